@@ -1,0 +1,21 @@
+"""What can go wrong with a device. Each message names the device and the remedy."""
+
+
+class DeviceError(Exception):
+    """A camera or source cannot be reached, or cannot do what was asked."""
+
+
+class DeviceLost(DeviceError):
+    """A device that was connected has stopped answering or sending frames."""
+
+
+class SettingRefused(DeviceError):
+    """A device lacks a setting, or read back another value than was written."""
+
+
+class Overheated(DeviceError):
+    """The sample passed the rig's temperature limit, and the source was turned off."""
+
+
+class SourceMayBeOn(DeviceError):
+    """The output could not be read back as off. Someone must check the source now."""

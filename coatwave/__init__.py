@@ -1,0 +1,1 @@
+"""Coating thickness maps from modulated light and an infrared camera."""

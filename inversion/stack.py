@@ -1,0 +1,91 @@
+"""The sample: layers on a substrate. All values are SI."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+AIR_EFFUSIVITY = 5.5  # W s^½ / (m² K)
+
+
+def _require_positive(owner: str, **values: float | None) -> None:
+    for name, value in values.items():
+        if value is not None and not (math.isfinite(value) and value > 0):
+            raise ValueError(f"{owner}: {name} must be a positive number, not {value}")
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A coat. With `bounds` its thickness is fitted; without, it is held."""
+
+    name: str
+    thickness: float  # m
+    _: KW_ONLY
+    diffusivity: float  # m²/s
+    effusivity: float  # W s^½ / (m² K)
+    bounds: tuple[float, float] | None = None  # m
+    penetration_depth: float | None = None  # m, of light into the top layer; None is opaque
+
+    def __post_init__(self) -> None:
+        owner = f"layer {self.name!r}"
+        _require_positive(
+            owner,
+            thickness=self.thickness,
+            diffusivity=self.diffusivity,
+            effusivity=self.effusivity,
+            penetration_depth=self.penetration_depth,
+        )
+        if self.bounds is not None:
+            if len(self.bounds) != 2 or not 0 <= self.bounds[0] < self.bounds[1] < math.inf:
+                raise ValueError(f"{owner}: bounds must be (thinnest, thickest), not {self.bounds}")
+            object.__setattr__(self, "bounds", (float(self.bounds[0]), float(self.bounds[1])))
+
+
+@dataclass(frozen=True)
+class Substrate:
+    """What lies under the layers, taken as thermally thick. Under a free foil it is air."""
+
+    name: str
+    effusivity: float  # W s^½ / (m² K)
+    _: KW_ONLY
+    diffusivity: float | None = None  # m²/s; matters only under a finite beam
+
+    def __post_init__(self) -> None:
+        _require_positive(
+            f"substrate {self.name!r}", effusivity=self.effusivity, diffusivity=self.diffusivity
+        )
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """How well a stack's properties are known, and on what range of thickness."""
+
+    properties: tuple[str, ...]  # named as in `inversion.properties`
+    covariance: tuple[tuple[float, ...], ...]  # of the properties' natural logarithms
+    ranges: tuple[tuple[float, float], ...]  # m, one for each fitted layer
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Layers, top first, on a substrate. With no layers it is a thick homogeneous sample."""
+
+    layers: Sequence[Layer]
+    substrate: Substrate
+    _: KW_ONLY
+    beam_radius: float | None = None  # m, 1/e² of a Gaussian beam; None is wide, even light
+    calibrated: Calibrated | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "layers", tuple(self.layers))
+        _require_positive("stack", beam_radius=self.beam_radius)
+        names = [layer.name for layer in self.layers]
+        for layer in self.layers:
+            if names.count(layer.name) > 1:
+                raise ValueError(f"two layers are named {layer.name!r}; give each its own name")
+        for layer in self.layers[1:]:
+            if layer.penetration_depth is not None:
+                raise ValueError(f"layer {layer.name!r}: only the top layer can be translucent")
+
+    @property
+    def fitted(self) -> tuple[Layer, ...]:
+        """The layers whose thickness is measured."""
+        return tuple(layer for layer in self.layers if layer.bounds is not None)

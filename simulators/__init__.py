@@ -1,0 +1,1 @@
+"""One simulated bench, and instruments that speak the real protocols."""
