@@ -1,0 +1,226 @@
+"""The thermal-wave model of a layered sample, and its derivatives.
+
+Phase is the angle of the response: 0 for a thick homogeneous sample, negative for a lag.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from inversion import beam
+from inversion.materials import AIR_DIFFUSIVITY
+from inversion.properties import properties_of, with_properties
+from inversion.stack import AIR_EFFUSIVITY, Stack
+
+_VALUES_AT_ONCE = 200_000  # bounds the memory that a beam's sum over wavenumbers takes
+
+
+@dataclass(frozen=True)
+class Waves:
+    """What the recursion needs apart from thickness, for each frequency and radial wavenumber."""
+
+    sigma: NDArray  # 1/m, complex: (layer, frequency, wavenumber)
+    reflection: NDArray  # at the surface from below, then at each layer's bottom
+    gain: NDArray  # (frequency, wavenumber); 1 under even light
+
+
+def response(stack: Stack, frequencies: ArrayLike, *, distance: ArrayLike = 0.0) -> NDArray:
+    """The complex surface temperature, relative to a thick sample of the top material.
+
+    There is one value per frequency (Hz). Under a beam, `distance` is measured from its axis in
+    metres; an array of distances gives (frequency, ...).
+    """
+    return response_and_slope(stack, frequencies, distance=distance)[0]
+
+
+def response_and_slope(
+    stack: Stack,
+    frequencies: ArrayLike,
+    thickness: ArrayLike | None = None,
+    *,
+    distance: ArrayLike = 0.0,
+) -> tuple[NDArray, NDArray]:
+    """The response (frequency, ...), and d(phase)/d(thickness) (fitted layer, frequency, ...).
+
+    `thickness` is (fitted layer, ...) in metres, by default the nominal one, and `distance`
+    broadcasts with its trailing axes. The slope is in rad/m.
+    """
+    hertz = checked_frequencies(frequencies)
+    count = len(stack.fitted)
+    if thickness is None:
+        thickness = [layer.thickness for layer in stack.fitted]
+    thickness = np.asarray(thickness, float)
+    if thickness.shape[:1] != (count,):
+        raise ValueError(
+            f"thickness must have the shape (fitted layer, ...) with {count} fitted layers, "
+            f"not {thickness.shape}"
+        )
+    distance = checked_distance(distance)
+    shape = np.broadcast_shapes(thickness.shape[1:], distance.shape)
+    columns = np.empty((count, *shape))
+    for row in range(count):
+        columns[row] = thickness[row]
+    columns = columns.reshape(count, math.prod(shape))
+    if stack.beam_radius is None:
+        values = wave_responses(stack, waves_in(stack, hertz, np.zeros(1)), columns)[:, :, 0]
+    else:
+        values = _under_beam(stack, hertz, columns, np.broadcast_to(distance, shape).ravel())
+    values = values.reshape(1 + count, *np.shape(frequencies), *shape)
+    with np.errstate(invalid="ignore"):  # a NaN thickness, from a dead pixel, stays NaN
+        return values[0], (values[1:] / values[0]).imag
+
+
+def property_slopes(
+    stack: Stack,
+    frequencies: ArrayLike,
+    names: Sequence[str],
+    thickness: ArrayLike | None = None,
+    *,
+    distance: ArrayLike = 0.0,
+) -> NDArray:
+    """d(phase)/d(ln property) in radians: (property, frequency, ...), by central differences.
+
+    Names are those of `inversion.properties`; the rest is as for `response_and_slope`.
+    """
+    step = 1e-5  # leaves errors near 1e-10 rad
+
+    def at(changes: dict[str, float]) -> NDArray:
+        changed = with_scaled_properties(stack, changes)
+        return response_and_slope(changed, frequencies, thickness, distance=distance)[0]
+
+    if not names:
+        return np.empty((0, *at({}).shape))
+    with np.errstate(invalid="ignore"):
+        turns = [np.angle(at({name: step}) / at({name: -step})) for name in names]
+    return np.array(turns) / (2 * step)
+
+
+def with_scaled_properties(stack: Stack, changes: dict[str, float]) -> Stack:
+    """The stack with these amounts added to the natural logarithms of its properties."""
+    values = {"substrate.diffusivity": beam.substrate_diffusivity(stack.substrate)}
+    values |= properties_of(stack)
+    for name in changes:
+        if name not in values:
+            raise ValueError(f"no property {name!r} in this stack; it has {', '.join(values)}")
+    return with_properties(stack, {n: values[n] * math.exp(by) for n, by in changes.items()})
+
+
+def checked_frequencies(frequencies: ArrayLike) -> NDArray:
+    hertz = np.atleast_1d(np.asarray(frequencies, float))
+    if hertz.ndim != 1 or not hertz.size or not (hertz.min() > 0 and hertz.max() < math.inf):
+        raise ValueError(f"frequencies must be a list of positive numbers in Hz, not {hertz}")
+    return hertz
+
+
+def checked_distance(distance: ArrayLike) -> NDArray:
+    metres = np.asarray(distance, float)
+    if metres.size and not (metres.min() >= 0 and metres.max() < math.inf):
+        raise ValueError("distance from the beam's axis must be finite and not negative, in metres")
+    return metres
+
+
+def waves_in(stack: Stack, frequencies: NDArray, wavenumbers: NDArray) -> Waves:
+    """Wavenumbers (1/m) are one list, or one for each frequency; 0 is even light."""
+    media = [(AIR_DIFFUSIVITY, AIR_EFFUSIVITY)]
+    media += [(layer.diffusivity, layer.effusivity) for layer in stack.layers]
+    media += [(beam.substrate_diffusivity(stack.substrate), stack.substrate.effusivity)]
+    diffusivity, effusivity = np.array(media).T[:, :, None, None]
+    i_omega = 2j * np.pi * frequencies[:, None]
+    # Heat that spreads sideways makes a medium seem more effusive.
+    spread = np.sqrt(1 + diffusivity * wavenumbers**2 / i_omega)
+    seeming = effusivity * spread
+    reflection = (seeming[:-1] - seeming[1:]) / (seeming[:-1] + seeming[1:])
+    reflection[0] *= -1
+    return Waves(
+        sigma=(np.sqrt(i_omega / diffusivity) * spread)[1:-1],
+        reflection=reflection,
+        gain=(effusivity[0] + effusivity[1]) / (seeming[0] + seeming[1]),
+    )
+
+
+def wave_responses(stack: Stack, waves: Waves, thickness: NDArray) -> NDArray:
+    """Each wave's response, then its derivative by each fitted thickness.
+
+    Takes (fitted layer, sample) and gives (1 + fitted layer, frequency, wavenumber, sample).
+    """
+    gain, sigma = waves.gain[..., None], waves.sigma[..., None]
+    reflection = waves.reflection[..., None]
+    values = np.empty((1 + len(thickness), *waves.gain.shape, thickness.shape[1]), complex)
+    if not stack.layers:
+        values[0] = gain
+        return values
+    rows = iter(thickness)
+    depths = [next(rows) if layer.bounds else layer.thickness for layer in stack.layers]
+
+    gamma = reflection[-1]
+    gamma_slopes: list[NDArray] = []  # by the thickness of each layer below, top first
+    for j in range(len(depths) - 1, 0, -1):
+        decay = np.exp(-2 * sigma[j] * depths[j])
+        echo = gamma * decay
+        with np.errstate(invalid="ignore"):
+            inverse = 1 / (1 + reflection[j] * echo)
+        chain = (1 - reflection[j] ** 2) * inverse**2
+        gamma_slopes = [-2 * sigma[j] * echo * chain] + [s * decay * chain for s in gamma_slopes]
+        gamma = (reflection[j] + echo) * inverse
+
+    decay = np.exp(-2 * sigma[0] * depths[0])
+    echo = gamma * decay
+    direct, mirrored, direct_slope, mirrored_slope = _heating(
+        sigma[0], depths[0], decay, stack.layers[0].penetration_depth
+    )
+    with np.errstate(invalid="ignore"):
+        inverse = 1 / (1 - reflection[0] * echo)
+    value = (direct + gamma * mirrored) * inverse
+    by_top = direct_slope + gamma * mirrored_slope - 2 * sigma[0] * echo * reflection[0] * value
+    by_gamma = mirrored + value * reflection[0] * decay
+    slopes = [by_top] + [by_gamma * slope for slope in gamma_slopes]
+    values[0] = gain * value
+    fitted = (slope for slope, layer in zip(slopes, stack.layers, strict=True) if layer.bounds)
+    for row, slope in enumerate(fitted, 1):
+        values[row] = gain * inverse * slope
+    return values
+
+
+def _heating(
+    sigma: NDArray, depth: NDArray | float, decay: NDArray, penetration_depth: float | None
+) -> tuple[NDArray | float, NDArray, NDArray | float, NDArray]:
+    """The absorbed light's wave at the surface: straight up, and by way of the layer's bottom.
+
+    Then the derivatives of both by the layer's thickness.
+    """
+    if penetration_depth is None:
+        return 1.0, decay, 0.0, -2 * sigma * decay
+    absorption = 1 / penetration_depth
+    from_bottom = np.exp(-(absorption + sigma) * depth)
+    direct = (absorption + sigma * from_bottom) / (absorption + sigma)
+    mirrored = (absorption * decay - sigma * from_bottom) / (absorption - sigma)
+    return direct, mirrored, -sigma * from_bottom, sigma * (from_bottom - 2 * mirrored)
+
+
+def _under_beam(
+    stack: Stack, frequencies: NDArray, thickness: NDArray, distance: NDArray
+) -> NDArray:
+    assert stack.beam_radius is not None
+    farthest = distance.max(initial=0.0)
+    if farthest > beam.FARTHEST * stack.beam_radius:
+        raise ValueError(
+            f"a distance of {farthest:g} m is more than {beam.FARTHEST} beam radii from the axis; "
+            "give distance and beam_radius in metres, and leave out what lies so far off"
+        )
+    wavenumbers, shares = beam.radial_waves(stack, frequencies.min(), farthest)
+    waves = waves_in(stack, frequencies, wavenumbers)
+    values = np.empty((1 + len(thickness), len(frequencies), len(distance)), complex)
+    alike = (thickness == thickness[:, :1]).all()
+    each = wave_responses(stack, waves, thickness[:, :1])
+    step = max(1, _VALUES_AT_ONCE // (len(wavenumbers) if alike else waves.gain.size))
+    for start in range(0, len(distance), step):
+        part = slice(start, start + step)
+        weights = beam.shares_at(distance[part], wavenumbers, shares)
+        if alike:
+            values[..., part] = each[..., 0] @ weights
+        else:
+            values[..., part] = (wave_responses(stack, waves, thickness[:, part]) * weights).sum(2)
+    return values
