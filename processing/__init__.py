@@ -1,1 +1,17 @@
 """From frames to phase."""
+
+from processing.aliasing import check_frequency, is_resolvable
+from processing.basis import phase_variance_factor
+from processing.lockin import LockIn, demodulate, warm_up
+from processing.wave import PixelFlag, Wave
+
+__all__ = [
+    "LockIn",
+    "PixelFlag",
+    "Wave",
+    "check_frequency",
+    "demodulate",
+    "is_resolvable",
+    "phase_variance_factor",
+    "warm_up",
+]

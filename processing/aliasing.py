@@ -1,0 +1,116 @@
+"""Which frequencies a frame rate can resolve, judged before any frame is taken."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+Waveform = Literal["sine", "square"]
+
+# Harmonics that would cost tenths of a degree or more if they aliased onto the signal.
+STRONG_HARMONICS = {"sine": (2, 3), "square": (2, 3, 5, 7, 9, 11, 13, 15)}
+# Enough for the wave, its strong harmonics, a line and a measure of the noise.
+_FEWEST_FRAMES = {"sine": 10, "square": 24}
+# A window of one period may lack a frame at either end.
+FEWEST_PERIODS = 0.9
+
+
+def check_request(frequency: float, waveform: Waveform, harmonics: Sequence[int]) -> None:
+    """Raise ValueError for what no recording could give."""
+    if not (math.isfinite(frequency) and frequency > 0):
+        raise ValueError(f"The frequency must be a positive number of Hz, not {frequency}.")
+    if waveform not in STRONG_HARMONICS:
+        raise ValueError(f"The waveform must be 'sine' or 'square', not {waveform!r}.")
+    if not harmonics or any(k != int(k) or k < 1 for k in harmonics):
+        raise ValueError(f"Harmonics are whole numbers from 1 up, not {tuple(harmonics)}.")
+
+
+def is_resolvable(
+    frequency: float,
+    frame_rate: float,
+    duration: float,
+    waveform: Waveform = "sine",
+    harmonics: Sequence[int] = (1,),
+) -> bool:
+    """Whether `check_frequency` passes. It takes microseconds."""
+    return _obstacle(frequency, frame_rate, duration, waveform, harmonics) is None
+
+
+def check_frequency(
+    frequency: float,
+    frame_rate: float,
+    duration: float,
+    waveform: Waveform = "sine",
+    harmonics: Sequence[int] = (1,),
+) -> None:
+    """Raise ValueError, with a remedy, unless `duration` seconds of frames resolve `frequency`."""
+    check_request(frequency, waveform, harmonics)
+    if not (0 < frame_rate < math.inf and 0 < duration < math.inf):
+        raise ValueError(
+            f"Frame rate and duration must be positive, not {frame_rate} frames/s and {duration} s."
+        )
+    if not is_resolvable(frequency, frame_rate, duration, waveform, harmonics):
+        raise refusal(frequency, frame_rate, duration, waveform, harmonics)
+
+
+def refusal(
+    frequency: float,
+    frame_rate: float,
+    duration: float,
+    waveform: Waveform,
+    harmonics: Sequence[int],
+) -> ValueError:
+    """The error for a frequency that cannot be resolved: why not, and what would work."""
+    reason = _obstacle(frequency, frame_rate, duration, waveform, harmonics)
+    reason = reason or "the frames are too few, or fall on too few phases of the wave"
+    nearby = _nearby(frequency, frame_rate, duration, waveform, harmonics)
+    remedy = f"Try {nearby:.10g} Hz, or record for longer." if nearby else "Record for longer."
+    return ValueError(
+        f"{frequency:g} Hz cannot be resolved in {duration:.4g} s at {frame_rate:.5g} frames/s: "
+        f"{reason}. {remedy}"
+    )
+
+
+def _obstacle(
+    frequency: float,
+    frame_rate: float,
+    duration: float,
+    waveform: Waveform,
+    harmonics: Sequence[int],
+) -> str | None:
+    def beats(multiple: int) -> float:
+        """Cycles that this multiple of the frequency seems to make in the window."""
+        return abs(math.remainder(multiple * frequency, frame_rate)) * duration
+
+    if frequency * duration < FEWEST_PERIODS:
+        return f"the window is too short, since one period takes {1 / frequency:.4g} s"
+    fewest = _FEWEST_FRAMES[waveform]
+    if round(frame_rate * duration) < fewest:
+        return f"the window is too short, since the fit needs {fewest} frames"
+    for wanted in harmonics:
+        name = "it" if wanted == 1 else f"its harmonic {wanted}"
+        if min(beats(wanted), beats(2 * wanted)) < FEWEST_PERIODS:
+            return f"{name} is too close to a multiple of half the frame rate"
+        for other in sorted({1, *harmonics, *STRONG_HARMONICS[waveform]} - {wanted}):
+            if min(beats(other - wanted), beats(other + wanted)) < 0.6:
+                return f"harmonic {other} of the source aliases onto {name}"
+    return None
+
+
+def _nearby(
+    frequency: float,
+    frame_rate: float,
+    duration: float,
+    waveform: Waveform,
+    harmonics: Sequence[int],
+) -> float | None:
+    """A close frequency of few digits that works even in a somewhat shorter window."""
+    step = 10.0 ** math.floor(math.log10(min(0.5 / duration, frequency / 20)))
+    centre = round(max(frequency, 1 / duration) / step)
+    for distance in range(2000):
+        for candidate in ((centre + distance) * step, (centre - distance) * step):
+            if candidate != frequency and all(
+                is_resolvable(candidate, frame_rate, share * duration, waveform, harmonics)
+                for share in (1, 0.8)
+            ):
+                return candidate
+    return None

@@ -1,0 +1,176 @@
+"""The functions of time that are fitted to every pixel, and which of them a window can afford.
+
+All candidates are summed while frames arrive. The choice among them is made at the end, from
+the frames' times alone, so that it is the same for every pixel and can be planned.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from processing.aliasing import STRONG_HARMONICS, Waveform, check_frequency, refusal
+
+DRIFT_TERMS = 8
+_FITTED_HARMONICS = {"sine": (1, 2, 3, 4, 5), "square": (1, 2, 4, *range(3, 32, 2))}
+# Too many to fit, but their leak into the result is worked out and counted as uncertainty.
+_TAIL_HARMONICS = {"sine": (), "square": tuple(range(33, 256, 2))}
+
+# Variances are relative to that of a bare sine fitted to whole periods.
+_WORST_VARIANCE = 30.0  # beyond this a frequency counts as not resolved
+_DRIFT_COST = 1.15  # what further drift terms may multiply the variance by
+_EARLY_DRIFT_COST = 2.0  # the same soon after switch-on, where the drift is strongly curved
+_WEAK_HARMONIC_COST = 1.25
+_REDUNDANT = 1e-9  # mean square of what is new in a function, below which it adds nothing
+_FEWEST_SPARE_FRAMES = 3
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Rows: the drift terms, then a cosine and a sine for each of `orders`."""
+
+    frequency: float
+    span: tuple[float, float]
+    switch_on: float | None
+    waveform: Waveform
+    wanted: tuple[int, ...]
+
+    @property
+    def fitted(self) -> tuple[int, ...]:
+        return tuple(sorted({*_FITTED_HARMONICS[self.waveform], *self.wanted}))
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        fitted = self.fitted
+        return fitted + tuple(k for k in _TAIL_HARMONICS[self.waveform] if k not in fitted)
+
+    @property
+    def size(self) -> int:
+        """The number of leading rows that are summed for each pixel."""
+        return DRIFT_TERMS + 2 * len(self.fitted)
+
+    def rows_of(self, harmonic: int) -> list[int]:
+        cosine = DRIFT_TERMS + 2 * self.orders.index(harmonic)
+        return [cosine, cosine + 1]
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """Every function at these times, as (function, time)."""
+        start = self.span[0]
+        # Exact, because epoch seconds times a frequency leave few digits for the phase.
+        cycles_at_start = float(Fraction(self.frequency) * Fraction(start) % 1)
+        cycles = (times - start) * self.frequency + cycles_at_start
+        angles = 2 * np.pi * np.outer(self.orders, cycles % 1)
+        waves = np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, len(times))
+        return np.vstack([self._drift(times), waves])
+
+    def _drift(self, times: np.ndarray) -> np.ndarray:
+        """The drift terms, of order 1 within the span, the most needed first."""
+        first, last = self.span
+        if self.switch_on is None:
+            elapsed = np.maximum(times - first, 0) / (last - first)
+            x = 2 * elapsed - 1
+            period = 1 / (self.frequency * (last - first))
+            # The light may have come on with the first frame, or at any time before.
+            early = [np.sqrt(elapsed + shift * period) for shift in (0, 1, 0.1)]
+            return np.array([x**0, x, x**2, x**3, early[0], early[1], x**4, early[2]])
+        root = np.sqrt(np.maximum(times - self.switch_on, 0))
+        low, high = (math.sqrt(max(end - self.switch_on, 0)) for end in self.span)
+        x = 2 * (root - low) / (high - low) - 1
+        # These span 1, √t, t, then 1/√t (a late lamp, a vague switch-on), t^1.5, t², ...,
+        # but stay distinct long after switch-on, where the plain powers all look alike.
+        pole = max(0.0, 0.5 / math.sqrt(self.frequency) - low)
+        decay = (low + pole) / (root + pole)
+        return np.array([x**n if n < 3 else x**n * decay for n in range(DRIFT_TERMS)])
+
+    @property
+    def drift_cost(self) -> float:
+        first, last = self.span
+        settled = self.switch_on is not None and first - self.switch_on > 5 * (last - first)
+        return _DRIFT_COST if settled else _EARLY_DRIFT_COST
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The least-squares fit, as linear maps of a pixel's sums over the basis."""
+
+    whiten: np.ndarray  # (chosen, size): to the parts along orthonormal functions
+    inverse: np.ndarray  # (size, size): to the coefficients; their covariance for unit noise
+    chosen: list[int]
+
+
+def solve(basis: Basis, gram: np.ndarray) -> Solution | None:
+    """Choose the functions to fit, or None if the wanted harmonics cannot be resolved.
+
+    `gram` holds the sums over frames of the products of the functions.
+    """
+    count = gram[0, 0]
+    gram = gram[: basis.size, : basis.size] / count
+    chosen = [row for k in basis.wanted for row in basis.rows_of(k)]
+    signal = len(chosen)
+
+    def variance(rows: list[int]) -> float:
+        # The ridge makes a function that copies the signal ruinous, and any other copy harmless.
+        inverse = np.linalg.inv(gram[np.ix_(rows, rows)] + 1e-13 * np.eye(len(rows)))
+        return float(np.abs(np.diag(inverse)[:signal]).reshape(-1, 2).mean(axis=1).max() / 2)
+
+    def include(row: int, limit: float, spare: float) -> bool:
+        if variance([*chosen, row]) > limit:
+            return False
+        overlap = gram[chosen, row]
+        new = gram[row, row] - overlap @ np.linalg.solve(gram[np.ix_(chosen, chosen)], overlap)
+        if new < _REDUNDANT:
+            return True
+        if count - len(chosen) - 1 < spare:
+            return False
+        chosen.append(row)
+        return True
+
+    strong = sorted({1, *STRONG_HARMONICS[basis.waveform]} - set(basis.wanted))
+    needed = [0, 1, *(row for k in strong for row in basis.rows_of(k))]
+    if variance(chosen) > _WORST_VARIANCE or not all(
+        include(row, _WORST_VARIANCE, _FEWEST_SPARE_FRAMES) for row in needed
+    ):
+        return None
+
+    spare = max(_FEWEST_SPARE_FRAMES, count / 4)
+    limit = variance(chosen) * basis.drift_cost
+    for row in range(2, DRIFT_TERMS):
+        if not include(row, limit, spare):
+            break
+    limit = variance(chosen) * _WEAK_HARMONIC_COST
+    for row in range(DRIFT_TERMS, basis.size):
+        if row not in chosen:
+            include(row, limit, spare)
+
+    whiten = np.zeros((len(chosen), basis.size))
+    whiten[:, chosen] = np.linalg.inv(np.linalg.cholesky(count * gram[np.ix_(chosen, chosen)]))
+    return Solution(whiten, whiten.T @ whiten, chosen)
+
+
+def phase_variance_factor(
+    frequency: float,
+    frame_rate: float,
+    duration: float,
+    waveform: Waveform = "sine",
+    harmonics: Sequence[int] = (1,),
+    *,
+    settling: float | None = None,
+    harmonic: int = 1,
+) -> float:
+    """F in phase_std² = F·(2/frames)·(noise/amplitude)², averaged over the wave's phase.
+
+    The window starts `settling` seconds after switch-on; None is for an unknown switch-on.
+    """
+    check_frequency(frequency, frame_rate, duration, waveform, harmonics)
+    times = (settling or 0.0) + np.arange(round(duration * frame_rate)) / frame_rate
+    switch_on = None if settling is None else 0.0
+    basis = Basis(frequency, (times[0], times[-1]), switch_on, waveform, tuple(harmonics))
+    pieces = np.array_split(times, 1 + len(times) // 4096)
+    functions = (basis.at(piece)[: basis.size] for piece in pieces)
+    solution = solve(basis, np.asarray(sum(rows @ rows.T for rows in functions)))
+    if solution is None:
+        raise refusal(frequency, frame_rate, duration, waveform, harmonics)
+    rows = basis.rows_of(harmonic)
+    return float(solution.inverse[rows, rows].mean() * len(times) / 2)

@@ -1,0 +1,29 @@
+"""What a lock-in finds in each pixel."""
+
+from dataclasses import dataclass
+from enum import IntFlag
+
+import numpy as np
+
+
+class PixelFlag(IntFlag):
+    """Why a pixel has no phase."""
+
+    SATURATED = 1  # it clipped in at least one frame
+    DEAD = 2  # it never changed
+    INVALID = 4  # it was NaN or infinite in at least one frame
+
+
+@dataclass(frozen=True)
+class Wave:
+    """Per pixel, signal ≈ amplitude·cos(2πft + phase) on top of its drift.
+
+    Flagged pixels have NaN for amplitude, phase and phase_std.
+    """
+
+    amplitude: np.ndarray  # counts
+    phase: np.ndarray  # rad
+    # rad: noise across the wave over amplitude, so of order 1 or more for a wave lost in noise
+    phase_std: np.ndarray
+    mean: np.ndarray  # counts
+    flags: np.ndarray  # uint8 of PixelFlag
