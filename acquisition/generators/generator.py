@@ -1,0 +1,189 @@
+"""What every generator does alike: the order of the checks, and getting the output off."""
+
+import math
+import time
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+from acquisition.devices import Modulation, Source, SourceLimits, Timing
+from acquisition.errors import DeviceError, DeviceLost, SettingRefused, SourceMayBeOn
+from acquisition.generators import levels
+from acquisition.generators.link import Link
+
+OFF_PATIENCE = 4.0  # s for which `off` goes on reconnecting
+OFF_ATTEMPTS = 2  # at least, however long the timeout
+RETRY_PAUSE = 0.05  # s
+MOST_STALE_REPLIES = 16
+
+
+class Generator(Source):
+    """A generator on a link. Subclasses supply the words."""
+
+    _identify: str  # the question whose answer names the instrument
+    _level_step: float  # V at the source's input
+
+    def __init__(self, link: Link, limits: SourceLimits, channel: int) -> None:
+        if channel not in (1, 2):
+            raise ValueError(f"The generator's channel must be 1 or 2, not {channel!r}.")
+        if not 0 < link.timeout < math.inf:
+            raise ValueError(f"The generator's timeout must be above 0 s, not {link.timeout!r}.")
+        if limits.input_impedance not in ("high", "50 ohm"):
+            raise ValueError(
+                f"input_impedance must be 'high' or '50 ohm', not {limits.input_impedance!r}."
+            )
+        self._link = link
+        self._limits = limits
+        self._channel = int(channel)
+        self._timing: Timing | None = None  # set once `connect` has accepted it
+        self._greeting: str | None = None  # the answer to `_identify`, while connected
+        self._prepared = False
+
+    def connect(self, timing: Timing) -> None:
+        self.close()
+        try:
+            self._link.open()
+            greeting = self._ask(self._identify)
+            self.identity = self._recognise(greeting, timing)
+        except DeviceError as error:
+            self._link.close()
+            raise DeviceError(f"{error} The state of its output is unknown: check it.") from error
+        self._greeting = greeting
+        self.off()
+        self._refuse([*self._timing_faults(timing), *levels.limit_faults(self._limits)])
+        self._timing = timing
+
+    def prepare(self, modulation: Modulation) -> Modulation:
+        self._prepared = False
+        if self._timing is None:
+            raise DeviceError(f"{self._name} is not connected. Connect it first.")
+        self._refuse(
+            [
+                *levels.modulation_faults(modulation, self._limits, self._level_step),
+                *self._range_faults(modulation),
+            ]
+        )
+        self.off()
+        actual = self._set_up(modulation)
+        if not levels.within(actual, self._limits):
+            raise SettingRefused(
+                f"{self._name} read back {actual.low:g} V to {actual.high:g} V, outside the "
+                "source's limits. Restore its factory settings and try again."
+            )
+        self._prepared = True
+        return actual
+
+    def start(self) -> None:
+        if not (self._prepared and self._link.in_step):
+            raise DeviceError(f"{self._name} has no burst ready. Prepare one before each start.")
+        self._prepared = False
+        self._fire()
+
+    def confirm(self) -> None:
+        if not self._link.in_step:
+            raise DeviceLost(f"{self._name} lost its link. Check the cable and start again.")
+        if not self._is_on(self._channel):
+            raise DeviceError(
+                f"{self._name} has its output off, though it should be on. Check for an "
+                "overload, and that nobody is using its panel."
+            )
+
+    def off(self) -> None:
+        if self._greeting is None:  # closed, or `connect` has said that the state is unknown
+            return
+        deadline = time.monotonic() + OFF_PATIENCE
+        attempts = 0
+        while True:
+            try:
+                if not self._link.in_step:
+                    self._reconnect()
+                self._switch_off()
+                return
+            except DeviceError as error:
+                attempts += 1
+                if attempts >= OFF_ATTEMPTS and time.monotonic() >= deadline:
+                    self._prepared = False
+                    raise SourceMayBeOn(
+                        f"THE SOURCE MAY STILL BE ON. Switch it off by hand now. {error}"
+                    ) from error
+            if attempts > 1:
+                time.sleep(RETRY_PAUSE)
+
+    def close(self) -> None:
+        try:
+            self.off()
+        finally:
+            self._greeting, self._timing, self._prepared = None, None, False
+            self._link.close()
+
+    @property
+    def _name(self) -> str:
+        return f"The generator at {self._link.address} ({self.identity})"
+
+    def _reconnect(self) -> None:
+        self._prepared = False  # it may have restarted with other settings
+        # On the old link first: it is the quickest way, and it queues behind any "on" there.
+        with suppress(DeviceError):
+            self._send_off()
+        self._link.open()
+        self._link.in_step = False
+        self._send_off()
+        # Late replies outlive a serial reconnection. All that precedes the greeting is stale.
+        reply = self._link.query(self._identify)
+        for _ in range(MOST_STALE_REPLIES):
+            if reply == self._greeting:
+                self._link.in_step = True
+                return
+            reply = self._link.read()
+        raise self._link.garbled(self._identify, reply)
+
+    def _refuse(self, faults: Iterable[str]) -> None:
+        if lines := [f"{self._name} {fault}" for fault in faults]:
+            raise SettingRefused("\n".join(lines))
+
+    def _require_off(self, channel: int) -> None:
+        if self._is_on(channel):
+            raise DeviceError(f"{self._name} still reports output {channel} as on.")
+
+    def _ask(self, question: str) -> str:
+        return self._link.query(question)
+
+    @abstractmethod
+    def _recognise(self, greeting: str, timing: Timing) -> str:
+        """The identity of the instrument that gave this greeting, or `DeviceError`."""
+
+    @abstractmethod
+    def _timing_faults(self, timing: Timing) -> Iterator[str]: ...
+
+    @abstractmethod
+    def _range_faults(self, modulation: Modulation) -> Iterator[str]: ...
+
+    @abstractmethod
+    def _set_up(self, modulation: Modulation) -> Modulation:
+        """Write every setting, and return what was read back."""
+
+    @abstractmethod
+    def _fire(self) -> None: ...
+
+    @abstractmethod
+    def _is_on(self, channel: int) -> bool: ...
+
+    @abstractmethod
+    def _send_off(self) -> None:
+        """Write "off" and read nothing, for a link whose replies cannot be trusted."""
+
+    @abstractmethod
+    def _switch_off(self) -> None:
+        """Write "off" and prove it, or raise `DeviceError`."""
+
+
+def as_read(asked: Modulation, frequency: float, amplitude: float, offset: float) -> Modulation:
+    """The burst that an instrument's own numbers describe."""
+    low, high = (round(offset + side * amplitude / 2, 9) + 0.0 for side in (-1, 1))
+    return replace(asked, frequency=frequency, low=low, high=high)
+
+
+def frequency_faults(what: str, hertz: float, lowest: float, highest: float) -> Iterator[str]:
+    if not lowest <= hertz <= highest:
+        yield f"cannot give a {what} of {hertz:g} Hz. Stay within {lowest:g} to {highest:g} Hz."

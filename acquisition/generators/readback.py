@@ -1,0 +1,50 @@
+"""From a SCPI command to the question that checks it, and whether the answer agrees."""
+
+import math
+import re
+from dataclasses import dataclass
+
+WORDS = {"ON": 1.0, "OFF": 0.0, "INF": 9.9e37}
+NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d+)?)(?:HZ|V|DEG)?")
+PHASE_TOLERANCE = math.radians(0.03)
+
+
+@dataclass(frozen=True)
+class Setting:
+    header: str
+    key: str | None  # where one header carries key,value pairs
+
+    @property
+    def question(self) -> str:
+        return f"{self.header}?"
+
+    def value_in(self, reply: str) -> str:
+        """This setting's part of the reply; empty where it has none."""
+        fields = [field.strip() for field in reply.removeprefix(self.header).upper().split(",")]
+        if self.key is None:
+            return fields[0]
+        return fields[fields.index(self.key) + 1] if self.key in fields[:-1] else ""
+
+
+def parse(command: str) -> tuple[Setting, str]:
+    """The setting that a command writes, and its value."""
+    header, argument = command.split(" ")
+    key, _, value = argument.rpartition(",")
+    return Setting(header, key or None), value
+
+
+def number(value: str) -> float:
+    """NaN for what is no number, which then equals nothing."""
+    match = NUMBER.fullmatch(value)
+    return float(match[1]) if match else WORDS.get(value, math.nan)
+
+
+def agrees(written: str, read: str) -> bool:
+    wanted, found = number(written), number(read)
+    if math.isnan(wanted):
+        return read.startswith(written)  # some firmware answers with the long form
+    if not math.isfinite(found):
+        return False
+    if written.endswith("DEG"):  # Tektronix answers in radians
+        return abs(math.remainder(found - math.radians(wanted), math.tau)) < PHASE_TOLERANCE
+    return math.isclose(found, wanted, rel_tol=1e-9, abs_tol=5e-7)
