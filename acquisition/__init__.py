@@ -1,5 +1,6 @@
 """From instruments to timestamped frames."""
 
+from acquisition.burst import Block, Burst, FrameCounts, Step
 from acquisition.devices import (
     Camera,
     CameraInfo,
@@ -11,19 +12,25 @@ from acquisition.devices import (
     Waveform,
 )
 from acquisition.errors import DeviceError, DeviceLost, Overheated, SettingRefused, SourceMayBeOn
+from acquisition.station import Station
 
 __all__ = [
+    "Block",
+    "Burst",
     "Camera",
     "CameraInfo",
     "DeviceError",
     "DeviceLost",
     "Frame",
+    "FrameCounts",
     "Modulation",
     "Overheated",
     "SettingRefused",
     "Source",
     "SourceLimits",
     "SourceMayBeOn",
+    "Station",
+    "Step",
     "Timing",
     "Waveform",
 ]

@@ -1,0 +1,57 @@
+"""From a lock-in's phase to the model's: what the light, a patch and the rig have added."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from processing.pooling import pool, wrap
+
+WEAKEST_PATCH = np.radians(5.0)  # beyond this the patch's phase is more noise than reference
+
+
+@dataclass(frozen=True)
+class PhaseMap:
+    """One frequency's wave in the model's convention: a thick homogeneous sample has phase 0."""
+
+    amplitude: np.ndarray
+    phase: np.ndarray  # rad
+    noise: np.ndarray  # rad; independent from pixel to pixel
+    common_std: float = 0.0  # rad; shared by all pixels, so averaging does not shrink it
+
+
+def against_light(wave: PhaseMap, light_phase: float) -> PhaseMap:
+    """For a wave timed against the light. A thick sample lags the light by 45°."""
+    return replace(wave, phase=wrap(wave.phase - (light_phase - np.pi / 4)))
+
+
+def against_patch(wave: PhaseMap, patch: np.ndarray) -> PhaseMap:
+    """For a wave with an unknown start. `patch` masks a thick homogeneous piece in the image."""
+    _, phase, std = pool(wave.amplitude[patch], wave.phase[patch], wave.noise[patch])
+    if not std < WEAKEST_PATCH:
+        raise ValueError(
+            "the reference patch shows no wave. Check that the source comes on, and that the "
+            "patch's rectangle lies on a black, lit piece that does not saturate the camera."
+        )
+    return replace(wave, phase=wrap(wave.phase - float(phase)), common_std=float(std))
+
+
+def against_reference(wave: PhaseMap, reference: PhaseMap, known_phase: np.ndarray) -> PhaseMap:
+    """Remove the rig's own phase, seen on a sample whose true phase is `known_phase`."""
+    return PhaseMap(
+        amplitude=wave.amplitude,
+        phase=wrap(wave.phase - reference.phase + known_phase),
+        noise=np.hypot(wave.noise, reference.noise),
+        common_std=float(np.hypot(wave.common_std, reference.common_std)),
+    )
+
+
+def mean_of(repeats: list[PhaseMap]) -> PhaseMap:
+    """The average of repeated measurements of one wave."""
+    amplitude, phase, noise = pool(
+        *(
+            np.stack([getattr(wave, name) for wave in repeats], axis=-1)
+            for name in ("amplitude", "phase", "noise")
+        )
+    )
+    common = np.sqrt(sum(wave.common_std**2 for wave in repeats)) / len(repeats)
+    return PhaseMap(amplitude, phase, noise, float(common))
