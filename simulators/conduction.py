@@ -13,15 +13,15 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 _RUNG = 0.25  # spacing of the ladder in ln λ
-RATES = 1e-6 * np.exp(_RUNG * np.arange(132))  # 1/s
+RATES = 1e-7 * np.exp(_RUNG * np.arange(136))  # 1/s
 _STENCIL = np.arange(8)
 _LAGRANGE = np.array([(-1) ** (7 - j) / (factorial(j) * factorial(7 - j)) for j in range(8)])
 
 # Depth is counted as z/√α, in √s. Cells are even up to _SKIN and grow geometrically beyond it.
 _SKIN = 2e-3
 _DEEP = 400.0  # heat takes more than a day to get there
-_GROWTH = 0.3  # ln of the ratio of neighbouring cells, on the coarser of two grids
-_AIR_GROWTH = 1.0  # the air above takes about a hundredth of the heat
+_GROWTH = 0.2  # ln of the ratio of neighbouring cells, on the coarser of two grids
+_AIR_GROWTH = 0.6  # the air above takes about a hundredth of the heat
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def _cells(slabs: tuple[Slab, ...], growth: float, refinement: int) -> np.ndarra
         halves = np.diff(_SKIN * np.expm1(np.linspace(start, stop, 2 * count + 1)))
         block = np.empty((5, count))
         block[:2] = halves.reshape(count, 2).T
-        block[2:] = [[slab.diffusivity], [slab.effusivity], [number]]
+        block[2], block[3], block[4] = slab.diffusivity, slab.effusivity, number
         blocks.append(block)
         top = bottom
     return np.hstack(blocks)

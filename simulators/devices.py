@@ -215,19 +215,21 @@ class BenchSource(_Plug, Source):
                 bench.drive(burst, now + bench.preset.start_delay * self._rng.uniform(0.5, 1))
             elif self._timing is not Timing.CAMERA_SYNC:
                 bench.drive(burst, now)
-                self._trigger(now + bench.preset.trigger_delay, modulation.frame_rate)
+                self._trigger(now + bench.preset.trigger_delay, modulation)
             elif frames := cable.frames:  # already running: its next frame fires the burst
                 pulse = now + (frames.start - now) % frames.period
                 bench.drive(burst, pulse + bench.preset.trigger_delay)
             else:
                 cable.waiting_burst = burst
 
-    def _trigger(self, start: float, frame_rate: float | None) -> None:
+    def _trigger(self, start: float, modulation: Modulation) -> None:
         cable = self._cable
         if cable.camera_waits_for is not self._timing:
             return
-        if self._timing is Timing.CLOCK and frame_rate:
-            cable.frames = self._clocked = _Frames(start, 1 / frame_rate)
+        if self._timing is Timing.CLOCK and (rate := modulation.frame_rate):
+            # The triggers are a burst too, just long enough to cover the light's.
+            count = ceil(modulation.cycles * rate / modulation.frequency)
+            cable.frames = self._clocked = _Frames(start, 1 / rate, start + (count - 0.5) / rate)
         else:
             cable.frames = _free_run(self._bench, start)
         cable.camera_waits_for = None
@@ -246,7 +248,8 @@ class BenchSource(_Plug, Source):
             self._cable.waiting_burst = None
             bench.drive(Signal(idle=bench.preset.limits.off_level))
             if self._clocked:
-                self._clocked.end, self._clocked = bench.now, None
+                self._clocked.end = min(self._clocked.end, bench.now)
+                self._clocked = None
 
     def close(self) -> None:
         try:

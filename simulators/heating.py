@@ -39,7 +39,7 @@ class _Drive:
         periods, within = np.divmod(np.maximum(times - self.start, 0), self._period)
         settling = -np.expm1(np.outer(-periods * self._period, self._rates))
         carried = self._state + (self._settled - self._state) * settling
-        piece = np.searchsorted(self._edges[1:-1], within, side="right")
+        piece = np.asarray(np.searchsorted(self._edges[1:-1], within, side="right"))
         decay, gained = self._follow(piece, within - self._edges[piece])
         return carried * np.exp(np.outer(-within, self._rates)) + self._heat[piece] * decay + gained
 

@@ -8,8 +8,6 @@ import numpy as np
 from simulators.conduction import AIR, Column, Slab
 
 MAX_STACKS = 5000  # each is solved by itself, in about a millisecond
-_HEAT_CAPACITY = 2.5e6  # J/(m³ K): most solids are within a factor of two
-_LIGHTEST_SOLID = 30.0  # effusivity below which a substrate is a gas
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +74,13 @@ def distinct_columns(sample: Sample, shape: tuple[int, int]) -> tuple[list[Colum
     return [_column(sample, [float(m[i]) for m in maps]) for i in first], index.reshape(shape)
 
 
+def _usual_diffusivity(effusivity: float) -> float:
+    """Of a gas, a plastic or a metal: the solids' heat capacities per volume vary little."""
+    if effusivity < 20:
+        return AIR.diffusivity
+    return (effusivity / (1.6e6 if effusivity <= 5000 else 3e6)) ** 2
+
+
 def _column(sample: Sample, thicknesses: list[float]) -> Column:
     slabs = [
         Slab(thickness, coat.diffusivity, coat.effusivity)
@@ -83,7 +88,7 @@ def _column(sample: Sample, thicknesses: list[float]) -> Column:
         if thickness > 0
     ]
     effusivity = sample.substrate_effusivity
-    guess = AIR.diffusivity if effusivity < _LIGHTEST_SOLID else (effusivity / _HEAT_CAPACITY) ** 2
-    substrate = Slab(np.inf, sample.substrate_diffusivity or guess, effusivity)
+    diffusivity = sample.substrate_diffusivity or _usual_diffusivity(effusivity)
+    substrate = Slab(np.inf, diffusivity, effusivity)
     depth = sample.coats[0].penetration_depth if thicknesses and thicknesses[0] > 0 else None
     return Column((*slabs, substrate), depth or 0.0)
