@@ -22,9 +22,8 @@ _VALUES_AT_ONCE = 200_000  # bounds the memory that a beam's sum over wavenumber
 class Waves:
     """What the recursion needs apart from thickness, for each frequency and radial wavenumber."""
 
-    sigma: NDArray  # 1/m, complex: (layer, frequency, wavenumber)
-    reflection: NDArray  # at the surface from below, then at each layer's bottom
-    gain: NDArray  # (frequency, wavenumber); 1 under even light
+    sigma: NDArray  # 1/m, complex: (medium, frequency, wavenumber), from air to substrate
+    admittance: NDArray  # in units of that of the air and the top material under even light
 
 
 def response(stack: Stack, frequencies: ArrayLike, *, distance: ArrayLike = 0.0) -> NDArray:
@@ -131,13 +130,9 @@ def waves_in(stack: Stack, frequencies: NDArray, wavenumbers: NDArray) -> Waves:
     i_omega = 2j * np.pi * frequencies[:, None]
     # Heat that spreads sideways makes a medium seem more effusive.
     spread = np.sqrt(1 + diffusivity * wavenumbers**2 / i_omega)
-    seeming = effusivity * spread
-    reflection = (seeming[:-1] - seeming[1:]) / (seeming[:-1] + seeming[1:])
-    reflection[0] *= -1
     return Waves(
-        sigma=(np.sqrt(i_omega / diffusivity) * spread)[1:-1],
-        reflection=reflection,
-        gain=(effusivity[0] + effusivity[1]) / (seeming[0] + seeming[1]),
+        sigma=np.sqrt(i_omega / diffusivity) * spread,
+        admittance=effusivity / (effusivity[0] + effusivity[1]) * spread,
     )
 
 
@@ -146,9 +141,11 @@ def wave_responses(stack: Stack, waves: Waves, thickness: NDArray) -> NDArray:
 
     Takes (fitted layer, sample) and gives (1 + fitted layer, frequency, wavenumber, sample).
     """
-    gain, sigma = waves.gain[..., None], waves.sigma[..., None]
-    reflection = waves.reflection[..., None]
-    values = np.empty((1 + len(thickness), *waves.gain.shape, thickness.shape[1]), complex)
+    sigma, admittance = waves.sigma[1:, ..., None], waves.admittance[..., None]
+    reflection = (admittance[:-1] - admittance[1:]) / (admittance[:-1] + admittance[1:])
+    reflection[0] *= -1  # the surface is met from below
+    gain = 1 / (admittance[0] + admittance[1])
+    values = np.empty((1 + len(thickness), *gain.shape[:2], thickness.shape[1]), complex)
     if not stack.layers:
         values[0] = gain
         return values
@@ -215,7 +212,7 @@ def _under_beam(
     values = np.empty((1 + len(thickness), len(frequencies), len(distance)), complex)
     alike = (thickness == thickness[:, :1]).all()
     each = wave_responses(stack, waves, thickness[:, :1])
-    step = max(1, _VALUES_AT_ONCE // (len(wavenumbers) if alike else waves.gain.size))
+    step = max(1, _VALUES_AT_ONCE // (len(wavenumbers) if alike else waves.sigma[0].size))
     for start in range(0, len(distance), step):
         part = slice(start, start + step)
         weights = beam.shares_at(distance[part], wavenumbers, shares)

@@ -1,0 +1,148 @@
+"""Bounded least squares from one start: Levenberg-Marquardt with an active set."""
+
+from inversion.kernel.forward import evaluate
+from inversion.kernel.lanes import (
+    Lanes,
+    Mask,
+    anywhere,
+    compiled,
+    full,
+    load,
+    maximum,
+    minimum,
+    store,
+    where,
+)
+from inversion.kernel.layout import Model, Work
+
+_MOST_STEPS = 60
+_UPHILL_STEPS = 2  # in a row: cutting across the bends of a narrow valley beats creeping along it
+
+
+@compiled
+def eliminate(work: Work, unknowns: int, columns: int) -> None:
+    """Project the first `unknowns` columns of the design out of those after them.
+
+    This is modified Gram-Schmidt, which keeps the digits that normal equations would lose on
+    layers that are nearly alike. Each unknown has a row of its own below the phases, weighted to
+    damp it. Those rows end up holding minus the least-squares solution for each later column.
+    A pinned layer takes no part, except that the residuals allow for its `step`.
+    """
+    frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
+    q = work.columns
+    for column in range(columns):
+        source = last if column == columns - 1 else column
+        for f in range(frequencies):
+            store(q, (column, f), load(work.design, (source, f)))
+        for k in range(unknowns):
+            store(q, (column, frequencies + k), 1.0 if k == column else 0.0)
+    for j in range(layers):
+        pinned = load(work.pinned, j) > 0
+        if anywhere(pinned):
+            step = where(pinned, load(work.step, j), 0.0)
+            for f in range(frequencies):
+                slope = load(q, (j, f))
+                store(q, (columns - 1, f), load(q, (columns - 1, f)) - slope * step)
+                store(q, (j, f), where(pinned, 0.0, slope))
+    for k in range(unknowns):
+        rows = frequencies + k + 1
+        pivot = full(0.0)
+        for column in range(k, columns):
+            product = full(0.0)
+            for row in range(rows):
+                product += load(work.weight, row) * load(q, (k, row)) * load(q, (column, row))
+            if column == k:
+                pivot = 1 / product
+                store(work.pivot, k, pivot)
+            else:
+                share = product * pivot
+                for row in range(rows):
+                    store(q, (column, row), load(q, (column, row)) - share * load(q, (k, row)))
+
+
+@compiled
+def _plan_step(model: Model, work: Work) -> Lanes:
+    """Set `work.step` to the damped step within the bounds; return the chi-square it promises."""
+    frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
+    for j in range(layers):
+        x, downhill = load(work.x, j), full(0.0)
+        if anywhere((x <= model.low[j]) | (x >= model.high[j])):
+            for f in range(frequencies):
+                slope = load(work.design, (j, f))
+                downhill += load(work.weight, f) * slope * load(work.design, (last, f))
+        pinned = ((x <= model.low[j]) & (downhill < 0)) | ((x >= model.high[j]) & (downhill > 0))
+        store(work.pinned, j, where(pinned, 1.0, 0.0))
+        store(work.step, j, 0.0)
+    for _ in range(layers + 1):
+        eliminate(work, layers, layers + 1)
+        # Pin the layer that would meet its bound first, and solve again for the others.
+        first, first_layer = full(1.0), full(-1.0)
+        for j in range(layers):
+            x, free = load(work.x, j), load(work.pinned, j) == 0
+            wanted = -load(work.columns, (layers, frequencies + j))
+            step = minimum(maximum(wanted, model.low[j] - x), model.high[j] - x)
+            store(work.step, j, where(free, step, load(work.step, j)))
+            share = step / wanted
+            sooner = free & (share < first)
+            first, first_layer = where(sooner, share, first), where(sooner, j, first_layer)
+        if not anywhere(first < 1):
+            break
+        for j in range(layers):
+            store(work.pinned, j, where(first_layer == j, 1.0, load(work.pinned, j)))
+    promised = full(0.0)
+    for f in range(frequencies):
+        residual = load(work.columns, (layers, f))
+        promised += load(work.weight, f) * residual * residual
+    return promised
+
+
+@compiled
+def _stepped(model: Model, work: Work, j: int) -> Lanes:
+    """Thickness after the step. One that reaches a bound lands on it exactly."""
+    x, step = load(work.x, j), load(work.step, j)
+    inside = where(step >= model.high[j] - x, model.high[j], x + step)
+    return where(step <= model.low[j] - x, model.low[j], inside)
+
+
+@compiled
+def descend(model: Model, work: Work, moving: Mask) -> Lanes:
+    """Move `work.x` to the bottom of its valley, and return chi-square. The design is left there."""
+    frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
+    lowest, caution, uphill = full(3e38), full(0.3), full(0.0)
+    chi_square = promised = lowest
+    small = moving
+    for count in range(_MOST_STEPS + 1):
+        chi_square = evaluate(model, work, 0, last)
+        improved = chi_square < lowest
+        returned = uphill < 0
+        lowest = minimum(chi_square, lowest)
+        caution = where(moving & improved, 0.3 * caution, caution)
+        uphill = where(improved | returned, 0.0, uphill + 1)
+        total = full(0.0)
+        for j in range(layers):
+            total += load(work.x, j) + model.thin[j]
+        # Damping in proportion to chi-square limits the relative step at any level of noise.
+        damping = caution * (chi_square + 1e-6) / (total * total)
+        for j in range(layers):
+            store(work.weight, frequencies + j, damping)
+        promised = _plan_step(model, work)
+        gain = chi_square - promised
+        small = gain < 0.5 + 1e-3 * chi_square
+        for j in range(layers):
+            small &= abs(load(work.step, j)) < 3e-3 * (load(work.x, j) + model.thin[j])
+        level = chi_square < lowest + 0.1  # rounding alone can lift chi-square this much
+        moving &= ~(level & (small | (gain <= 1e-4 * chi_square)))
+        if count == _MOST_STEPS or not anywhere(moving):
+            break
+        back = (uphill > _UPHILL_STEPS) | (full(count) == _MOST_STEPS - 1)
+        caution = where(moving & back, maximum(30 * caution, 0.3), caution)
+        uphill = where(back, -1.0, uphill)
+        for j in range(layers):
+            x = load(work.x, j)
+            kept = where(improved, x, load(work.lowest, j))
+            store(work.lowest, j, kept)
+            store(work.x, j, where(moving, where(back, kept, _stepped(model, work, j)), x))
+    # A last step this small needs no check.
+    for j in range(layers):
+        store(work.x, j, where(small, _stepped(model, work, j), load(work.x, j)))
+    return where(small, promised, chi_square)

@@ -1,0 +1,102 @@
+"""What the kernel reads, works in and writes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from inversion.kernel.lanes import LANES
+
+MOST_STARTS = 12  # descents for one pixel
+VARIANT_STEP = 0.01  # in ln(property), to either side along each axis of a calibration's covariance
+
+# Rows of the results. THICKNESS, STD and SYSTEMATIC each begin a group: layers, then the total.
+CHI_SQUARE, FLAGS, TOTAL_FLAGS, THICKNESS, STD, SYSTEMATIC = 0, 1, 2, 3, 4, 5
+GROUP = 3  # rows from one layer's results to the next's
+
+
+class Model(NamedTuple):
+    """A stack at a set of frequencies, in float32 and complex64.
+
+    The response is a weighted sum of radial waves: one under even light. Variant 0 is the stack
+    itself; the others come in pairs, a step up and down each axis of the calibration.
+    """
+
+    media: NDArray  # (variant, frequency, wave, medium, 3): σ, admittance, 1/admittance; air first
+    weights: NDArray  # (variant, frequency, wave, power of the pixel's offset, highest first)
+    absorption: NDArray  # (variant), 1/m; 0 stands for opaque
+    held: NDArray  # (layer), m
+    fitted_row: NDArray  # (layer), −1 if held
+    low: NDArray  # (fitted layer), m
+    high: NDArray
+    thin: NDArray  # (fitted layer), m: below this, phase is linear in thickness
+    axis_std: NDArray  # (calibration axis), of ln(property)
+    floor: NDArray  # (frequency), rad: this model's own numerical error
+
+
+class Grid(NamedTuple):
+    """Phases at nodes that cover the bounds. Each node stands for the cell around it."""
+
+    thickness: NDArray  # (node, fitted layer)
+    phase: NDArray  # (node, frequency), within π of `centre`
+    trend: NDArray  # (node, frequency), by the pixel's offset; empty under even light
+    reach: NDArray  # (node, frequency): how far phase strays within the cell
+    radius: NDArray  # (node): the norm of `reach`
+    centre: NDArray  # (frequency)
+
+
+class Work(NamedTuple):
+    """Scratch space for one block of pixels. The last axis of each is the lanes."""
+
+    data: NDArray  # (frequency)
+    offset: NDArray  # (1): place within a ring around the beam's axis, from −1 to 1
+    weight: NDArray  # (frequency + unknown): 1/variance of the phases, then of the steps
+    design: NDArray  # (unknown + 1, frequency): slopes by layers and calibration axes; residuals
+    columns: NDArray  # (unknown + 1, frequency + unknown): the design, orthogonalised
+    pivot: NDArray  # (unknown): 1 / each column's squared norm
+    wave_slope: NDArray  # (2, fitted layer): real and imaginary
+    sum_slope: NDArray
+    x: NDArray  # (fitted layer): the thickness being tried
+    lowest: NDArray  # (fitted layer): the best of this descent
+    step: NDArray
+    pinned: NDArray  # (fitted layer): 1 where held at a bound
+    start: NDArray
+    pull: NDArray  # (fitted layer, frequency): thickness per phase
+    score: NDArray  # (node): chi-square
+    open: NDArray  # (node): 1 where a solution may yet be found in the cell
+    ends: NDArray  # (start, fitted layer + 1): where each descent ended, then its chi-square
+    variance: NDArray  # (2, fitted layer + 1): from noise and calibration, at `x`
+    best: NDArray  # (4, fitted layer + 1): thickness, both variances, and what rivals demand
+
+
+def aligned(*shape: int) -> NDArray:
+    """Uninitialised rows of lanes that do not straddle cache lines."""
+    size = LANES * int(np.prod(shape))
+    memory = np.empty(size + 16, np.float32)
+    skip = -memory.ctypes.data % 64 // 4
+    return memory[skip : skip + size].reshape(*shape, LANES)
+
+
+def new_work(frequencies: int, layers: int, axes: int, nodes: int) -> Work:
+    unknowns = layers + axes
+    return Work(
+        data=aligned(frequencies),
+        offset=aligned(1),
+        weight=aligned(frequencies + unknowns),
+        design=aligned(unknowns + 1, frequencies),
+        columns=aligned(unknowns + 1, frequencies + unknowns),
+        pivot=aligned(unknowns),
+        wave_slope=aligned(2, layers),
+        sum_slope=aligned(2, layers),
+        x=aligned(layers),
+        lowest=aligned(layers),
+        step=aligned(layers),
+        pinned=aligned(layers),
+        start=aligned(layers),
+        pull=aligned(layers, frequencies),
+        score=aligned(nodes),
+        open=aligned(nodes),
+        ends=aligned(MOST_STARTS, layers + 1),
+        variance=aligned(2, layers + 1),
+        best=aligned(4, layers + 1),
+    )

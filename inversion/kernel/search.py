@@ -1,0 +1,259 @@
+"""The search for every valley that could hold a pixel's thickness.
+
+The first descent starts at the grid's nearest node. A cell stays open while phases within it
+could fit about as well as the best solution, and no descent so far accounts for it. Further
+descents start from open cells, farthest first, until none is left.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+from numba import njit
+from numpy.typing import NDArray
+
+from inversion.kernel import verdict
+from inversion.kernel.descent import descend
+from inversion.kernel.forward import wrapped
+from inversion.kernel.lanes import (
+    OPTIONS,
+    Lanes,
+    Mask,
+    anywhere,
+    compiled,
+    full,
+    inlined,
+    load,
+    maximum,
+    sqrt,
+    store,
+    where,
+)
+from inversion.kernel.layout import MOST_STARTS, Grid, Model, Work
+from inversion.kernel.verdict import CALIBRATION, NOISE, RIVAL_MARGIN, RIVALS, SOLUTION
+
+
+@inlined
+def _misfit(grid: Grid, work: Work, node: int, f: int) -> Lanes:
+    misfit = load(work.data, f) - grid.phase[node, f]
+    return misfit - load(work.offset, 0) * grid.trend[node, f] if len(grid.trend) else misfit
+
+
+@compiled
+def _start_at_nearest(grid: Grid, work: Work) -> None:
+    lowest = full(math.inf)
+    for node in range(len(grid.phase)):
+        score = full(0.0)
+        for f in range(len(work.data)):
+            misfit = _misfit(grid, work, node, f)
+            score += load(work.weight, f) * misfit * misfit
+        store(work.score, node, score)
+        nearer = ~(score >= lowest)
+        if anywhere(nearer):
+            lowest = where(nearer, score, lowest)
+            for j in range(len(work.x)):
+                store(work.start, j, where(nearer, grid.thickness[node, j], load(work.start, j)))
+
+
+@compiled
+def _open_cells(grid: Grid, work: Work, limit: Lanes, shortlist: NDArray) -> int:
+    """List the cells in which any pixel's chi-square could be below `limit`; return how many."""
+    heaviest = full(0.0)
+    for f in range(len(work.data)):
+        heaviest = maximum(load(work.weight, f), heaviest)
+    scale, distance = sqrt(heaviest), sqrt(limit)
+    count = 0
+    for node in range(len(grid.phase)):
+        within = distance + scale * grid.radius[node]
+        near = load(work.score, node) < within * within
+        if anywhere(near):
+            least = full(0.0)
+            for f in range(len(work.data)):
+                gap = maximum(abs(_misfit(grid, work, node, f)) - grid.reach[node, f], 0.0)
+                least += load(work.weight, f) * gap * gap
+            near &= least < limit
+            if anywhere(near):
+                store(work.open, count, where(near, 1.0, 0.0))
+                shortlist[count] = node
+                count += 1
+    return count
+
+
+@compiled
+def _close_cells(model: Model, grid: Grid, work: Work, shortlist: NDArray, count: int) -> None:
+    """Close the cells that the descent from `work.start` to `work.x` accounts for.
+
+    Those are the ones nearer to its start than its end is, and the ones whose phases the slopes
+    at its end trace back to about the right thickness: the model has no fold in between.
+    """
+    frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
+    travelled = full(1e-9)
+    for j in range(layers):
+        start = load(work.start, j)
+        store(work.lowest, j, 1 / (start + model.thin[j]))
+        gap = (load(work.x, j) - start) * load(work.lowest, j)
+        travelled += gap * gap
+        origin = load(work.x, j)
+        for f in range(frequencies):
+            pull = full(0.0)
+            for k in range(j, layers):
+                share = load(work.columns, (k, frequencies + j)) * load(work.pivot, k)
+                pull += share * load(work.columns, (k, f))
+            pull *= load(work.weight, f)
+            store(work.pull, (j, f), pull)
+            origin += pull * load(work.design, (last, f))
+        store(work.step, j, origin)
+    for place in range(count):
+        is_open = load(work.open, place) > 0
+        if not anywhere(is_open):
+            continue
+        node = shortlist[place]
+        error, from_end, from_start = full(0.0), full(0.0), full(0.0)
+        for j in range(layers):
+            thickness = grid.thickness[node, j]
+            traced = load(work.step, j)
+            for f in range(frequencies):
+                traced -= load(work.pull, (j, f)) * _misfit(grid, work, node, f)
+            scale = 1 / (thickness + model.thin[j])
+            gap = (traced - thickness) * scale
+            error += gap * gap
+            gap = (load(work.x, j) - thickness) * scale
+            from_end += gap * gap
+            gap = (load(work.start, j) - thickness) * load(work.lowest, j)
+            from_start += gap * gap
+        is_open &= (error > 0.25 * from_end) & (from_start > 0.7 * travelled)
+        store(work.open, place, where(is_open, 1.0, 0.0))
+
+
+@compiled
+def _start_at_farthest(
+    model: Model, grid: Grid, work: Work, shortlist: NDArray, count: int
+) -> Mask:
+    """Returns the pixels that have an open cell. The others stay at their best solution."""
+    farthest = full(-1.0)
+    for j in range(len(work.x)):
+        store(work.start, j, load(work.best, (SOLUTION, j)))
+    for place in range(count):
+        is_open = load(work.open, place) > 0
+        if not anywhere(is_open):
+            continue
+        node, distance = shortlist[place], full(0.0)
+        for j in range(len(work.x)):
+            thickness = grid.thickness[node, j]
+            gap = (load(work.best, (SOLUTION, j)) - thickness) * (1 / (thickness + model.thin[j]))
+            distance += gap * gap
+        farther = is_open & (distance > farthest)
+        farthest = where(farther, distance, farthest)
+        for j in range(len(work.x)):
+            store(work.start, j, where(farther, grid.thickness[node, j], load(work.start, j)))
+    return farthest >= 0
+
+
+@compiled
+def _read_block(
+    model: Model, grid: Grid, work: Work, phase: NDArray, std: NDArray, block: int
+) -> Mask:
+    """Returns the pixels that have any data."""
+    weights = full(0.0)
+    for f in range(len(work.data)):
+        angle, noise = wrapped(load(phase, (f, block)) - grid.centre[f]), load(std, (f, block))
+        usable = (abs(angle) < 4) & (abs(noise) < 1e6)
+        weight = where(usable, 1 / (noise * noise + model.floor[f] * model.floor[f]), 0.0)
+        store(work.data, f, where(usable, angle, 0.0) + grid.centre[f])
+        store(work.weight, f, weight)
+        weights += weight
+    return weights > 0
+
+
+@inlined
+def _fit_block(
+    model: Model,
+    grid: Grid,
+    work: Work,
+    shortlist: NDArray,
+    searching: Mask,
+    results: NDArray,
+    block: int,
+) -> None:
+    layers = len(work.x)
+    _start_at_nearest(grid, work)
+    lowest, lowest_plain, overshoot = full(math.inf), full(math.inf), full(0.0)
+    count = starts = 0
+    while starts < MOST_STARTS:
+        for j in range(layers):
+            store(work.x, j, load(work.start, j))
+        plain = descend(model, work, searching)
+        verdict.limit_by_bounds(model, work)
+        chi_square, expected = plain, full(0.0)
+        if len(model.axis_std):
+            chi_square, expected = verdict.allow_for_calibration(model, work)
+        chi_square = where(searching, chi_square, math.inf)
+        beyond = verdict.find_variances(model, work)
+        better = (chi_square < lowest - 0.01) | (full(starts) == 0)
+        lowest, lowest_plain = where(better, chi_square, lowest), where(better, plain, lowest_plain)
+        overshoot = where(better, beyond, overshoot)
+        for j in range(layers + 1):
+            end = load(work.x, j) if j < layers else chi_square
+            store(work.ends, (starts, j), end)
+            for row, value in (
+                (SOLUTION, end),
+                (NOISE, load(work.variance, (0, j))),
+                (CALIBRATION, load(work.variance, (1, j))),
+                (RIVALS, full(0.0)),
+            ):
+                store(work.best, (row, j), where(better, value, load(work.best, (row, j))))
+        if starts == 0:
+            limit = where(searching, plain + RIVAL_MARGIN + 4 * expected, 0.0)
+            count = _open_cells(grid, work, limit, shortlist)
+        starts += 1
+        _close_cells(model, grid, work, shortlist, count)
+        searching = _start_at_farthest(model, grid, work, shortlist, count)
+        if not anywhere(searching):
+            break
+
+    for start in range(starts):
+        for j in range(layers):
+            store(work.x, j, load(work.ends, (start, j)))
+        verdict.admit_rival(work, load(work.ends, (start, layers)) - lowest)
+    # On a plateau there is no second valley to find, yet far nodes fit as well.
+    for place in range(count):
+        excess = load(work.score, shortlist[place]) - lowest_plain
+        if anywhere(excess < RIVAL_MARGIN):
+            for j in range(layers):
+                store(work.x, j, grid.thickness[shortlist[place], j])
+            verdict.admit_rival(work, excess)
+    verdict.report(model, work, lowest, overshoot, results, block)
+
+
+def _entry_point() -> Callable:
+    # Numba renews its cache when the entry point's own file or closure changes, but does not
+    # watch the files that it calls into.
+    here = Path(__file__).parent
+    version = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(here.glob("*.py"))))).hexdigest()
+
+    def fit_blocks(
+        model: Model,
+        grid: Grid,
+        work: Work,
+        shortlist: NDArray,
+        phase: NDArray,
+        std: NDArray,
+        offset: NDArray,
+        results: NDArray,
+        blocks: int,
+    ) -> None:
+        """Phase and std are (frequency, block, lane), and the results (row, block, lane)."""
+        _ = version
+        for block in range(blocks):
+            store(work.offset, 0, load(offset, block))
+            searching = _read_block(model, grid, work, phase, std, block)
+            _fit_block(model, grid, work, shortlist, searching, results, block)
+
+    try:
+        return njit(**OPTIONS, cache=True)(fit_blocks)
+    except RuntimeError:  # neither the installation nor the user's cache folder can be written
+        return njit(**OPTIONS)(fit_blocks)
+
+
+fit_blocks = _entry_point()
