@@ -1,0 +1,79 @@
+"""One output of a generator: its settings, and the voltage that they really give."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from simulators.signal import Signal
+
+RAIL = 10.0  # V, open circuit
+
+
+def share(load: float) -> float:
+    """How much of the open-circuit voltage a load gets from a 50 ohm output."""
+    return 1.0 if math.isinf(load) else load / (load + 50)
+
+
+@dataclass
+class Channel:
+    """Volts are open-circuit volts: the declared load only rescales what is shown."""
+
+    on: bool = False
+    shape: Literal["sine", "square", "dc"] = "sine"
+    frequency: float = 1000.0  # Hz
+    amplitude: float = 0.2  # peak to peak
+    offset: float = 0.0
+    duty: float = 50.0  # %
+    phase: float = 0.0  # degrees
+    inverted: bool = False
+    declared_load: float = 50.0  # ohm
+    limited: bool = False
+    ceiling: float = RAIL
+    floor: float = -RAIL
+    burst: bool = False
+    burst_mode: Literal["counted", "infinite", "gated"] = "counted"
+    cycles: float = 1
+    trigger: Literal["internal", "external", "manual"] = "internal"
+    trigger_out: bool = False
+    rests_at: Literal["start", "top", "centre", "bottom"] = "start"
+    fired_at: float | None = None  # s, monotonic; None while no burst has been fired
+
+    @property
+    def scale(self) -> float:
+        """Volts shown for each open-circuit volt."""
+        return share(self.declared_load)
+
+    @property
+    def count(self) -> int | None:
+        return int(self.cycles) if self.burst_mode == "counted" and self.cycles < math.inf else None
+
+    def remaining(self, now: float) -> float:
+        """Seconds until the running burst ends."""
+        if self.fired_at is None or not self.burst:
+            return 0.0
+        return max(0.0, self.fired_at + (self.count or math.inf) / self.frequency - now)
+
+    def signal(self, load: float) -> Signal:
+        if not self.on:
+            return Signal()  # the relay is open
+        low, high = (self._real(side, load) for side in (-1, 1))
+        if self.shape == "dc":
+            return Signal(idle=self._real(0, load))
+        phase = math.radians((self.phase + 180 * self.inverted) % 360)
+        wave = Signal(self.shape, self.frequency, low, high, phase)
+        if not self.burst or self.trigger == "internal":  # the timer fires burst after burst
+            return wave
+        start = math.sin(phase)
+        if self.shape == "square":
+            start = 1 if phase < math.pi else -1
+        position = {"start": start, "top": 1, "centre": 0, "bottom": -1}[self.rests_at]
+        idle = self._real(position, load)
+        if self.fired_at is None:
+            return Signal(idle=idle)
+        return replace(wave, cycles=self.count, idle=idle)
+
+    def _real(self, position: float, load: float) -> float:
+        volts = self.offset + position * self.amplitude / 2
+        if self.limited:
+            volts = min(max(volts, self.floor), self.ceiling)
+        return round(min(max(volts, -RAIL), RAIL) * share(load), 9) + 0.0
