@@ -108,7 +108,7 @@ def _nearby(
     centre = round(max(frequency, 1 / duration) / step)
     for distance in range(2000):
         for candidate in ((centre + distance) * step, (centre - distance) * step):
-            if candidate != frequency and all(
+            if 0 < candidate != frequency and all(
                 is_resolvable(candidate, frame_rate, share * duration, waveform, harmonics)
                 for share in (1, 0.8)
             ):

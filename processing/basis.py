@@ -8,20 +8,22 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from processing.aliasing import STRONG_HARMONICS, Waveform, check_frequency, refusal
 
-DRIFT_TERMS = 8
+_FEW_PERIODS = 8
 _FITTED_HARMONICS = {"sine": (1, 2, 3, 4, 5), "square": (1, 2, 4, *range(3, 32, 2))}
 # Too many to fit, but their leak into the result is worked out and counted as uncertainty.
 _TAIL_HARMONICS = {"sine": (), "square": tuple(range(33, 256, 2))}
 
 # Variances are relative to that of a bare sine fitted to whole periods.
 _WORST_VARIANCE = 30.0  # beyond this a frequency counts as not resolved
-_DRIFT_COST = 1.15  # what further drift terms may multiply the variance by
-_EARLY_DRIFT_COST = 2.0  # the same soon after switch-on, where the drift is strongly curved
+_LATE_DRIFT_COST = 1.15
+_EARLY_DRIFT_COST = 2.0  # soon after switch-on, where the drift is strongly curved
 _WEAK_HARMONIC_COST = 1.25
 _REDUNDANT = 1e-9  # mean square of what is new in a function, below which it adds nothing
 _FEWEST_SPARE_FRAMES = 3
@@ -38,10 +40,19 @@ class Basis:
     wanted: tuple[int, ...]
 
     @property
+    def periods(self) -> float:
+        return (self.span[1] - self.span[0]) * self.frequency
+
+    @cached_property
+    def drift_terms(self) -> int:
+        """More in a long window, where the warming dwarfs the wave and terms cost no variance."""
+        return min(max(8, round(1.5 * math.log2(self.periods) + 2)), 18)
+
+    @cached_property
     def fitted(self) -> tuple[int, ...]:
         return tuple(sorted({*_FITTED_HARMONICS[self.waveform], *self.wanted}))
 
-    @property
+    @cached_property
     def orders(self) -> tuple[int, ...]:
         fitted = self.fitted
         return fitted + tuple(k for k in _TAIL_HARMONICS[self.waveform] if k not in fitted)
@@ -49,10 +60,10 @@ class Basis:
     @property
     def size(self) -> int:
         """The number of leading rows that are summed for each pixel."""
-        return DRIFT_TERMS + 2 * len(self.fitted)
+        return self.drift_terms + 2 * len(self.fitted)
 
     def rows_of(self, harmonic: int) -> list[int]:
-        cosine = DRIFT_TERMS + 2 * self.orders.index(harmonic)
+        cosine = self.drift_terms + 2 * self.orders.index(harmonic)
         return [cosine, cosine + 1]
 
     def at(self, times: np.ndarray) -> np.ndarray:
@@ -68,27 +79,30 @@ class Basis:
     def _drift(self, times: np.ndarray) -> np.ndarray:
         """The drift terms, of order 1 within the span, the most needed first."""
         first, last = self.span
-        if self.switch_on is None:
+        if self.switch_on is None and self.periods < _FEW_PERIODS:
+            # Few terms are affordable, and the light may have come on at any time so far.
             elapsed = np.maximum(times - first, 0) / (last - first)
             x = 2 * elapsed - 1
-            period = 1 / (self.frequency * (last - first))
-            # The light may have come on with the first frame, or at any time before.
-            early = [np.sqrt(elapsed + shift * period) for shift in (0, 1, 0.1)]
+            early = [np.sqrt(elapsed + shift / self.periods) for shift in (0, 1, 0.1)]
             return np.array([x**0, x, x**2, x**3, early[0], early[1], x**4, early[2]])
-        root = np.sqrt(np.maximum(times - self.switch_on, 0))
-        low, high = (math.sqrt(max(end - self.switch_on, 0)) for end in self.span)
-        x = 2 * (root - low) / (high - low) - 1
-        # These span 1, √t, t, then 1/√t (a late lamp, a vague switch-on), t^1.5, t², ...,
+        origin = first if self.switch_on is None else self.switch_on
+        root = np.sqrt(np.maximum(times - origin, 0))
+        low, high = (math.sqrt(max(end - origin, 0)) for end in self.span)
+        # These span 1, √t, t, t^1.5, then 1/√t (a late lamp, a vague switch-on), t², ...,
         # but stay distinct long after switch-on, where the plain powers all look alike.
+        terms = legvander(2 * (root - low) / (high - low) - 1, self.drift_terms - 1).T
         pole = max(0.0, 0.5 / math.sqrt(self.frequency) - low)
-        decay = (low + pole) / (root + pole)
-        return np.array([x**n if n < 3 else x**n * decay for n in range(DRIFT_TERMS)])
+        terms[4:] *= (low + pole) / (root + pole)
+        return terms
 
-    @property
-    def drift_cost(self) -> float:
+    def drift_budget(self) -> tuple[int, float]:
+        """The drift terms to fit at any cost, and what more may multiply the variance by."""
         first, last = self.span
-        settled = self.switch_on is not None and first - self.switch_on > 5 * (last - first)
-        return _DRIFT_COST if settled else _EARLY_DRIFT_COST
+        if self.switch_on is None:
+            return 2, _EARLY_DRIFT_COST
+        if first - self.switch_on > 5 * (last - first):
+            return 2, _LATE_DRIFT_COST
+        return (4 if self.periods > 1.7 else 3), _EARLY_DRIFT_COST
 
 
 @dataclass(frozen=True)
@@ -135,12 +149,13 @@ def solve(basis: Basis, gram: np.ndarray) -> Solution | None:
         return None
 
     spare = max(_FEWEST_SPARE_FRAMES, count / 4)
-    limit = variance(chosen) * basis.drift_cost
-    for row in range(2, DRIFT_TERMS):
-        if not include(row, limit, spare):
+    vital, cost = basis.drift_budget()
+    limit = variance(chosen) * cost
+    for row in range(2, basis.drift_terms):
+        if not include(row, _WORST_VARIANCE if row < vital else limit, spare):
             break
     limit = variance(chosen) * _WEAK_HARMONIC_COST
-    for row in range(DRIFT_TERMS, basis.size):
+    for row in range(basis.drift_terms, basis.size):
         if row not in chosen:
             include(row, limit, spare)
 

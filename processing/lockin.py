@@ -11,10 +11,9 @@ from processing import kernels
 from processing.aliasing import FEWEST_PERIODS, Waveform, check_frequency, check_request, refusal
 from processing.basis import Basis, Solution, solve
 from processing.kernels import PASS
-from processing.wave import PixelFlag, Wave
+from processing.sums import Sums
+from processing.wave import Wave
 
-_PIECE_BYTES = 32 << 20  # read or converted at a time, unless one pass is larger
-_PIECE_FRAMES = 1024
 _THERMAL_DECAY = 1.5  # harmonic k of a square wave heats a thick sample as k^−1.5
 
 
@@ -52,7 +51,7 @@ class LockIn:
         wanted = tuple(sorted({int(k) for k in harmonics}))
         self._basis = Basis(float(frequency), (first, last), switch_on, waveform, wanted)
         self._saturation = saturation
-        self._sums: _Sums | None = None
+        self._sums: Sums | None = None
         self._first, self._last = math.inf, -math.inf
         self._interval = math.inf  # s between frames, for messages
         self._waves: dict[int, Wave] = {}
@@ -61,7 +60,7 @@ class LockIn:
         """Take a block of frames, (time, ...), of any length. The caller may then reuse it."""
         frames, times = _checked(frames, times)
         if self._sums is None and len(times):
-            self._sums = _Sums(self._basis, frames.shape[1:], np.dtype(frames.dtype))
+            self._sums = Sums(self._basis, frames.shape[1:], np.dtype(frames.dtype))
         if self._sums is None or not len(times):
             return
         self._sums.check(frames)
@@ -158,138 +157,45 @@ def _checked(frames: Any, times: ArrayLike) -> tuple[Any, np.ndarray]:
     return frames, seconds
 
 
-class _Sums:
-    """All that is kept of the frames. Short blocks wait until they fill a pass."""
-
-    def __init__(self, basis: Basis, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self.basis, self.shape, self.dtype = basis, tuple(shape), dtype.newbyteorder("=")
-        self.pixels = math.prod(shape)
-        self.precision = np.result_type(np.float32 if np.can_cast(dtype, np.float32) else float)
-        self.stored = np.dtype(np.uint16) if np.can_cast(dtype, np.uint16) else self.precision
-        self.gram = np.zeros((basis.size, len(basis.at(np.array(basis.span)))))
-        self.origin = np.zeros(self.pixels)
-        self.products = np.zeros((basis.size, self.pixels))
-        self.squares = np.zeros(self.pixels)
-        self.lowest = np.full(self.pixels, np.inf, self.precision)
-        self.highest = np.full(self.pixels, -np.inf, self.precision)
-        self._waiting = np.empty((PASS, self.pixels), self.stored)
-        self._waiting_times: list[float] = []
-
-    def check(self, frames: Any) -> None:
-        if tuple(frames.shape[1:]) != self.shape or frames.dtype.newbyteorder("=") != self.dtype:
-            raise ValueError(
-                f"Frames changed from {self.shape} of {self.dtype} "
-                f"to {frames.shape[1:]} of {frames.dtype}."
-            )
-
-    def piece_length(self, frames: Any) -> int:
-        if type(frames) is np.ndarray and frames.dtype == self.stored and frames.flags.c_contiguous:
-            return _PIECE_FRAMES
-        passes = _PIECE_BYTES // self._waiting.nbytes
-        return min(max(passes, 1) * PASS, _PIECE_FRAMES)
-
-    def add(self, frames: Any, times: np.ndarray) -> None:
-        frames = np.ascontiguousarray(frames, self.stored).reshape(len(times), self.pixels)
-        if len(times) >= PASS:
-            self._accumulate(frames, times)
-            return
-        for frame, time in zip(frames, times, strict=True):
-            self._waiting[len(self._waiting_times)] = frame
-            self._waiting_times.append(time)
-            if len(self._waiting_times) == PASS:
-                self.flush()
-
-    def flush(self) -> None:
-        if times := self._waiting_times:
-            self._accumulate(self._waiting[: len(times)], np.array(times))
-            self._waiting_times = []
-
-    def _accumulate(self, frames: np.ndarray, times: np.ndarray) -> None:
-        if self.gram[0, 0] == 0:
-            self.origin[:] = frames[0]
-        size = self.basis.size
-        functions = self.basis.at(times)
-        starts = range(0, len(times), PASS)
-        weights = np.zeros((len(starts), size, PASS), self.precision)
-        centres = np.zeros((len(starts), size))
-        for index, start in enumerate(starts):
-            part = functions[:, start : start + PASS]
-            self.gram += part[:size] @ part.T
-            centres[index, 1:] = part[1:size].mean(axis=1)
-            weights[index, :, : part.shape[1]] = part[:size] - centres[index, :, None]
-        frames = frames.view()
-        frames.flags.writeable = False  # numba compiles once more for writable arrays
-        state = (self.origin, self.products, self.squares, self.lowest, self.highest)
-        kernels.over_pixels(kernels.accumulate, self.pixels, frames, weights, centres, *state)
-
-    def flags(self, saturation: float | None) -> np.ndarray:
-        invalid = ~np.isfinite(self.squares)
-        dead = (self.lowest == self.highest) & ~invalid
-        clipped = np.zeros(self.pixels, bool)
-        if self.dtype.kind in "iu":
-            limits = np.iinfo(self.dtype)
-            clipped = (self.highest >= limits.max) | ((self.lowest <= limits.min) & ~dead)
-        if saturation is not None:
-            clipped |= (self.highest >= saturation) & ~invalid
-        flags = np.zeros(self.pixels, np.uint8)
-        flags[dead] = PixelFlag.DEAD
-        flags[clipped] = PixelFlag.SATURATED
-        flags[invalid] = PixelFlag.INVALID
-        return flags
-
-
-def _waves(basis: Basis, solution: Solution, sums: _Sums, flags: np.ndarray) -> dict[int, Wave]:
+def _waves(basis: Basis, solution: Solution, sums: Sums, flags: np.ndarray) -> dict[int, Wave]:
     count = sums.gram[0, 0]
-    gauge = _tail_gauge(basis, solution, count)
-    rows = [row for k in (*basis.wanted, *gauge) for row in basis.rows_of(k)]
-    maps = np.vstack([solution.inverse[rows], solution.whiten])
-    coefficients, explained = np.empty((len(rows), sums.pixels)), np.zeros(sums.pixels)
-    kernels.over_pixels(kernels.project, sums.pixels, sums.products, maps, coefficients, explained)
-    coefficients[:, flags != 0] = np.nan
-
+    gauge = _gauge(basis, solution, count)
+    pairs = [basis.rows_of(k) for k in (*basis.wanted, gauge)]
+    maps = np.vstack([*(solution.inverse[rows] for rows in pairs), solution.whiten])
+    covariances = np.array([solution.inverse[np.ix_(rows, rows)] for rows in pairs])
+    leaks = np.array([_leak(basis, solution, sums.gram, rows, gauge) for rows in pairs])
+    # Two fewer, for the variance of Student's t: few spare frames leave the noise uncertain.
+    spare = count - len(solution.chosen) - 2
+    parts = np.empty((len(basis.wanted), 4, sums.pixels))
+    kernels.over_pixels(
+        kernels.finish, sums.pixels, sums.products, maps, spare, covariances, leaks, parts
+    )
+    parts[:, :, np.flatnonzero(flags)] = np.nan
+    with np.errstate(invalid="ignore"):
+        mean = sums.products[0] / count + sums.origin
     waves = {}
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        mean = (sums.origin + sums.products[0] / count).reshape(sums.shape)
-        spare = count - len(solution.chosen)
-        # Rounding must not pass for an absence of noise.
-        swing = sums.highest - sums.lowest
-        floor = np.finfo(sums.precision).eps * 1e-3 * swing * swing
-        # With few spare frames the noise is itself uncertain: the variance of Student's t.
-        noise = np.maximum(np.abs(sums.squares - explained) / (spare - 2), floor)
-        for index, harmonic in enumerate(basis.wanted):
-            a, b = coefficients[2 * index : 2 * index + 2]
-            own = basis.rows_of(harmonic)
-            (aa, ab), (_, bb) = solution.inverse[np.ix_(own, own)]
-            power = a * a + b * b
-            across = noise * (aa * b * b - 2 * ab * a * b + bb * a * a) / power
-            for top in gauge:
-                scatter = solution.inverse[rows[-2:], rows[-2:]].sum() * noise
-                strength = np.maximum((coefficients[-2:] ** 2).sum(axis=0) - scatter, 0)
-                across += strength * _leak(basis, solution, sums.gram, own, top)
-            std = np.sqrt(across / power)
-            std[power == 0] = np.inf
-            parts = (np.sqrt(power), np.arctan2(-b, a), std)
-            amplitude, phase, std = (part.reshape(sums.shape) for part in parts)
-            waves[harmonic] = Wave(amplitude, phase, std, mean, flags.reshape(sums.shape))
+    for harmonic, (real, imaginary, amplitude, phase_std) in zip(basis.wanted, parts, strict=True):
+        fields = (amplitude, np.arctan2(imaginary, real, out=real), phase_std, mean, flags)
+        waves[harmonic] = Wave(*(field.reshape(sums.shape) for field in fields))
     return waves
 
 
-def _tail_gauge(basis: Basis, solution: Solution, count: float) -> list[int]:
-    """The harmonic of a square wave whose size tells that of the unfitted ones; none for a sine."""
-    if basis.waveform == "sine":
-        return []
-    for harmonic in (7, 5, 3):
+def _gauge(basis: Basis, solution: Solution, count: float) -> int:
+    """A well-measured harmonic of a square wave, whose size tells that of the unfitted ones."""
+    for harmonic in (7, 5, 3) if basis.waveform == "square" else ():
         rows = basis.rows_of(harmonic)
         variances = solution.inverse[rows, rows] * count / 2
         if variances.min() > 0 and variances.max() < 4:
-            return [harmonic]
-    return [basis.wanted[0]]
+            return harmonic
+    return basis.wanted[0]
 
 
-def _leak(basis: Basis, solution: Solution, gram: np.ndarray, own: list[int], top: int) -> float:
-    """The variance that unfitted odd harmonics add to `own`, if harmonic `top` has amplitude 1."""
-    leaks = solution.inverse[own] @ gram
+def _leak(basis: Basis, solution: Solution, gram: np.ndarray, rows: list[int], gauge: int) -> float:
+    """The variance that a square wave's unfitted harmonics add, if the gauge has amplitude 1."""
+    if basis.waveform == "sine":
+        return 0.0
+    leaks = solution.inverse[rows] @ gram
     leaks[:, solution.chosen] = 0
     orders = np.repeat(basis.orders, 2)
-    powers = np.where(orders % 2, (top / orders) ** (2 * _THERMAL_DECAY), 0)
-    return float((leaks[:, -len(orders) :] ** 2 @ powers).mean() / 2)
+    powers = np.where(orders % 2, (gauge / orders) ** (2 * _THERMAL_DECAY), 0)
+    return float((leaks[:, basis.drift_terms :] ** 2 @ powers).mean() / 2)
