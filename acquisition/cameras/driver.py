@@ -2,7 +2,6 @@
 
 import logging
 import math
-import numbers
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,7 +22,6 @@ from acquisition.errors import DeviceError, SettingRefused
 log = logging.getLogger("coatwave")
 
 RATE_TOLERANCE = 0.02  # between the rate that a camera claims and the one measured
-PC_CLOCK_SPAN = 2.0  # s over which a rate is measured where only the PC can time it
 # The user's nodes for these come after the timing mode's own, which they refine.
 _WIRING_NODES = ("Trigger", "Line")
 
@@ -60,11 +58,13 @@ class GenICamCamera(Camera):
         self._producer = None if producer is None else Path(producer).expanduser()
         self._serial = None if serial is None else str(serial)
         self._profile_name = profile
-        self._window = None if window is None else _checked_window(window)
+        self._window = None if window is None else settings.checked_window(window)
         self._frame_rate = frame_rate
         self._exposure = exposure
         self._line = line
-        self._nodes = {name: _checked_value(name, value) for name, value in (nodes or {}).items()}
+        self._nodes = {
+            name: settings.checked_value(name, value) for name, value in (nodes or {}).items()
+        }
         self._link = Link()
         self._stream: Stream | None = None
         self._connected = False
@@ -219,20 +219,8 @@ class GenICamCamera(Camera):
             nodes.execute(profile.correction)
         arrivals = stream.survey(8 if claimed else 32, 1.0, corrects)
         self._origin, self._scale = arrivals[0].image, stream.scale
-        steps = [seconds_between(a.image, b.image) for a, b in pairwise(arrivals)]
-        self.has_timestamps = min(steps) >= 0 and sum(steps) > 0
-        if self.has_timestamps:
-            rate = (arrivals[-1].number - arrivals[0].number) / sum(steps)
-            if claimed and math.isclose(rate, claimed, rel_tol=RATE_TOLERANCE):
-                rate = claimed
-        else:
-            rate = claimed or self._rate_by_pc(stream)
-            log.warning(
-                "The camera gives no usable timestamps. Frames are timed from their numbers, "
-                "at %.6g Hz.",
-                rate,
-            )
-        self._rate, stream.period = float(rate), 1 / rate
+        self._rate = rate = self._find_rate(stream, claimed, _stamped_rate(arrivals))
+        stream.period = 1 / rate
         self._buffers = buffer_count(rate, self._origin.pixels.nbytes)
         if self._timing is not Timing.PATCH and not stream.numbering.known:
             raise DeviceError(
@@ -248,15 +236,31 @@ class GenICamCamera(Camera):
         if claimed and rate != claimed:
             log.warning("The camera claims %.4g Hz, but runs at %.4g Hz.", claimed, rate)
 
-    def _rate_by_pc(self, stream: Stream) -> float:
-        if self._timing in (Timing.TRIGGER, Timing.CAMERA_SYNC):
+    def _find_rate(self, stream: Stream, claimed: float | None, stamped: float | None) -> float:
+        """The frame rate to go by. Also settles whether the timestamps can be trusted."""
+        if claimed and stamped:
+            if math.isclose(stamped, claimed, rel_tol=RATE_TOLERANCE):
+                stamped = claimed
+            else:
+                # Either the claim or the length of a tick is wrong. The PC can tell which.
+                timed = stream.rate_by_pc()
+                if abs(math.log(claimed / timed)) < abs(math.log(stamped / timed)):
+                    stamped = None
+        self.has_timestamps = stamped is not None
+        if stamped:
+            return float(stamped)
+        if not claimed and self._timing in (Timing.TRIGGER, Timing.CAMERA_SYNC):
             raise DeviceError(
                 "The camera tells neither its frame rate nor the times of its frames, which "
                 f"{self._timing} timing needs. Use clock or patch timing."
             )
-        arrivals = stream.survey(1000, PC_CLOCK_SPAN, corrected=False)
-        numbers_and_times = zip(*((a.number, a.received) for a in arrivals), strict=True)
-        return float(1 / np.polyfit(*numbers_and_times, deg=1)[0])
+        rate = float(claimed or stream.rate_by_pc())
+        log.warning(
+            "The camera gives no usable timestamps. Frames are timed from their numbers, "
+            "at %.6g Hz.",
+            rate,
+        )
+        return rate
 
     def _describe(self, stream: Stream, nodes: Nodes, profile: Profile) -> CameraInfo:
         for name in (*(setting.node for setting in profile.settings), *profile.recorded):
@@ -287,8 +291,15 @@ class GenICamCamera(Camera):
         return seconds_between(self._origin, arrival.image)
 
 
+def _stamped_rate(arrivals: list[Arrival]) -> float | None:
+    steps = [seconds_between(a.image, b.image) for a, b in pairwise(arrivals)]
+    if min(steps) < 0 or not any(steps):
+        return None
+    return round((arrivals[-1].number - arrivals[0].number) / sum(steps), 6)
+
+
 def _check_waiting(arrivals: list[Arrival]) -> None:
-    if len(arrivals) == 2 and np.array_equal(*(arrival.image.pixels for arrival in arrivals)):
+    if any(np.array_equal(a.image.pixels, b.image.pixels) for a, b in pairwise(arrivals)):
         raise DeviceError(
             "The camera repeats its last image while it waits for a trigger, so its first frame "
             "does not mark the light. Use patch timing."
@@ -298,22 +309,3 @@ def _check_waiting(arrivals: list[Arrival]) -> None:
             "The camera sent frames while it should wait for a trigger. Check that the "
             "generator's sync output is quiet between bursts."
         )
-
-
-def _checked_window(window: Sequence[int]) -> settings.Window:
-    whole = all(isinstance(number, numbers.Integral) for number in window)
-    if len(window) != 4 or not whole or min(window[:2]) < 0 or min(window[2:]) < 1:
-        raise ValueError(
-            f"The camera's window is {window!r}. Give [x, y, width, height] in whole pixels."
-        )
-    x, y, width, height = map(int, window)
-    return x, y, width, height
-
-
-def _checked_value(name: str, value: object) -> Value:
-    value = value.item() if isinstance(value, np.generic) else value
-    if not isinstance(value, str | int | float):
-        raise ValueError(
-            f"The camera's node {name} is {value!r}. Give text, a number or a boolean."
-        )
-    return value

@@ -1,7 +1,11 @@
 """Window, exposure, frame rate and the user's own nodes."""
 
 import math
+import numbers
 import re
+from collections.abc import Sequence
+
+import numpy as np
 
 from acquisition.cameras.nodes import TOLERANCE, Nodes
 from acquisition.cameras.profiles import PIXEL_BITS, Profile, Setting, Value
@@ -17,6 +21,25 @@ STEADY = (
 )
 _RATE_SWITCH = "AcquisitionFrameRateEnable"
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
+
+
+def checked_window(window: Sequence[int]) -> Window:
+    whole = all(isinstance(number, numbers.Integral) for number in window)
+    if len(window) != 4 or not whole or min(window[:2]) < 0 or min(window[2:]) < 1:
+        raise ValueError(
+            f"The camera's window is {window!r}. Give [x, y, width, height] in whole pixels."
+        )
+    x, y, width, height = map(int, window)
+    return x, y, width, height
+
+
+def checked_value(name: str, value: object) -> Value:
+    value = value.item() if isinstance(value, np.generic) else value
+    if not isinstance(value, str | int | float):
+        raise ValueError(
+            f"The camera's node {name} is {value!r}. Give text, a number or a boolean."
+        )
+    return value
 
 
 def set_user_node(nodes: Nodes, profile: Profile, name: str, value: Value) -> None:

@@ -1,10 +1,11 @@
 """Acquisitions from an open camera, and the trials that show how it numbers and times frames."""
 
 import logging
+import sys
 import threading
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +20,7 @@ log = logging.getLogger("coatwave")
 FIRST_FRAME_WAIT = 5.0  # s
 CORRECTION_WAIT = 5.0  # s; an A70 repeats one image for about 2 s
 PING_INTERVAL = 0.5  # s of silence before the camera is asked whether it is there
+PC_CLOCK_SPAN = 2.0  # s over which a rate is measured on the PC's clock
 STALL = 1.5  # s that the reader may pause without losing a frame
 BUFFER_MEMORY = 512 * 2**20  # bytes
 _TRIAL_BUFFERS = 32
@@ -101,6 +103,11 @@ class Stream:
                 break
         return arrivals
 
+    def rate_by_pc(self) -> float:
+        arrivals = self.survey(sys.maxsize, PC_CLOCK_SPAN, corrected=False)
+        period, _ = np.polyfit([a.number for a in arrivals], [a.received for a in arrivals], 1)
+        return float(1 / period)
+
     def untriggered(self) -> list[Arrival]:
         """What a camera that ought to be waiting for its trigger sends all the same."""
         self.start(_TRIAL_BUFFERS)
@@ -148,6 +155,8 @@ class Stream:
                 if arrival.received > patience:
                     corrected = False
                     log.warning("The camera's image stands still. Check that its shutter is open.")
+            if len(kept) > 1:  # only the first and the latest image are looked at
+                kept[-1] = replace(kept[-1], image=replace(kept[-1].image, pixels=np.empty(0)))
             kept.append(arrival)
         if not self.period:
             self.period = (kept[-1].received - kept[0].received) / (len(kept) - 1)
