@@ -132,5 +132,5 @@ class Source(Device):
     def off(self) -> None:
         """Turn the output off and read that back, or raise `SourceMayBeOn`. Safe to repeat."""
 
-    def confirm(self) -> None:  # noqa: B027
+    def confirm(self) -> None:
         """Raise `DeviceError` unless the burst can still be running. Polled while it should."""

@@ -1,1 +1,80 @@
-"""Coating thickness maps from modulated light and an infrared camera."""
+"""Coating thickness maps from modulated light and an infrared camera.
+
+Values are SI floats and radians. Bad input raises `ValueError`, a device's fault `DeviceError`.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from coatwave import _shadowing
+
+if TYPE_CHECKING:
+    from acquisition import (
+        Camera,
+        CameraInfo,
+        DeviceError,
+        Frame,
+        Modulation,
+        Source,
+        SourceMayBeOn,
+    )
+    from coatwave.analysis.judging import readings
+    from coatwave.analysis.maps import analyse
+    from coatwave.files.recipe import load_recipe
+    from coatwave.files.rig import load_rig
+    from coatwave.workflows.dry_runs import dry_run
+    from coatwave.workflows.referencing import reference
+    from coatwave.workflows.sweeping import sweep
+    from inversion import Flag, Layer, Stack, Substrate, invert, response
+    from processing import demodulate
+
+__all__ = [
+    "Camera",
+    "CameraInfo",
+    "DeviceError",
+    "Flag",
+    "Frame",
+    "Layer",
+    "Modulation",
+    "Source",
+    "SourceMayBeOn",
+    "Stack",
+    "Substrate",
+    "analyse",
+    "demodulate",
+    "dry_run",
+    "invert",
+    "load_recipe",
+    "load_rig",
+    "readings",
+    "reference",
+    "response",
+    "sweep",
+]
+
+# Each is imported at first use, so that `coatwave --help` loads neither numba nor xarray.
+_HOMES = {
+    "acquisition": "Camera CameraInfo DeviceError Frame Modulation Source SourceMayBeOn",
+    "coatwave.analysis.judging": "readings",
+    "coatwave.analysis.maps": "analyse",
+    "coatwave.files.recipe": "load_recipe",
+    "coatwave.files.rig": "load_rig",
+    "coatwave.workflows.dry_runs": "dry_run",
+    "coatwave.workflows.referencing": "reference",
+    "coatwave.workflows.sweeping": "sweep",
+    "inversion": "Flag Layer Stack Substrate invert response",
+    "processing": "demodulate",
+}
+
+_shadowing.require_our_packages()
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names.split():
+            return getattr(_import_module(module), name)
+    raise AttributeError(f"module 'coatwave' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

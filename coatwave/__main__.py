@@ -1,0 +1,3 @@
+from coatwave.cli import main
+
+main()

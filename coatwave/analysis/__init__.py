@@ -1,0 +1,1 @@
+"""From a run's phases to thickness maps, regions and verdicts."""

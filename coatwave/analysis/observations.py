@@ -1,0 +1,152 @@
+"""A run's phases, ready to be fitted with a recipe's stack."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from coatwave.analysis import beam
+from coatwave.files import runs
+from coatwave.files.recipe import Recipe
+from inversion import Fit, Stack, invert
+from processing.pooling import bin_sums, bin_waves, wrap
+
+EXCLUDE_TOLERANCE = 2e-3  # a generator may round the frequency, and people round it too
+FARTHEST_RADII = 20  # from the beam's axis; beyond it pixels are left out
+
+
+@dataclass(frozen=True)
+class Observed:
+    stack: Stack
+    frequencies: np.ndarray
+    amplitude: np.ndarray  # (frequency, y, x)
+    phase: np.ndarray
+    noise: np.ndarray  # the part of the uncertainty that averages out
+    common: np.ndarray  # (frequency,): the part that does not
+    flags: np.ndarray  # (y, x), known before the fit
+    distance: np.ndarray | None = None  # (y, x), m from the axis of a beam
+
+    @property
+    def phase_std(self) -> np.ndarray:
+        return np.hypot(self.noise, self.common.astype(self.noise.dtype)[:, None, None])
+
+    def fit(self) -> Fit:
+        return invert(
+            self.stack, self.frequencies, self.phase, self.phase_std, distance=self.distance
+        )
+
+    def binned(self, size: int) -> Self:
+        """A square keeps the flags that over half of its pixels have."""
+        if size == 1:
+            return self
+        amplitude, phase, noise = bin_waves(self.amplitude, self.phase, self.noise, size)
+        count = bin_sums(np.ones(self.flags.shape), size)
+        flags = np.zeros(count.shape, np.uint16)
+        for bit in range(int(np.bitwise_or.reduce(self.flags, axis=None)).bit_length()):
+            flags[bin_sums(self.flags >> bit & 1, size) > count / 2] |= 1 << bit
+        distance = None if self.distance is None else bin_sums(self.distance, size) / count
+        return replace(
+            self, amplitude=amplitude, phase=phase, noise=noise, flags=flags, distance=distance
+        )
+
+
+def used_frequencies(recipe: Recipe, frequencies: np.ndarray) -> np.ndarray:
+    """True for each frequency that the recipe does not leave out of the fit."""
+    used = np.ones(len(frequencies), bool)
+    for left_out in recipe.tables.fit.exclude:
+        offset = np.abs(frequencies / left_out - 1)
+        if offset.min() > EXCLUDE_TOLERANCE:
+            present = ", ".join(f"{frequency:g}" for frequency in frequencies)
+            raise ValueError(
+                f"{recipe.origin}, fit, exclude: {left_out:g} Hz is not among the measured "
+                f"frequencies, {present} Hz. Name one of those."
+            )
+        used[offset == offset.min()] = False
+    if used.sum() < len(recipe.stack.fitted):
+        raise ValueError(
+            f"{recipe.origin}: {len(recipe.stack.fitted)} fitted layers need at least as many "
+            f"frequencies, and there are {used.sum()}. Add frequencies, or hold a layer by "
+            "removing its bounds."
+        )
+    return used
+
+
+def stack_for(recipe: Recipe, attributes: Mapping[str, Any]) -> Stack:
+    """The recipe's stack under the recipe's beam or, failing that, the rig's."""
+    if recipe.stack.beam_radius is None and attributes.get("beam_radius"):
+        return replace(recipe.stack, beam_radius=float(attributes["beam_radius"]))
+    return recipe.stack
+
+
+def pixel_size(recipe: Recipe, attributes: Mapping[str, Any]) -> float:
+    size = recipe.tables.fit.pixel_size or attributes.get("pixel_size")
+    if not size:
+        raise ValueError(
+            f"{recipe.origin}: an image under a beam needs the size of a pixel on the sample. "
+            "Give pixel_size, as in \"50 um\", under the rig's [camera] or the recipe's [fit]."
+        )
+    return float(size)
+
+
+def reference_sample(run: xr.Dataset, beam_radius: float | None) -> Stack | None:
+    """The known sample that the run's reference was taken on."""
+    if "reference_recipe" not in run.attrs:
+        return None
+    return Recipe.from_text(run.attrs["reference_recipe"]).tables.reference.stack(beam_radius)
+
+
+def beam_distances(recipe: Recipe, run: xr.Dataset, stack: Stack) -> np.ndarray | None:
+    """Point data is on the axis, and needs none."""
+    if stack.beam_radius is None or "sample" in run.coords:
+        return None
+    bright = run.illumination if "illumination" in run else run.amplitude.sortby("frequency")[-1]
+    try:
+        centre = recipe.tables.fit.beam_centre or beam.find_centre(bright.values)
+    except ValueError as error:
+        raise ValueError(f"{recipe.origin}: {error}") from None
+    return beam.distances(bright.shape, centre, pixel_size(recipe, run.attrs))
+
+
+def under_recipe(recipe: Recipe, run: xr.Dataset) -> tuple[xr.Dataset, Observed]:
+    """The run with its reference sample modelled under the recipe's beam, and what to fit."""
+    stack = stack_for(recipe, run.attrs)
+    distance = beam_distances(recipe, run, stack)
+    too_far = None
+    if distance is not None and stack.beam_radius is not None:
+        too_far = distance > FARTHEST_RADII * stack.beam_radius
+        distance = np.minimum(distance, FARTHEST_RADII * stack.beam_radius)
+    run = _with_reference_model(run, stack.beam_radius, distance)
+    used = used_frequencies(recipe, run.frequency.values)
+    kept = run if used.all() else run.isel(frequency=used)
+    observed = Observed(
+        stack,
+        kept.frequency.values,
+        kept.amplitude.values,
+        kept.phase.values if too_far is None else np.where(too_far, np.nan, kept.phase.values),
+        runs.noise_of(kept),
+        kept.phase_common_std.values,
+        np.bitwise_or.reduce(kept.signal_flags.values, axis=0),
+        distance,
+    )
+    return run, observed
+
+
+def _with_reference_model(
+    run: xr.Dataset, beam_radius: float | None, distance: np.ndarray | None
+) -> xr.Dataset:
+    """Sideways heat flow shifts the reference sample's phase as it does the part's."""
+    if distance is None and "reference_beam_radius" not in run.attrs:
+        return run
+    sample = reference_sample(run, beam_radius)
+    if sample is None:
+        return run
+    distance = np.zeros(run.phase.shape[1:]) if distance is None else distance
+    known = beam.phase_by_distance(sample, run.frequency.values, distance).astype(np.float32)
+    phase = wrap(run.phase.values - run.reference_sample_phase.values + known)
+    run = run.assign(
+        phase=run.phase.copy(data=phase),
+        reference_sample_phase=run.reference_sample_phase.copy(data=known),
+    )
+    return run.assign_attrs(reference_beam_radius=beam_radius or 0.0)

@@ -1,0 +1,73 @@
+"""The commands that drive a rig."""
+
+from typing import Annotated, Any
+
+import typer
+
+from coatwave.cli import options
+from coatwave.cli.terminal import progress_bar, tell
+
+
+def reference(
+    recipe_path: options.RecipePath,
+    out: options.Out,
+    rig_path: options.RigPath = None,
+    dry_run: options.DryRun = False,
+    arm_laser: options.ArmLaser = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Measure the rig's own phase on a known sample."""
+    from coatwave.analysis.summary import SIMULATED
+    from coatwave.cli.results import print_reference
+    from coatwave.files.recipe import load_recipe
+    from coatwave.workflows import dry_runs, referencing
+
+    recipe = load_recipe(recipe_path)
+    rig = options.chosen_rig(rig_path, dry_run, arm_laser)
+    if rig is None:
+        stage = dry_runs.rehearsal(recipe)
+        stage.place_reference()
+        rig = stage.rig
+    with progress_bar() as progress:
+        result = referencing.reference(recipe, rig, out, overwrite=overwrite, progress=progress)
+    if rig.simulated:
+        print(SIMULATED)
+    print_reference(result)
+    tell(f"Wrote {out}")
+
+
+def sweep(
+    recipe_path: options.RecipePath,
+    out: options.Out,
+    rig_path: options.RigPath = None,
+    dry_run: options.DryRun = False,
+    reference: options.ReferencePath = None,
+    arm_laser: options.ArmLaser = False,
+    keep_frames: Annotated[
+        bool, typer.Option("--keep-frames", help="Store the raw frames in the run file.")
+    ] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Complete an interrupted run.")] = False,
+    overwrite: options.Overwrite = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Measure a part at every frequency, and map its thickness."""
+    from coatwave.cli.results import print_run
+    from coatwave.files.recipe import load_recipe
+    from coatwave.workflows import dry_runs, sweeping
+
+    recipe = load_recipe(recipe_path)
+    rig = options.chosen_rig(rig_path, dry_run, arm_laser)
+    with progress_bar() as progress:
+        settings: dict[str, Any] = {
+            "reference": reference,
+            "keep_frames": keep_frames,
+            "resume": resume,
+            "overwrite": overwrite,
+            "progress": progress,
+        }
+        if rig is None:
+            run = dry_runs.dry_run(recipe, out, **settings)
+        else:
+            run = sweeping.sweep(recipe, rig, out, **settings)
+    tell(f"Wrote {out}")
+    print_run(run, as_json)

@@ -1,0 +1,31 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from coatwave.files.rig import Rig
+
+RecipePath = Annotated[Path, typer.Argument(metavar="RECIPE", help="What is measured (TOML).")]
+RigPath = Annotated[Path | None, typer.Option("--rig", help="The instruments to use (TOML).")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Use the simulated bench.")]
+Out = Annotated[Path, typer.Option("--out", "-o", help="The file to write.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
+ArmLaser = Annotated[bool, typer.Option("--arm-laser", help="Allow a laser to be switched on.")]
+ReferencePath = Annotated[
+    Path | None, typer.Option("--reference", help="A file from `coatwave reference`.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+
+
+def chosen_rig(path: Path | None, dry_run: bool, arm_laser: bool) -> "Rig | None":
+    """None for a dry run."""
+    if (path is not None) == dry_run:
+        raise ValueError("Give either --rig RIG.toml or --dry-run.")
+    if path is None:
+        return None
+    from coatwave.files.rig import load_rig
+
+    return load_rig(path, arm_laser=arm_laser)

@@ -1,0 +1,88 @@
+"""Printing what a run found."""
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+import typer
+import xarray as xr
+
+from coatwave.analysis import summary
+from coatwave.analysis.judging import Verdict, flag_names, readings
+from coatwave.analysis.summary import percent
+from coatwave.cli.terminal import OUT_OF_TOLERANCE, tell
+
+
+def print_table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """Columns that are empty in every row are left out."""
+    columns = [column for column in zip(heading, *rows, strict=True) if any(column[1:])]
+    widths = [max(map(len, column)) for column in columns]
+    for row in zip(*columns, strict=True):
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def print_run(run: xr.Dataset, as_json: bool = False) -> None:
+    """Ends the command with its exit code if the part is out of tolerance."""
+    if as_json:
+        print(json.dumps(summary.as_json(run), indent=2, allow_nan=False))
+    else:
+        _print_text(run)
+    for remark in summary.remarks(run):
+        tell(f"Note: {remark}")
+    if run.attrs["verdict"] == Verdict.FAIL:
+        raise typer.Exit(OUT_OF_TOLERANCE)
+
+
+def _print_text(run: xr.Dataset) -> None:
+    if run.attrs.get("simulated"):
+        print(summary.SIMULATED)
+    is_image = "sample" not in run.coords
+    heading = ["region" if is_image else "sample", "layer", "µm (± 1 std)", "of that calibration"]
+    print_table(
+        [*heading, "sound pixels", "limits (µm)", "verdict", "flags"],
+        [
+            [
+                reading.region,
+                reading.layer,
+                summary.with_uncertainty(reading.thickness, reading.std),
+                f"± {reading.systematic_std * 1e6:.2g}" if reading.systematic_std > 0 else "",
+                percent(reading.sound) if is_image else "",
+                summary.limits_text(reading.lower, reading.upper),
+                reading.verdict or "",
+                ", ".join(flag_names(reading.flags)),
+            ]
+            for reading in readings(run)
+        ],
+    )
+    if is_image:
+        shares = [f"{percent(float((run['flags'] == 0).mean()))} sound"] + [
+            f"{percent(share)} {flag_names(flag)[0]}"
+            for flag, share in summary.flag_shares(run).items()
+        ]
+        print(f"{run.sizes['x']} × {run.sizes['y']} pixels: {', '.join(shares)}")
+    for layer, error in summary.truth_errors(run).items():
+        print(
+            f"Against the truth, {layer}: mean error {100 * error['mean']:+.2f} %, "
+            f"RMS {100 * error['rms']:.2f} %, {percent(error['within_2_std'])} within 2 std"
+        )
+    if run.attrs["verdict"] != "none":
+        print(f"Verdict: {run.attrs['verdict'].upper()}")
+
+
+def print_reference(reference: xr.Dataset) -> None:
+    def degrees(values: np.ndarray, form: str) -> str:
+        finite = values[np.isfinite(values)]
+        return f"{np.degrees(np.median(finite)):{form}}°" if finite.size else "–"
+
+    print_table(
+        ["frequency", "median phase", "noise per pixel"],
+        [
+            [f"{frequency:g} Hz", degrees(phase, "+.2f"), degrees(std, ".2f")]
+            for frequency, phase, std in zip(
+                reference.frequency.values,
+                reference.phase.values,
+                reference.phase_std.values,
+                strict=True,
+            )
+        ],
+    )

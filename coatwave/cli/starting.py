@@ -1,0 +1,68 @@
+"""The commands that a new user starts with."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from coatwave.cli import options
+from coatwave.cli.terminal import progress_bar, tell
+from coatwave.examples import DEFAULT, example_names, example_text, rig_text
+from coatwave.files.outputs import require_free, write_whole
+
+
+def demo(
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", "-o", metavar="DIR", help="By default a new folder, coatwave-demo."),
+    ] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Measure simulated paint on steel, and compare with the truth."""
+    from coatwave.cli.results import print_run
+    from coatwave.files.recipe import load_recipe
+    from coatwave.outputs.pictures import png, thickness_figure
+    from coatwave.workflows.dry_runs import dry_run
+
+    folder = out or _demo_folder(overwrite)
+    folder.mkdir(parents=True, exist_ok=True)
+    recipe, run_path, picture = (
+        folder / name for name in ("recipe.toml", "run.nc", "thickness.png")
+    )
+    for path in (run_path, picture):
+        require_free(path, overwrite)
+    text = example_text(DEFAULT).encode()
+    require_free(recipe, overwrite or (recipe.is_file() and recipe.read_bytes() == text))
+    write_whole(recipe, text)
+    with progress_bar() as progress:
+        run = dry_run(load_recipe(recipe), run_path, overwrite=overwrite, progress=progress)
+    write_whole(picture, png(thickness_figure(run)))
+    tell(f"Wrote {recipe}, {run_path} and {picture}")
+    print_run(run)
+
+
+def _demo_folder(overwrite: bool) -> Path:
+    folder, number = Path("coatwave-demo"), 1
+    while folder.exists() and not overwrite:
+        number += 1
+        folder = Path(f"coatwave-demo-{number}")
+    return folder
+
+
+def init(
+    example: Annotated[str, typer.Argument(help=f"One of {', '.join(example_names())}.")] = DEFAULT,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write a commented recipe.toml and rig.toml here."""
+    recipe, rig = Path("recipe.toml"), Path("rig.toml")
+    text = example_text(example)
+    if recipe.exists() and not overwrite:
+        raise ValueError(f"{recipe} exists. Use another folder, or replace it with --overwrite.")
+    write_whole(recipe, text.encode())
+    print(f"Wrote {recipe}")
+    if rig.exists():  # it holds the source's limits, and no example needs another
+        print(f"Kept {rig}")
+    else:
+        write_whole(rig, rig_text().encode())
+        print(f"Wrote {rig}")
+    tell(f"Try it: coatwave sweep {recipe} --dry-run -o run.nc")

@@ -1,0 +1,109 @@
+"""Messages, progress and exit codes. Results go to stdout, and all else to stderr."""
+
+import errno
+import io
+import logging
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import wraps
+from typing import Any
+
+import typer
+
+OUT_OF_TOLERANCE = 1
+BAD_INPUT = 2
+DEVICE_FAULT = 3
+OWN_FAULT = 70  # a bug must not pass for a part that is out of tolerance
+INTERRUPTED = 130
+
+
+def tell(message: str) -> None:
+    with suppress(OSError):  # the terminal may be gone, and the exit code must still be right
+        print(message, file=sys.stderr, flush=True)
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(f"Warning: {record.getMessage()}")
+
+
+def exit_codes(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn whatever ends a command into a message and its exit code."""
+
+    @wraps(command)
+    def guarded(**arguments: Any) -> None:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="replace")  # a Windows code page has no σ
+        log, handler = logging.getLogger("coatwave"), _Warnings(logging.WARNING)
+        log.addHandler(handler)
+        try:
+            command(**arguments)
+        except typer.Exit:
+            raise
+        except (Exception, KeyboardInterrupt) as error:
+            raise typer.Exit(_report(error)) from None
+        finally:
+            log.removeHandler(handler)
+
+    return guarded
+
+
+def _report(error: BaseException) -> int:
+    from acquisition import DeviceError, SourceMayBeOn
+
+    causes = list(_causes(error))
+    if unsafe := next((cause for cause in causes if isinstance(cause, SourceMayBeOn)), None):
+        if isinstance(causes[-1], DeviceError) and not isinstance(causes[-1], SourceMayBeOn):
+            tell(f"Error: {causes[-1]}")
+        bar = "!" * 78
+        tell(f"{bar}\nTHE SOURCE MAY STILL BE ON. Check it now.\n{unsafe}\n{bar}")
+        return DEVICE_FAULT
+    notes = "".join(f"\n{note}" for note in getattr(error, "__notes__", ()))
+    if isinstance(error, KeyboardInterrupt):
+        tell(f"Interrupted.{notes}")
+        return INTERRUPTED
+    if isinstance(error, OSError):
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "Free some space." if full else "Check the path and its permissions."
+        place = f"{error.filename}: " if error.filename else ""
+        tell(f"Error: {place}{error.strerror or error}. {remedy}{notes}")
+        return DEVICE_FAULT if full else BAD_INPUT
+    if isinstance(error, DeviceError | ValueError):
+        tell("\n".join(f"Error: {line}" for line in str(error).splitlines()) + notes)
+        return DEVICE_FAULT if isinstance(error, DeviceError) else BAD_INPUT
+    tell("".join(traceback.format_exception(error)) + "This is a fault in coatwave itself.")
+    return OWN_FAULT
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__context__
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float, float], None]]:
+    """A bar with the time left on a terminal; elsewhere a line for each step."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+
+    console = Console(stderr=True)
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TimeRemainingColumn())
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task, shown = bar.add_task("Connecting", total=None), ""
+
+        def show(label: str, done: float, total: float) -> None:
+            nonlocal shown
+            if label != shown and not console.is_terminal:
+                tell(f"{label}, {total - done:.0f} s of measuring left")
+            if done == 0:
+                bar.reset(task)
+            shown = label
+            bar.update(task, description=label, completed=done, total=total)
+
+        yield show

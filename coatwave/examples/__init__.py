@@ -1,0 +1,21 @@
+"""The recipes and the rig file that `coatwave init` writes."""
+
+from pathlib import Path
+
+DEFAULT = "paint-on-steel"
+
+_FOLDER = Path(__file__).parent
+
+
+def example_names() -> list[str]:
+    return sorted(path.stem for path in _FOLDER.glob("*.toml") if path.stem != "rig")
+
+
+def example_text(name: str) -> str:
+    if name not in example_names():
+        raise ValueError(f"There is no example {name!r}. Choose from {', '.join(example_names())}.")
+    return (_FOLDER / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def rig_text() -> str:
+    return (_FOLDER / "rig.toml").read_text(encoding="utf-8")

@@ -1,0 +1,1 @@
+"""What users type and what we store: recipes, rigs, runs and tables."""
