@@ -27,9 +27,9 @@ class ReferenceTable(Table):
     """The known sample of `coatwave reference`. Without layers it is thick and homogeneous."""
 
     layer: LayerTables = ()
-    # Glassy carbon. Under wide, even light a thick sample has phase 0 whatever it is made of.
+    # Black plastic. Under wide, even light a thick sample has phase 0 whatever it is made of.
     substrate: SubstrateTable = SubstrateTable.model_validate(
-        {"name": "thick black sample", "effusivity": 2500, "diffusivity": "5 mm^2/s"}
+        {"name": "black plastic", "material": "pmma"}
     )
     repeats: Annotated[Count, Field(le=100)] = 1
 

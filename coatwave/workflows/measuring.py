@@ -17,6 +17,7 @@ from coatwave.files import runs
 from coatwave.files.recipe import Recipe
 from coatwave.files.region_tables import rectangle_mask
 from coatwave.files.rig import Rig
+from coatwave.workflows.steps import sweep_steps
 from inversion import Flag
 from processing import LockIn, PixelFlag, Wave
 from processing.reference import PhaseMap, against_light, against_patch
@@ -149,9 +150,9 @@ def signal_flags(wave: Wave) -> np.ndarray:
 def connected(recipe: Recipe, rig: Rig) -> Iterator[Session]:
     """Connect, and refuse all that can be known to fail before any light is on."""
     rig.require_armed()
-    steps = recipe.sweep.steps(rig.tables.least_settling)
     with rig.station() as station:
         info = rig.camera.info
+        steps = sweep_steps(recipe, rig.tables, info)
         _check_frequencies(recipe, steps, info.frame_rate)
         try:
             for region in recipe.tables.region:
