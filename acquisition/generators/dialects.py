@@ -39,6 +39,7 @@ class Dialect:
     digits: int  # significant digits of a frequency that can be read back
     # What makes `fire` start both channels at once; None where nothing is known to.
     fire_together: Commands | None = None
+    trigger_out_source: Commands = ()  # where two channels share the connector
     trigger_out_channels: tuple[int, ...] = (1, 2)
     signed_phase: bool = False  # −180° to 180° rather than 0° to 360°
     square_rests_low: bool = False  # True only where a documented setting makes it so
@@ -80,7 +81,8 @@ KEYSIGHT = Dialect(
     ),
     manual=("TRIG{n}:SOUR BUS",),
     external=("TRIG{n}:SOUR EXT", IfKnown("TRIG{n}:SLOP POS")),
-    trigger_out=(IfKnown("OUTP:TRIG:SOUR CH{n}"), IfKnown("OUTP:TRIG:SLOP POS"), "OUTP:TRIG ON"),
+    trigger_out=(IfKnown("OUTP:TRIG:SLOP POS"), "OUTP:TRIG ON"),
+    trigger_out_source=(IfKnown("OUTP:TRIG:SOUR CH{n}"),),
     arm=("SOUR{n}:BURS:STAT ON",),
     fire="*TRG",
     most_cycles=100_000_000,
@@ -95,7 +97,7 @@ def _for_33220a(commands: Commands) -> Commands:
     return tuple(
         type(command)(command.replace("SOUR{n}:", "").replace("{n}", ""))
         for command in commands
-        if not re.search(r":LIM:|:DEL |CH\{n\}", command)
+        if not re.search(r":LIM:|:DEL ", command)
     )
 
 

@@ -43,14 +43,15 @@ class Generator(Source):
     def connect(self, timing: Timing) -> None:
         self.close()
         try:
-            self._link.open()
-            greeting = self._ask(self._identify)
-            self.identity = self._recognise(greeting, timing)
+            try:
+                self._greet(timing)
+            except DeviceError:  # a killed program can leave half a command or an unread reply
+                self._greet(timing)
         except DeviceError as error:
             self._link.close()
             raise DeviceError(f"{error} The state of its output is unknown: check it.") from error
-        self._greeting = greeting
         self.off()
+        self.identity = self._full_identity()
         self._refuse([*self._timing_faults(timing), *levels.limit_faults(self._limits)])
         self._timing = timing
 
@@ -121,13 +122,22 @@ class Generator(Source):
     def _name(self) -> str:
         return f"The generator at {self._link.address} ({self.identity})"
 
+    def _greet(self, timing: Timing) -> None:
+        self._link.open()
+        greeting = self._ask(self._identify)
+        self.identity = self._recognise(greeting, timing)
+        self._greeting, self._link.in_step = greeting, True
+
+    def _full_identity(self) -> str:
+        """With whatever takes further questions, and so has waited until the output is off."""
+        return self.identity
+
     def _reconnect(self) -> None:
         self._prepared = False  # it may have restarted with other settings
         # On the old link first: it is the quickest way, and it queues behind any "on" there.
         with suppress(DeviceError):
             self._send_off()
         self._link.open()
-        self._link.in_step = False
         self._send_off()
         # Late replies outlive a serial reconnection. All that precedes the greeting is stale.
         reply = self._link.query(self._identify)
@@ -180,7 +190,7 @@ class Generator(Source):
 
 def as_read(asked: Modulation, frequency: float, amplitude: float, offset: float) -> Modulation:
     """The burst that an instrument's own numbers describe."""
-    low, high = (round(offset + side * amplitude / 2, 9) + 0.0 for side in (-1, 1))
+    low, high = (round(offset + side * amplitude / 2, 6) + 0.0 for side in (-1, 1))
     return replace(asked, frequency=frequency, low=low, high=high)
 
 

@@ -25,11 +25,10 @@ class Link(ABC):
         self._port: Any = None
 
     def open(self) -> None:
-        """Connect, or connect anew."""
+        """Connect, or connect anew. The link is out of step until a known reply shows otherwise."""
         self.close()
         with self._exchange("cannot be opened"):
             self._port = self._open()
-        self.in_step = True
 
     def close(self) -> None:
         port, self._port, self.in_step = self._port, None, False

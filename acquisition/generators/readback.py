@@ -42,7 +42,8 @@ def number(value: str) -> float:
 def agrees(written: str, read: str) -> bool:
     wanted, found = number(written), number(read)
     if math.isnan(wanted):
-        return read.startswith(written)  # some firmware answers with the long form
+        # A word comes back in its short or its long form.
+        return read.startswith(written) or (len(read) >= 3 and written.startswith(read))
     if not math.isfinite(found):
         return False
     if written.endswith("DEG"):  # Tektronix answers in radians

@@ -53,7 +53,13 @@ class VisaGenerator(Generator):
         self._outputs = (min(self._channel, self._channel_count),)
         if timing == Timing.CLOCK and self._can_clock:
             self._outputs += (3 - self._channel,)
+        self.finite_bursts = self._ends_by_itself(timing)
         return " ".join(fields[:3])
+
+    @staticmethod
+    def _ends_by_itself(timing: Timing | None) -> bool:
+        # A camera that goes on giving sync pulses fires the burst again each time it ends.
+        return timing != Timing.CAMERA_SYNC
 
     @property
     def _can_clock(self) -> bool:
@@ -97,8 +103,6 @@ class VisaGenerator(Generator):
         if self._timing == Timing.CLOCK:
             clock, ttl = self._frame_clock(modulation), SourceLimits(0.0, CLOCK_LEVEL)
             plans.append(self._write_channel(self._outputs[1], clock, ttl, CLOCK_START_PHASE))
-            for command in self._dialect.fire_together or ():
-                self._write(command)
         # Only now, since a later setting or a coupled channel can move an earlier one.
         light, *clocks = [self._read_back(plan) for plan in plans]
         self._refuse(f"reports {text}. Restore its factory settings." for _, text in self._errors())
@@ -108,13 +112,15 @@ class VisaGenerator(Generator):
 
     def _commands(self, modulation: Modulation) -> Commands:
         dialect = self._dialect
+        routing = dialect.trigger_out_source if self._channel_count == 2 else ()
         return (
             dialect.carrier
             + (dialect.square if modulation.waveform == "square" else ())
             + dialect.burst
             + (dialect.external if self._timing == Timing.CAMERA_SYNC else dialect.manual)
-            + (dialect.trigger_out if self._timing == Timing.TRIGGER else ())
+            + (routing + dialect.trigger_out if self._timing == Timing.TRIGGER else ())
             + dialect.arm
+            + ((dialect.fire_together or ()) if self._timing == Timing.CLOCK else ())
         )
 
     def _write_channel(
@@ -192,8 +198,9 @@ class VisaGenerator(Generator):
         return numbers
 
     def _note_resting_level(self, modulation: Modulation) -> None:
-        self.finite_bursts = modulation.waveform == "sine" or self._dialect.square_rests_low
-        if not (self.finite_bursts or self._warned_of_square):
+        rests_low = modulation.waveform == "sine" or self._dialect.square_rests_low
+        self.finite_bursts = rests_low and self._ends_by_itself(self._timing)
+        if not (rests_low or self._warned_of_square):
             self._warned_of_square = True
             logging.getLogger("coatwave").warning(
                 "%s is not known to rest low before and after a square burst, so the source may "

@@ -109,7 +109,10 @@ class Jds6600(SerialGenerator):
         match = re.fullmatch(r":r00=(\d+)\.", greeting)
         if not match or int(match[1]) > 60:
             raise self._stranger(greeting, "a JDS6600 of up to 60 MHz")
-        return f"Juntek JDS6600-{match[1]}M {self._read(1)[0]}"
+        return f"Juntek JDS6600-{match[1]}M"
+
+    def _full_identity(self) -> str:
+        return f"{self.identity} {self._read(1)[0]}"
 
     def _read(self, register: int, count: int = 1) -> list[int]:
         values = ",".join([r"(\d+)"] * count)
@@ -164,7 +167,10 @@ class Fy6900(SerialGenerator):
     def _recognise(self, greeting: str, timing: Timing) -> str:
         if not greeting.upper().startswith("FY69"):
             raise self._stranger(greeting, "an FY6900")
-        return f"FeelElec {greeting} {self._ask('UID')}"
+        return f"FeelElec {greeting}"
+
+    def _full_identity(self) -> str:
+        return f"{self.identity} {self._ask('UID')}"
 
     def _ask(self, question: str) -> str:
         for _ in range(self.ASKINGS):

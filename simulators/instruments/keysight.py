@@ -28,7 +28,9 @@ class Keysight(ScpiInstrument):
         nodes = {
             **self._carrier_nodes(source, output),
             f"{output}:LOAD": Node(self._set_load, self._load().read),
-            f"{source}FUNCtion:SQUare:DCYCle": self._quantity("duty", least_duty, 100 - least_duty, 2),
+            f"{source}FUNCtion:SQUare:DCYCle": self._quantity(
+                "duty", least_duty, 100 - least_duty, 2
+            ),
             f"{source}BURSt:STATe": self._flag("burst"),
             f"{source}BURSt:MODE": self._choice(
                 "burst_mode", {"TRIGgered": "counted", "GATed": "gated"}

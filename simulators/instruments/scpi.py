@@ -17,7 +17,6 @@ ERRORS = {
     -222: "Data out of range",
     -224: "Illegal parameter value",
 }
-INFINITY = 9.9e37  # as SCPI writes it
 SWITCH = {"ON": True, "OFF": False, "1": True, "0": False}
 SHAPES = {"SINusoid": "sine", "SQUare": "square", "DC": "dc"}
 POLARITIES = {"NORMal": False, "INVerted": True}
@@ -105,7 +104,9 @@ class ScpiInstrument(Instrument):
         return next(number for number, each in self.channels.items() if each is channel)
 
     def _format(self, value: float) -> str:
-        return f"{min(value, INFINITY):.{self.decimals}E}"
+        if math.isinf(value):
+            return f"9.{'9':0<{self.decimals}}E+37"  # SCPI's infinity
+        return f"{value:.{self.decimals}E}"
 
     def _parse(self, text: str) -> float:
         if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):

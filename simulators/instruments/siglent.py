@@ -51,7 +51,7 @@ class Siglent(ScpiInstrument):
             "C#:BTWV": Node(self._set_burst, self._read_burst),
         }
         if self.model.startswith("SDG2"):
-            nodes["COUP"] = Node(self._set_coupling)
+            nodes["COUP"] = Node(self._set_coupling, self._read_coupling)
         return nodes
 
     def _format(self, value: float) -> str:
@@ -109,6 +109,10 @@ class Siglent(ScpiInstrument):
     def _read_burst(self, channel: Channel) -> str:
         pairs = f"{self._pairs(self._burst, channel)},CARR,{self._carrier(channel)}"
         return f"C{self._number_of(channel)}:BTWV {pairs if channel.burst else 'STATE,OFF'}"
+
+    def _read_coupling(self, _: Channel) -> str:
+        together = self.switch_words[self._fire_together]
+        return f"COUP TRACE,OFF,FCOUP,OFF,PCOUP,OFF,ACOUP,OFF,TRDUCH,{together}"
 
     def _set_coupling(self, _: Channel, text: str) -> None:
         with suppress(Refusal):

@@ -14,13 +14,12 @@ from pathlib import Path
 
 from simulators.instruments.instrument import Instrument
 
-POLL = 0.01  # s between looks at whether to stop
-
 
 class Wire(ABC):
     def __init__(self, instrument: Instrument) -> None:
         self._instrument = instrument
         self._stopping = threading.Event()
+        self._bell, self._bell_pull = socket.socketpair()  # wakes the thread from `select`
         self._failure: Exception | None = None
         self._thread = threading.Thread(target=self._run, name=instrument.model, daemon=True)
 
@@ -30,7 +29,9 @@ class Wire(ABC):
     def stop(self) -> None:
         """Unplug, and raise whatever a callback raised in the instrument's thread."""
         self._stopping.set()
+        self._bell_pull.close()
         self._thread.join()
+        self._bell.close()
         self._release()
         if self._failure:
             raise self._failure
@@ -84,8 +85,8 @@ class SocketWire(Wire):
 
     def _serve(self) -> None:
         sockets = [*self._clients, self._listener]
-        ready = select.select(sockets, [], [], POLL)[0]
-        if not ready:
+        ready = select.select([*sockets, self._bell], [], [])[0]
+        if self._bell in ready:
             return
         # The oldest connection goes first, so that commands keep their order.
         self._current = client = min(ready, key=sockets.index)
@@ -156,7 +157,7 @@ class PtyWire(Wire):
         self._ends = ()
 
     def _serve(self) -> None:
-        if select.select([self._ends[0]], [], [], POLL)[0]:
+        if self._ends[0] in select.select([self._ends[0], self._bell.fileno()], [], [])[0]:
             self._pending += os.read(self._ends[0], 4096)
             self._take(self._pending)
 
