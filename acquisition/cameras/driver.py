@@ -15,7 +15,7 @@ from acquisition.cameras import settings, wiring
 from acquisition.cameras.link import Image, Link
 from acquisition.cameras.nodes import Nodes
 from acquisition.cameras.profiles import PIXEL_BITS, PROFILES, Profile, Value, recognise
-from acquisition.cameras.stream import Arrival, Stream, buffer_count, seconds_between
+from acquisition.cameras.stream import Arrival, Stream, seconds_between
 from acquisition.devices import Camera, CameraInfo, Frame, Timing
 from acquisition.errors import DeviceError, SettingRefused
 
@@ -105,7 +105,7 @@ class GenICamCamera(Camera):
             raise DeviceError("The camera is not connected. Call connect() first.")
         self.incomplete_frames = 0
         self._previous: Image | None = None
-        self._stream.start(self._buffers)
+        self._stream.start()
 
     def read(self, timeout: float) -> Frame | None:
         stream = self._stream
@@ -153,7 +153,8 @@ class GenICamCamera(Camera):
             failed = "it no longer answers"
         if failed:
             log.warning(
-                "The camera's settings were not all restored (%s). Turn it off and on.", failed
+                "The camera's settings were not all restored (%s). Check them before other use.",
+                failed,
             )
 
     @contextmanager
@@ -175,10 +176,11 @@ class GenICamCamera(Camera):
                     nodes.apply(setting)
         with self._noting_faults():
             shutter = profile.shutter_off
-            if shutter and not nodes.apply(shutter) and profile.name != "generic":
+            expected = shutter and (profile.name != "generic" or nodes.has(shutter.node))
+            if shutter and expected and not nodes.apply(shutter):
                 log.warning(
                     "The camera's %s could not be set. If it has a shutter, turn automatic "
-                    "correction off in the vendor's software.",
+                    "correction off through `nodes`.",
                     shutter.node,
                 )
         self._set_user_nodes(wiring_nodes=False)
@@ -221,7 +223,6 @@ class GenICamCamera(Camera):
         self._origin, self._scale = arrivals[0].image, stream.scale
         self._rate = rate = self._find_rate(stream, claimed, _stamped_rate(arrivals))
         stream.period = 1 / rate
-        self._buffers = buffer_count(rate, self._origin.pixels.nbytes)
         if self._timing is not Timing.PATCH and not stream.numbering.known:
             raise DeviceError(
                 "The camera's frame ids do not show which frame of an acquisition is the first, "

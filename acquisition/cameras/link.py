@@ -16,6 +16,7 @@ from acquisition.cameras.profiles import PIXEL_BITS
 from acquisition.errors import DeviceError, DeviceLost
 
 SEARCH_PATH = "GENICAM_GENTL64_PATH"
+BUFFER_MEMORY = 512 * 2**20  # bytes
 RECONNECT = "Check its cable and power, then connect again."
 
 # A producer serves one Harvester in a process: a second one would see no cameras.
@@ -106,16 +107,22 @@ class Link:
             )
 
     def start(self, buffers: int) -> None:
+        """Start with this many buffers, as far as they fit in `BUFFER_MEMORY`."""
         from harvesters.util.pfnc import Dictionary
 
         self.incomplete = 0
+        self.ping()
         with translated(DeviceLost, "The camera did not start", RECONNECT):
             self._shape = self.nodes.get("Height"), self.nodes.get("Width")
             name = self.nodes.get("PixelFormat")
             self._format = Dictionary.get_proxy(symbolic=name)
             packed = name.endswith(("p", "Packed"))
             self._bits = PIXEL_BITS[name] if packed or name == "Mono8" else 16
-            self._acquirer.num_buffers = max(buffers, self._acquirer.min_num_buffers)
+            # With chunk data, a payload can be many times the size of its image.
+            stream = self._acquirer.data_streams[0].module
+            size = _ask(stream, "payload_size") or self.nodes.get("PayloadSize")
+            fitting = min(buffers, BUFFER_MEMORY // size)
+            self._acquirer.num_buffers = max(fitting, 3, self._acquirer.min_num_buffers)
             self._acquirer.start()
 
     def fetch(self) -> Image | None:

@@ -54,8 +54,8 @@ def set_user_node(nodes: Nodes, profile: Profile, name: str, value: Value) -> No
         "TriggerSource|LineSource": "use `line`",
         "|".join(timing): "the timing mode sets it",
     }
-    if profile.shutter_off:
-        refusals[profile.shutter_off.node] = "automatic correction stays off while measuring"
+    if (shutter := profile.shutter_off) and nodes.get(shutter.node) in shutter.values:
+        refusals[shutter.node] = "automatic correction stays off while measuring"
     _refuse(name, refusals)
     if name == "PixelFormat" and value not in PIXEL_BITS:
         raise SettingRefused(

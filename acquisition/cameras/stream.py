@@ -22,8 +22,7 @@ CORRECTION_WAIT = 5.0  # s; an A70 repeats one image for about 2 s
 PING_INTERVAL = 0.5  # s of silence before the camera is asked whether it is there
 PC_CLOCK_SPAN = 2.0  # s over which a rate is measured on the PC's clock
 STALL = 1.5  # s that the reader may pause without losing a frame
-BUFFER_MEMORY = 512 * 2**20  # bytes
-_TRIAL_BUFFERS = 32
+_TRIAL_STALL = 0.5  # s; less, since making buffers takes time
 
 
 @dataclass(frozen=True)
@@ -32,11 +31,6 @@ class Arrival:
     number: int
     certain: bool  # False for a first frame that may not have the number it was given
     received: float  # s on the PC's clock
-
-
-def buffer_count(frame_rate: float, frame_bytes: int) -> int:
-    wanted = min(max(16, round(STALL * frame_rate)), 4096)
-    return max(3, min(wanted, BUFFER_MEMORY // frame_bytes))
 
 
 def seconds_between(before: Image, after: Image) -> float:
@@ -59,11 +53,12 @@ class Stream:
         self._learning = False
         self._heard = 0.0
 
-    def start(self, buffers: int) -> None:
+    def start(self, stall: float = STALL) -> None:
+        buffers = round(stall / self.period) if self.period else 0
         with self._lock:
             self.stop()
             self._running = True  # even a start that fails leaves buffers to release
-            self._link.start(buffers)
+            self._link.start(min(max(buffers, 16), 4096))
             self._heard = time.monotonic()
 
     def next(self, timeout: float) -> Arrival | None:
@@ -110,7 +105,7 @@ class Stream:
 
     def untriggered(self) -> list[Arrival]:
         """What a camera that ought to be waiting for its trigger sends all the same."""
-        self.start(_TRIAL_BUFFERS)
+        self.start(_TRIAL_STALL)
         wait = 0.05 + 2 * self.period
         first = self.next(wait)
         second = first and self.next(wait)
@@ -142,7 +137,7 @@ class Stream:
             pass
 
     def _trial(self, frames: int, duration: float, corrected: bool) -> list[Arrival]:
-        self.start(_TRIAL_BUFFERS)
+        self.start(_TRIAL_STALL)
         self._learning = True
         patience = time.monotonic() + CORRECTION_WAIT
         kept = [self._expect()]

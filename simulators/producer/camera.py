@@ -21,7 +21,7 @@ _POLL = 0.001  # s
 _FIXED_RATE = 50.0  # Hz, of a camera that has no node for it
 
 
-def build(directory: Path) -> Path:
+def build(directory: Path | str) -> Path:
     """Compile the producer with `cc`. FileNotFoundError where there is none."""
     target = Path(directory) / "virtual.cti"
     source = Path(__file__).with_name("producer.c")

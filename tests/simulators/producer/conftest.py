@@ -1,0 +1,1 @@
+from tests.simulators.producer.fixtures import cti  # noqa: F401
