@@ -21,6 +21,8 @@ _FEWEST_PIXELS_PER_THREAD = 32 * TILE
 _LARGEST_RMS_CHANGE = 800.0
 
 _kernel = numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+# Inlined, so that the compiler sees that the buffers overlap nothing, and vectorises.
+_step = numba.njit(inline="always")
 
 
 def over_pixels(kernel: Callable[..., None], pixels: int, *arguments: object) -> None:
@@ -86,7 +88,7 @@ def accumulate(
             _add_pass(block, left, right, centre, origin, part, total, sums)
 
 
-@_kernel
+@_step
 def _sum_pass(
     block: np.ndarray,
     left: int,
@@ -122,7 +124,7 @@ def _sum_pass(
     np.dot(weights, change, part[: len(weights)])
 
 
-@_kernel
+@_step
 def _add_pass(
     block: np.ndarray,
     left: int,
