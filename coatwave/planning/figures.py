@@ -1,0 +1,82 @@
+"""The figures of a rig that decide its noise: stated in its file, read back, or assumed."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from acquisition import CameraInfo, Waveform
+from coatwave.files.rig import RigFile
+
+RATE_TOLERANCE = 5e-3  # by which the real frame rate may differ from the one planned with
+
+_LAMP_EXPONENT = 1.5  # a filament's power against its voltage
+
+
+@dataclass(frozen=True)
+class Figures:
+    frame_rate: float  # Hz
+    exposure: float  # s
+    noise: float  # K RMS, per pixel and frame
+    detector_lag: float  # s
+    irradiance: float  # W/m² absorbed at full power, where the light is brightest
+    source_lag: float  # s
+    power_exponent: float
+    repeatability: float  # rad
+    patch_pixels: float  # infinite without a patch
+    least_settling: float  # s
+    beam_radius: float | None  # m
+    max_temperature: float | None  # K
+    assumed: tuple[str, ...]  # the rig file's missing keys, as "camera.noise"
+
+    def absorbed(self, waveform: Waveform, power: float) -> np.ndarray:
+        """W/m²: the mean, then the amplitude of each harmonic, before the source's lag."""
+        drive = (1 - np.cos(2 * np.pi * (np.arange(512) + 0.5) / 512)) / 2
+        drive = drive if waveform == "sine" else drive.round()
+        spectrum = np.abs(np.fft.rfft((power * drive) ** self.power_exponent)) / len(drive)
+        spectrum[1:] *= 2
+        return self.irradiance * spectrum
+
+    def transfer(self, frequencies: np.ndarray) -> np.ndarray:
+        """The share of a wave's amplitude that the two lags and the exposure leave."""
+        omega = 2 * np.pi * frequencies
+        lags = np.hypot(1, omega * self.source_lag) * np.hypot(1, omega * self.detector_lag)
+        return np.abs(np.sinc(frequencies * self.exposure)) / lags
+
+
+def rig_figures(rig: RigFile, camera: CameraInfo | None = None) -> Figures:
+    """A connected `camera` tells its frame rate and exposure; their last digits do not count."""
+    assumed = []
+
+    def given(key: str, value: float | None, otherwise: float) -> float:
+        if value is None:
+            assumed.append(key)
+        return otherwise if value is None else value
+
+    frame_rate, exposure = rig.camera.frame_rate, rig.camera.exposure
+    if camera is not None:
+        frame_rate = _steady(camera.frame_rate, frame_rate)
+        exposure = float(f"{camera.exposure:.3g}") if exposure is None else exposure
+    patch = rig.timing.patch
+    return Figures(
+        frame_rate=given("camera.frame_rate", frame_rate, 50.0),
+        exposure=given("camera.exposure", exposure, 1e-3),
+        noise=given("camera.noise", rig.camera.noise, 0.03),
+        detector_lag=given("camera.time_constant", rig.camera.time_constant, 0.0),
+        irradiance=given("source.irradiance", rig.source.irradiance, 2000.0),
+        source_lag=given("source.time_constant", rig.source.time_constant, rig.source.lag),
+        power_exponent=_LAMP_EXPONENT if rig.source.kind == "lamp" else 1.0,
+        repeatability=rig.timing.repeatability,
+        patch_pixels=patch[2] * patch[3] if patch else math.inf,
+        least_settling=rig.least_settling,
+        beam_radius=rig.source.beam_radius,
+        max_temperature=rig.source.max_temperature,
+        assumed=tuple(assumed),
+    )
+
+
+def _steady(measured: float, stated: float | None) -> float:
+    for rate in (stated, float(f"{measured:.2g}"), round(measured)):
+        if rate and math.isclose(rate, measured, rel_tol=RATE_TOLERANCE):
+            return float(rate)
+    return float(f"{measured:.3g}")

@@ -1,0 +1,165 @@
+"""What a given sweep will deliver: uncertainties from the model, flags from the real fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from acquisition import Step
+from coatwave.files.region_tables import TOTAL
+from coatwave.planning.setup import Setup, Waves
+from inversion import Fit, Flag, Stack, invert, planning
+from processing import phase_variance_factor
+
+_MOST_FRAMES = 8000  # in a longer window the lock-in's cost has stopped changing
+_TRIALS = 128
+# The fit flags a rival within 3 standard deviations. Noise seldom brings in one from beyond 5.
+_RIVAL_REACH = 5 / 3
+
+
+def total_seconds(steps: Sequence[Step]) -> float:
+    return sum(step.settling + step.duration for step in steps)
+
+
+def periods_of(step: Step) -> int:
+    return round(step.duration * step.frequency)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """For one pixel, or one bin of them. Outputs and points are as in `inversion.planning`."""
+
+    setup: Setup
+    steps: Sequence[Step]
+    left_out: Sequence[int] = ()  # indices of measured frequencies that the fit does not use
+
+    @property
+    def seconds(self) -> float:
+        return total_seconds(self.steps)
+
+    @property
+    def names(self) -> list[str]:
+        layers = [layer.name for layer in self.setup.stack.fitted]
+        return [*layers, TOTAL] if len(layers) > 1 else layers
+
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        return self._used(np.outer(self._bursts, self.setup.table.harmonics).ravel())
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return planning.design_points(self.setup.stack)
+
+    @cached_property
+    def waves(self) -> Waves:
+        return self._waves(self.points)
+
+    @cached_property
+    def phase_std(self) -> np.ndarray:
+        """(frequency, point)"""
+        return self._phase_std(self.waves)
+
+    @property
+    def pixel_phase_std(self) -> np.ndarray:
+        """(frequency,): the most that one unbinned pixel has, on the part or the reference."""
+        return np.sqrt(self.waves.weakest.max(axis=1) * self._cost)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """(point, fitted layer, fitted layer)"""
+        slopes = self.waves.slopes.transpose(1, 2, 0)
+        return planning.covariance(self.setup.stack, slopes, self.phase_std.T**2)
+
+    @cached_property
+    def std(self) -> np.ndarray:
+        """(point, output) in metres, without the calibration's part."""
+        return planning.output_std(self.covariance)
+
+    @property
+    def relative_std(self) -> np.ndarray:
+        return self.std / planning.percent_scale(self.setup.stack, self.points)
+
+    @cached_property
+    def systematic_std(self) -> np.ndarray:
+        """(output,): the calibration's part, at the nominal thickness."""
+        stack, phase = self.setup.stack, self.waves.phase[:, 0]
+        fit = invert(stack, self.frequencies, phase, self.phase_std[:, 0])
+        return np.append(fit.thickness_systematic_std, fit.total_systematic_std)[: len(self.names)]
+
+    def bias(self, phase_error: np.ndarray) -> np.ndarray:
+        """(output,): what an error in the phases does to the nominal thickness."""
+        pull = self.waves.slopes[:, 0].T @ (phase_error / self.phase_std[:, 0] ** 2)
+        return planning.with_total(self.covariance[0] @ pull)
+
+    @cached_property
+    def ambiguous(self) -> float:
+        """The share of the bounds at which another thickness could be taken for the true one."""
+        flags = self._clean_fit(_RIVAL_REACH).flags
+        return float(np.mean(flags & Flag.AMBIGUOUS != 0))
+
+    @cached_property
+    def unresolved(self) -> float:
+        """The share of the bounds at which the phases say too little about some layer."""
+        return float(np.mean(self._clean_fit(1.0).flags & Flag.NOT_RESOLVED != 0))
+
+    @cached_property
+    def sound(self) -> tuple[float, float]:
+        """The shares of noisy trials over the bounds with every layer sound, and with the total."""
+        phase, std = (np.tile(values, 4) for values in self._trials)
+        noisy = phase + std * np.random.default_rng(0).standard_normal(phase.shape)
+        fit = invert(self.setup.stack, self.frequencies, noisy, std)
+        return float(np.mean(fit.flags == 0)), float(np.mean(fit.total_flags == 0))
+
+    def _clean_fit(self, inflation: float) -> Fit:
+        phase, std = self._trials
+        stack: Stack = replace(self.setup.stack, calibrated=None)
+        return invert(stack, self.frequencies, phase, inflation * std)
+
+    @cached_property
+    def _trials(self) -> tuple[np.ndarray, np.ndarray]:
+        stack = self.setup.stack
+        shares = planning.halton(len(stack.fitted), _TRIALS)
+        waves = self._waves(planning.spread_points(stack, shares))
+        return waves.phase, self._phase_std(waves)
+
+    @property
+    def _bursts(self) -> np.ndarray:
+        return np.array([step.frequency for step in self.steps])
+
+    def _used(self, values: np.ndarray) -> np.ndarray:
+        return np.delete(values, list(self.left_out), axis=0)
+
+    def _waves(self, points: np.ndarray) -> Waves:
+        waves = self.setup.waves(self._bursts, points)
+        return Waves(*(self._used(values) for values in vars(waves).values()))
+
+    def _phase_std(self, waves: Waves) -> np.ndarray:
+        return np.sqrt(waves.noise * self._cost[:, None] + self.setup.floor)
+
+    @cached_property
+    def _cost(self) -> np.ndarray:
+        """(frequency,): the lock-in's variance factor over the window's length."""
+        rate, harmonics = self.setup.figures.frame_rate, self.setup.table.harmonics
+        costs = []
+        for step in self.steps:
+            # Slow waves need far fewer frames than a camera gives, and fast ones fewer seconds.
+            sparse = min(rate, 211.3 * step.frequency)
+            window = min(step.duration, _MOST_FRAMES / sparse)
+            for harmonic in harmonics:
+                try:
+                    factor = phase_variance_factor(
+                        step.frequency,
+                        sparse,
+                        window,
+                        step.waveform,
+                        harmonics,
+                        settling=step.settling,
+                        harmonic=harmonic,
+                    )
+                except ValueError:
+                    if (sparse, window) == (rate, step.duration):
+                        raise
+                    factor = 1.0  # resolved only by the whole of a very long window
+                costs.append(factor / step.duration)
+        return self._used(np.array(costs))

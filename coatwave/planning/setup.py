@@ -1,0 +1,91 @@
+"""A recipe on a rig: how large its thermal waves are, and how noisy their phases."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from acquisition import Step
+from coatwave.files.recipe import Recipe
+from coatwave.files.sweep_table import SweepTable
+from coatwave.planning.figures import Figures
+from inversion import Stack, response_and_slope
+from inversion.stack import AIR_EFFUSIVITY
+
+EMISSIVITY = 0.95
+EVENNESS = 0.9  # what a typical pixel gets of the brightest one's light, unless under a beam
+NOISIEST = np.radians(7.0)  # in one pixel; beyond it the darker pixels are lost in noise
+
+
+@dataclass(frozen=True)
+class Waves:
+    """The thermal waves on the part, along (frequency, point, ...)."""
+
+    phase: np.ndarray  # rad
+    slopes: np.ndarray  # (frequency, point, fitted layer), rad/m
+    noise: np.ndarray  # rad² in a window of 1 s: binned, with the reference's and the patch's
+    weakest: np.ndarray  # rad² in 1 s of one unbinned pixel, on the part or the reference sample
+
+
+@dataclass(frozen=True)
+class Setup:
+    recipe: Recipe
+    figures: Figures
+
+    @cached_property
+    def stack(self) -> Stack:
+        """Under the recipe's beam or, failing that, the rig's."""
+        radius = self.recipe.stack.beam_radius or self.figures.beam_radius
+        return replace(self.recipe.stack, beam_radius=radius)
+
+    @cached_property
+    def reference(self) -> Stack:
+        return self.recipe.tables.reference.stack(self.stack.beam_radius)
+
+    @cached_property
+    def table(self) -> SweepTable:
+        return self.recipe.tables.sweep or SweepTable.model_validate({"frequencies": "auto"})
+
+    @property
+    def signal_share(self) -> float:
+        return EMISSIVITY * (1.0 if self.stack.beam_radius else EVENNESS)
+
+    @property
+    def floor(self) -> float:
+        """The variance of a phase, in rad², that no length of window removes."""
+        return self.figures.repeatability**2
+
+    def step(self, frequency: float, periods: int) -> Step:
+        return self.table.step(frequency, periods, self.figures.least_settling)
+
+    def waves(self, bursts: np.ndarray, points: np.ndarray) -> Waves:
+        """For each harmonic of each of these frequencies in turn, at (fitted layer, point)."""
+        figures, table, tables = self.figures, self.table, self.recipe.tables
+        harmonics = np.tile(table.harmonics, len(bursts))
+        hertz = np.outer(bursts, table.harmonics).ravel()
+        flux = figures.absorbed(table.waveform, table.power)[harmonics]
+        flux = flux * figures.transfer(hertz) * self.signal_share
+
+        def variance(stack: Stack, values: np.ndarray) -> np.ndarray:
+            amplitude = flux * np.abs(values.T) * thick_impedance(stack, hertz)
+            # A wave that has died in the exposure's null is weak, not absent.
+            return 2 / figures.frame_rate * (figures.noise / np.maximum(amplitude.T, 1e-30)) ** 2
+
+        values, slopes = response_and_slope(self.stack, hertz, points)
+        part = variance(self.stack, values)
+        known = variance(self.reference, response_and_slope(self.reference, hertz)[0])[:, None]
+        repeats = tables.reference.repeats
+        # The patch is taken to be as bright as the reference sample. It is in both measurements.
+        patch = known * (1 + 1 / repeats) / figures.patch_pixels
+        return Waves(
+            np.angle(values),
+            slopes.transpose(1, 2, 0),
+            (part + known / repeats) / tables.fit.binning**2 + patch,
+            np.maximum(part, known),
+        )
+
+
+def thick_impedance(stack: Stack, frequencies: np.ndarray) -> np.ndarray:
+    """Kelvin per W/m² where the stack's response is 1."""
+    top = stack.layers[0] if stack.layers else stack.substrate
+    return 1 / ((top.effusivity + AIR_EFFUSIVITY) * np.sqrt(2 * np.pi * frequencies))
