@@ -4,6 +4,7 @@ import logging
 import math
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -18,6 +19,7 @@ from coatwave.files.quantities import FREQUENCY as POSSIBLE_FREQUENCY
 from coatwave.files.tables import ANGLE, FREQUENCY, Column, Row, Table, read_table
 from inversion.fit import MOST_FREQUENCIES
 from processing.pooling import wrap
+from processing.recordings import is_irbis, read_irbis
 from processing.reference import PhaseMap
 
 log = logging.getLogger("coatwave")
@@ -26,6 +28,10 @@ MOST_SAMPLES = 1000
 OTHER_INSTRUMENT = "other instrument"  # a run's `phase_reference`
 # Where the attribute `phase_noise` is "unknown", `phase_std` holds this over √repeats.
 STAND_IN_STD = math.radians(1.0)
+# No phase from an unknown instrument is trusted further, however many pixels agree on it.
+LEAST_STD = math.radians(0.1)
+
+_OPTIONS = ("--lag-positive", "--includes-45", "--radians")
 
 # A column's own name, then the others that it goes by.
 _FREQUENCY = ("frequency", "freq", "f", "frequenz", "modulation frequency", "lock-in frequency")
@@ -47,20 +53,68 @@ class Convention:
         """From the instrument's phase, in radians."""
         return wrap((-phase if self.lag_positive else phase) + self.includes_45 * math.pi / 4)
 
+    def from_model(self, phase: Any) -> Any:
+        against_light = wrap(phase - self.includes_45 * math.pi / 4)
+        return -against_light if self.lag_positive else against_light
+
+    @classmethod
+    def of(cls, run: xr.Dataset) -> "Convention":
+        """The one under which another instrument's phases were read."""
+        given = str(run.attrs.get("phase_convention", "")).split()
+        lag_positive, includes_45, radians = (option in given for option in _OPTIONS)
+        return cls(lag_positive, includes_45, radians)
+
     @property
     def options(self) -> str:
         """As typed on the command line."""
-        names = ("--lag-positive", "--includes-45", "--radians")
         chosen = (self.lag_positive, self.includes_45, self.radians)
-        return " ".join(name for name, given in zip(names, chosen, strict=True) if given)
+        return " ".join(name for name, given in zip(_OPTIONS, chosen, strict=True) if given)
 
 
 def load_phases(path: str | PathLike[str], convention: Convention) -> xr.Dataset:
     """A run file, a phase table or an IRBIS phase image. A run file has our convention."""
     path = Path(path)
     if runs.is_netcdf(path) or path.suffix.lower() == ".nc":
-        return _referenced(runs.load(path), path)
+        return _without_estimate(_referenced(runs.load(path), path))
+    if path.is_file() and is_irbis(path):
+        return load_phase_images([path], convention)
     return _table_run(path, convention)
+
+
+def load_phase_images(paths: Sequence[Path], convention: Convention) -> xr.Dataset:
+    """IRBIS phase images of one part, one for each frequency."""
+    found: dict[float, tuple[Path, np.ndarray]] = {}
+    for path in paths:
+        if not path.is_file():
+            raise ValueError(f"{path}: no such file. Check the name and the folder.")
+        if not is_irbis(path):
+            raise ValueError(
+                f"{path} is not an IRBIS phase image, and only those can be given several at "
+                "once. Give one run file or one table."
+            )
+        if convention.radians:
+            raise ValueError(f"{path} states its own unit. Drop --radians.")
+        image = read_irbis(path)
+        for frequency, (other, phase) in found.items():
+            if frequency == image.frequency or phase.shape != image.phase.shape:
+                fault = "the same frequency" if frequency == image.frequency else "different sizes"
+                raise ValueError(
+                    f"{other} and {path} have {fault}. Give one image of the same view for each "
+                    "frequency."
+                )
+        found[image.frequency] = path, np.where(np.isfinite(image.phase), image.phase, np.nan)
+    std = convention.phase_std or STAND_IN_STD
+    rows = [
+        _rows(frequency, convention.to_model(phase), np.full(phase.shape, std), LEAST_STD)
+        for frequency, (_, phase) in sorted(found.items())
+    ]
+    names = ", ".join(path.name for _, (path, _) in sorted(found.items()))
+    noise = "stated" if convention.phase_std else "unknown"
+    return _foreign(runs.join_rows(rows), names, convention, noise)
+
+
+def is_foreign(run: xr.Dataset) -> bool:
+    return run.attrs.get("phase_reference") == OTHER_INSTRUMENT
 
 
 def noise_is_known(run: xr.Dataset) -> bool:
@@ -78,10 +132,23 @@ def _referenced(run: xr.Dataset, path: Path) -> xr.Dataset:
     return run
 
 
-def _foreign(run: xr.Dataset, path: Path, convention: Convention, noise: str) -> xr.Dataset:
+def _without_estimate(run: xr.Dataset) -> xr.Dataset:
+    """An estimate of the noise holds only for the recipe that it was made with."""
+    if not is_foreign(run):
+        return run
+    run["signal_flags"] = run.signal_flags.copy(data=np.zeros_like(run.signal_flags))
+    if run.attrs.get("phase_noise") != "estimated":
+        return run
+    repeats = np.maximum(run.repeats.values, 1) if "repeats" in run else 1
+    std = np.where(np.isfinite(run.phase), STAND_IN_STD / np.sqrt(repeats), np.nan)
+    run["phase_std"] = run.phase_std.copy(data=std.astype(np.float32))
+    return run.assign_attrs(phase_noise="unknown")
+
+
+def _foreign(run: xr.Dataset, source: str, convention: Convention, noise: str) -> xr.Dataset:
     run.amplitude.attrs.update(units="1", long_name="not measured")
     attributes = {
-        "source": path.name,
+        "source": source,
         "phase_reference": OTHER_INSTRUMENT,
         "phase_convention": convention.options,
         "phase_noise": noise,
@@ -90,10 +157,10 @@ def _foreign(run: xr.Dataset, path: Path, convention: Convention, noise: str) ->
     return runs.with_provenance(run, "run", attributes)
 
 
-def _rows(frequency: float, phase: np.ndarray, std: np.ndarray) -> xr.Dataset:
+def _rows(frequency: float, phase: np.ndarray, std: np.ndarray, common: float = 0.0) -> xr.Dataset:
     # A gap at one frequency is no flag: the fit uses the others.
     flags = np.zeros(phase.shape, np.uint16)
-    return runs.phase_rows(frequency, PhaseMap(np.ones(phase.shape), phase, std), flags)
+    return runs.phase_rows(frequency, PhaseMap(np.ones(phase.shape), phase, std, common), flags)
 
 
 @dataclass(frozen=True)
@@ -118,7 +185,8 @@ def _table_run(path: Path, convention: Convention) -> xr.Dataset:
     groups: dict[tuple[float, str], list[_Entry]] = defaultdict(list)
     for entry in sorted(entries, key=lambda entry: (entry.phase, entry.std)):
         groups[entry.frequency, entry.sample].append(entry)
-    rows, columns = ({key: i for i, key in enumerate(keys)} for keys in (frequencies, samples))
+    rows = {frequency: row for row, frequency in enumerate(frequencies)}
+    columns = {sample: x for x, sample in enumerate(samples)}
     phase, std, scatter = np.full((3, len(frequencies), 1, len(samples)), np.nan)
     repeats = np.zeros(phase.shape, np.int32)
     for (frequency, sample), group in groups.items():
@@ -127,12 +195,13 @@ def _table_run(path: Path, convention: Convention) -> xr.Dataset:
     _warn_of_scatter(table, list(groups.values()))
 
     phase = convention.to_model(phase)
-    run = runs.join_rows([_rows(*row) for row in zip(frequencies, phase, std, strict=True)])
+    run = runs.join_rows([_rows(f, phase[row], std[row]) for f, row in rows.items()])
     run = run.assign_coords(sample=("x", np.array(samples, object)))
     if repeats.max() > 1:
         run["repeats"] = runs.quantity(runs.CUBE, repeats, "1", "rows that were averaged")
         run["repeat_scatter"] = runs.quantity(runs.CUBE, scatter, "rad", "their standard deviation")
-    run = _foreign(run, path, convention, "unknown" if math.isnan(entries[0].std) else "stated")
+    noise = "unknown" if math.isnan(entries[0].std) else "stated"
+    run = _foreign(run, path.name, convention, noise)
     return run.assign_attrs(phase_unit=_phase_unit(table, entries[0].row))
 
 

@@ -1,0 +1,132 @@
+"""Whether another instrument's phases fit under the convention that was stated, or another."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+from coatwave.analysis.observations import Observed, under_recipe
+from coatwave.analysis.unstated_noise import MOST_STD
+from coatwave.files.phase_tables import LEAST_STD, Convention, is_foreign, noise_is_known
+from coatwave.files.recipe import Recipe
+from inversion import Flag
+
+_TILES = 16  # along an image's longer side
+_ODDS = 20  # by which another convention must fit better than one that seems to fit
+
+
+def other_conventions(
+    runs: Sequence[xr.Dataset],
+) -> Iterator[tuple[Convention, list[xr.Dataset]]]:
+    """Each other convention, with the runs as it would have read them. Ours stay as they are."""
+    foreign = [run for run in runs if is_foreign(run)]
+    if not foreign:
+        return
+    stated = Convention.of(foreign[0])
+    may_be_radians = all(
+        run.attrs.get("phase_unit") == "assumed"
+        and np.nanmax(np.abs(stated.from_model(run.phase.values))) < math.radians(6.3)
+        for run in foreign
+    )
+    for radians, includes_45, lag_positive in product(
+        {stated.radians, may_be_radians or stated.radians}, *[(False, True)] * 2
+    ):
+        if (other := Convention(lag_positive, includes_45, radians)) != stated:
+            yield other, [_read_as(run, stated, other) if is_foreign(run) else run for run in runs]
+
+
+def _read_as(run: xr.Dataset, stated: Convention, other: Convention) -> xr.Dataset:
+    phase = other.to_model(stated.from_model(run.phase.values) * _stretch(stated, other))
+    run = run.assign(phase=run.phase.copy(data=phase))
+    return run.assign_attrs(phase_convention=other.options)
+
+
+def _stretch(stated: Convention, other: Convention) -> float:
+    return 180 / math.pi if other.radians and not stated.radians else 1.0
+
+
+def convention_advice(runs: Sequence[xr.Dataset], fits: Callable[[list[xr.Dataset]], bool]) -> str:
+    """For runs that do not fit: the options under which `fits` says they do. Empty if none."""
+    return _advice([other for other, changed in other_conventions(runs) if fits(changed)])
+
+
+def _advice(fitting: Sequence[Convention]) -> str:
+    if not fitting:
+        return ""
+    return (
+        f"The phases do not fit as they were read, but they do {_options(fitting)}. "
+        "Check what your instrument means by phase, and run again."
+    )
+
+
+def _options(conventions: Sequence[Convention]) -> str:
+    return ", or ".join(
+        f"with {other.options}" if other.options else "without any option for the convention"
+        for other in conventions
+    )
+
+
+@dataclass(frozen=True)
+class Finding:
+    wrong: bool = False  # the stated convention cannot stand
+    advice: str = ""
+
+
+@dataclass(frozen=True)
+class _Trial:
+    fits: bool
+    misfit: float  # rad, RMS at a typical point
+    freedom: float
+
+
+def check_convention(recipe: Recipe, run: xr.Dataset) -> Finding:
+    """Fit the recipe under every convention. One alone may fit well enough by chance."""
+    stated = Convention.of(run)
+    own = _trial(recipe, run)
+    trials = {other: _trial(recipe, changed) for other, (changed,) in other_conventions([run])}
+    # Misfits are compared in the file's own numbers, in which radians look small.
+    gains = {
+        other: own.misfit * _stretch(stated, other) / max(trial.misfit, LEAST_STD / 2)
+        for other, trial in trials.items()
+        if trial.fits
+    }
+    best = max(gains.values(), default=0.0)
+    fitting = [other for other in gains if gains[other] >= best / 2 or own.freedom < 1]
+    if not own.fits and fitting and (best > 2 or own.freedom < 1):
+        return Finding(True, _advice(fitting))
+    if own.freedom < 1:
+        return Finding(False, "With no frequency to spare, nothing checks convention or recipe.")
+    if best > max(2, _ODDS ** (1 / own.freedom)):
+        return Finding(True, _advice(fitting))
+    if best > 1:
+        advice = f"The phases also fit {_options(fitting)}. Check the instrument's convention."
+        return Finding(False, advice)
+    return Finding()
+
+
+def _trial(recipe: Recipe, run: xr.Dataset) -> _Trial:
+    observed = _points(recipe, run)
+    usable = np.isfinite(observed.phase)
+    some = usable.any(axis=0)
+    if not some.any():
+        return _Trial(False, math.inf, 0)
+    tolerance = np.full(usable.shape, MOST_STD / 2)
+    if noise_is_known(run):
+        tolerance = np.fmax(observed.noise, tolerance)
+    fit = replace(observed, noise=tolerance, common=0 * observed.common).fit()
+    freedom = usable.sum(axis=0)[some] - len(observed.stack.fitted)
+    variance = np.nanmean(np.where(usable, tolerance**2, np.nan)[:, some], axis=0)
+    misfit = np.sqrt(fit.chi_square[some] * variance / np.maximum(freedom, 1))
+    failed = fit.total_flags[some] & (Flag.POOR_FIT | Flag.AT_BOUND) != 0
+    return _Trial(bool(failed.mean() < 0.5), float(np.median(misfit)), float(np.median(freedom)))
+
+
+def _points(recipe: Recipe, run: xr.Dataset) -> Observed:
+    """A table's samples, or an image's tiles, in which noise no longer hides a misfit."""
+    observed = under_recipe(recipe, run)[1]
+    if "sample" in run.coords:
+        return observed
+    return observed.binned(min(math.ceil(max(observed.flags.shape) / _TILES), _TILES))

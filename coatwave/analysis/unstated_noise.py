@@ -1,0 +1,130 @@
+"""The uncertainty of phases that came without one.
+
+Residuals alone would explain any misfit away as noise. So noise must also look like noise: rough
+from one frequency or pixel to the next and, in a table, no larger than an instrument's may be.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr, stdtrit
+
+from coatwave.analysis.judging import COVERAGE
+from coatwave.analysis.observations import Observed
+from coatwave.files.phase_tables import LEAST_STD
+from inversion import Flag, response_and_slope
+from processing.pooling import bin_sums, unbin, wrap
+
+MOST_STD = math.radians(0.6)  # residuals beyond this are a misfit, unless the user says otherwise
+_SMOOTH_BY_CHANCE = 0.01
+_DRAWS = 1000
+_TILE = 16  # pixels along a side, which share an estimate
+_REACH = 2  # pixels; cameras' own filters make next neighbours alike
+_LEAST_PIXEL_NOISE = math.radians(0.01)
+
+_REMEDY = "Give it with --phase-std, as in --phase-std 0.2deg"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    noise: np.ndarray  # rad; broadcasts to the run's phases
+    flags: np.ndarray  # (y, x)
+    remark: str
+
+
+def estimate_noise(run: xr.Dataset, observed: Observed) -> Estimate:
+    freedom = np.isfinite(observed.phase).sum(axis=0) - len(observed.stack.fitted)
+    if freedom.max() < 1:
+        raise ValueError(
+            f"{run.attrs['source']} states no uncertainty of its phases, and has no frequency to "
+            f"spare for estimating one. {_REMEDY}."
+        )
+    if "sample" in run.coords:
+        return _of_samples(run, observed, freedom)
+    noise = np.array([_pixel_noise(image) for image in run.phase.values])
+    remark = (
+        f"The phase noise, about {np.degrees(np.median(noise)):.2g}°, is estimated from "
+        "neighbouring pixels. If the images were smoothed, give it with --phase-std."
+    )
+    return Estimate(noise, np.zeros(freedom.shape, np.uint16), remark)
+
+
+def _of_samples(run: xr.Dataset, observed: Observed, freedom: np.ndarray) -> Estimate:
+    """Each sample has its own estimate, so that a bad one spoils no other."""
+    spare, freedom = freedom > 0, np.maximum(freedom, 1)
+    usable = np.isfinite(observed.phase)
+    # The stand-in uncertainty tells only how many repeats each phase has.
+    unit = np.sqrt(np.nansum(observed.noise**2, axis=0) / np.maximum(usable.sum(axis=0), 1))
+    unit[unit == 0] = np.nan
+    weighted = replace(observed, noise=observed.noise / unit)
+    scatter = np.full(freedom.shape, MOST_STD)
+    for _ in range(6):  # what a calibration's uncertainty explains depends on the noise
+        fit = replace(weighted, noise=weighted.noise * scatter).fit()
+        found = scatter * np.sqrt(np.nan_to_num(fit.chi_square) / freedom)
+        scatter = np.maximum(found, LEAST_STD / 100)
+
+    of_repeats = _of_repeats(run)
+    misfit = scatter > np.maximum(MOST_STD, 2 * of_repeats)
+    for x in np.flatnonzero(~misfit & (scatter > LEAST_STD) & (freedom > 1)).tolist():
+        misfit[0, x] = _is_smooth(weighted, x, fit.thickness[:, 0, x])
+    # Student's t, so that ±2σ covers what it would if the noise were known.
+    widened = scatter * stdtrit(freedom, ndtr(COVERAGE)) / COVERAGE
+    std = np.where(spare, np.maximum(np.maximum(widened, of_repeats), LEAST_STD), MOST_STD)
+    flags = misfit * Flag.POOR_FIT.value | ~spare * Flag.NOT_RESOLVED.value
+
+    remark = "The phases state no uncertainty, so it is estimated from each sample's residuals."
+    if misfit.any():
+        remark += (
+            f" Those of {_names(run, misfit)}, up to {np.degrees(scatter[misfit].max()):.2g}°, are "
+            "too large or too regular for noise. If they are noise, say so with --phase-std."
+        )
+    if not spare.all():
+        remark += f" No frequency is to spare for that in {_names(run, ~spare)}. {_REMEDY}."
+    return Estimate(run.phase_std.values / unit * std, flags.astype(np.uint16), remark)
+
+
+def _names(run: xr.Dataset, chosen: np.ndarray) -> str:
+    names = [repr(str(name)) for name in run["sample"].values[chosen[0]]]
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+
+
+def _of_repeats(run: xr.Dataset) -> np.ndarray:
+    """Each sample's typical uncertainty of a mean of repeated rows; 0 without repeats."""
+    if "repeats" not in run:
+        return np.zeros(run.phase.shape[1:])
+    variance = run.repeat_scatter.values**2 / np.maximum(run.repeats.values, 1)
+    return np.sqrt(np.nansum(variance, axis=0) / np.maximum(np.isfinite(variance).sum(axis=0), 1))
+
+
+def _is_smooth(observed: Observed, x: int, thickness: np.ndarray) -> bool:
+    """Durbin and Watson's test, against white noise that has been through the same fit."""
+    usable = np.isfinite(observed.phase[:, 0, x])
+    noise = observed.noise[usable, 0, x]
+    model, slope = response_and_slope(observed.stack, observed.frequencies[usable], thickness)
+    residual = wrap(observed.phase[usable, 0, x] - np.angle(model)) / noise
+    white = np.random.default_rng(0).normal(size=(len(noise), _DRAWS))
+    series = np.column_stack([residual, white])
+    fitted = np.linalg.qr((slope / noise).T)[0]
+    series -= fitted @ (fitted.T @ series)
+    roughness = np.sum(np.diff(series, axis=0) ** 2, axis=0) / np.sum(series**2, axis=0)
+    return bool(np.mean(roughness[1:] <= roughness[0]) < _SMOOTH_BY_CHANCE)
+
+
+def _pixel_noise(phase: np.ndarray) -> np.ndarray:
+    """From what a plane through three corners of a square misses at the fourth."""
+    if min(phase.shape) <= 2 * _REACH:
+        raise ValueError(f"The images are too small to estimate their noise. {_REMEDY}.")
+    across = phase[:, _REACH:] - phase[:, :-_REACH]
+    twist = np.abs(wrap(across[_REACH:] - across[:-_REACH])) / 2
+    twist = np.pad(twist, _REACH // 2, constant_values=np.nan)
+    noise = np.full(phase.shape, np.inf)
+    for _ in range(3):  # edges and dead pixels drop out
+        kept = twist <= 3.5 * noise
+        squares, count = bin_sums(np.where(kept, twist**2, 0), _TILE), bin_sums(kept, _TILE)
+        # Narrow tiles at the image's edge lean on the whole image.
+        whole = squares.sum() / max(count.sum(), 1)
+        variance = np.where(count >= 2 * _TILE, squares / np.maximum(count, 1), whole)
+        noise = unbin(np.sqrt(variance), _TILE, phase.shape)
+    return np.maximum(noise, _LEAST_PIXEL_NOISE)
