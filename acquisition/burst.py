@@ -98,8 +98,8 @@ class Burst:
             raise ValueError(f"power must be above 0 and at most 1, not {step.power}")
         low, top = station.limits.off_level, station.limits.max_level
         margin = PATCH_MARGIN if station.timing is Timing.PATCH else 0.0
-        # The burst outlasts the window, also on a camera whose clock is slow.
-        seconds = 1.001 * self.span[1] + margin + 3 / info.frame_rate
+        # The burst outlasts the window, also on a camera whose clock is slow or that loses frames.
+        seconds = 1.001 * self.span[1] + margin + 8 / info.frame_rate
         return Modulation(
             frequency=step.frequency,
             waveform=step.waveform,
@@ -142,7 +142,13 @@ class Burst:
             self._camera.start()
             return
         self._camera.start()
-        if self._station.timing is Timing.PATCH and (dark := self._read(first=True)) is not None:
+        if self._station.timing is not Timing.PATCH:
+            if self._camera.read(min(2 / self.frame_rate, 0.1)) is not None:
+                raise DeviceError(
+                    f"{self._camera.identity}: sent a frame before it was triggered, so its frames "
+                    "do not mark the phase of the light. Check its trigger settings and cable."
+                )
+        elif (dark := self._read(first=True)) is not None:
             self._station.check_temperature(dark.pixels)
             self._timeline.switched_on_after(dark)
         if not self._cancelled.is_set():
@@ -182,7 +188,7 @@ class Burst:
                 if now - checked >= 0.05:
                     self._station.check_temperature(frame.pixels)
                     checked = now
-                repeated = previous is not None and _same_image(previous, frame.pixels)
+                repeated = previous is not None and same_image(previous, frame.pixels)
                 previous = frame.pixels
                 if not repeated:
                     changed = now
@@ -225,7 +231,7 @@ class Burst:
         counts.lost = missing - counts.incomplete
 
 
-def _same_image(one: np.ndarray, other: np.ndarray) -> bool:
+def same_image(one: np.ndarray, other: np.ndarray) -> bool:
     # Noise makes two live frames differ within any one row, so the full comparison is rare.
     middle = len(one) // 2
     return np.array_equal(one[middle], other[middle]) and np.array_equal(one, other)

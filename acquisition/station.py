@@ -10,12 +10,12 @@ import numpy as np
 
 from acquisition.burst import Burst, Step
 from acquisition.devices import Camera, Modulation, Source, SourceLimits, Timing
-from acquisition.errors import DeviceError, Overheated, SettingRefused, SourceMayBeOn
+from acquisition.errors import DeviceError, SettingRefused, SourceMayBeOn
 from acquisition.interrupts import signals_deferred, signals_interrupt
+from acquisition.temperature import require_cool, require_watchable
 
 log = logging.getLogger("coatwave")
 
-ZERO_CELSIUS = 273.15
 CONFIRM_SECONDS = 1.0
 LEVEL_TOLERANCE = 1e-6  # V; the rounding of a readback
 
@@ -45,6 +45,7 @@ class Station:
         self._lock = threading.RLock()
         self._exits = ExitStack()
         self._confirmed = 0.0
+        self._off_failed = False
         self.lit = False  # True from firing until "off" has been read back
 
     def __enter__(self) -> Self:
@@ -63,8 +64,8 @@ class Station:
         for device in (self._source, self.camera):  # the source first, which turns it off
             try:
                 device.connect(self.timing)
-                if device is self.camera:
-                    self._check_temperature_limit()
+                if device is self.camera and self._max_temperature is not None:
+                    require_watchable(self.camera, self._max_temperature)
             except DeviceError as fault:
                 faults.append(fault)
         if len(faults) == 1:
@@ -82,7 +83,7 @@ class Station:
         with signals_deferred(), self._lock, ExitStack() as exits:
             exits.callback(self.camera.close)
             exits.callback(self._source.close)
-            if self.lit:
+            if not self._off_failed:  # else closing the source makes the last attempt
                 self.off()
 
     def burst(self, step: Step) -> Burst:
@@ -124,14 +125,17 @@ class Station:
                 return
             try:
                 self._source.off()
-            except SourceMayBeOn:
-                raise
             except Exception as error:
+                # Said at once, because further attempts follow before the error is seen.
+                log.error("THE SOURCE MAY STILL BE ON. Switch it off by hand.")
+                self._off_failed = True
+                if isinstance(error, SourceMayBeOn):
+                    raise
                 raise SourceMayBeOn(
                     f"{self._source.identity}: could not be turned off ({error}). "
                     "Switch the source off by hand."
                 ) from error
-            self.lit = False
+            self.lit = self._off_failed = False
 
     def stop_camera(self) -> None:
         """A camera that fails to stop must not hide the fault that ended the burst."""
@@ -140,32 +144,6 @@ class Station:
         except DeviceError as error:
             log.warning("%s", error)
 
-    def _check_temperature_limit(self) -> None:
-        info, limit = self.camera.info, self._max_temperature
-        if limit is None:
-            return
-        if info.kelvin is None:
-            raise SettingRefused(
-                f"{self.camera.identity}: gives no temperatures, so max_temperature cannot be "
-                "watched. Remove it from the rig, or set the camera to a temperature output."
-            )
-        scale, offset = info.kelvin
-        if info.saturation is not None and (top := info.saturation * scale + offset) <= limit:
-            raise SettingRefused(
-                f"{self.camera.identity}: saturates at {top - ZERO_CELSIUS:.0f} °C, so it cannot "
-                "see max_temperature being passed. Lower it, or choose a wider range."
-            )
-
     def check_temperature(self, pixels: np.ndarray) -> None:
-        if self._max_temperature is None or self.camera.info.kelvin is None:
-            return
-        scale, offset = self.camera.info.kelvin
-        limit = (self._max_temperature - offset) / scale
-        hot = pixels > limit
-        # A lone hot pixel is a defect of the detector; two by two of them are a hot spot.
-        if hot.any() and (hot[1:, 1:] & hot[:-1, 1:] & hot[1:, :-1] & hot[:-1, :-1]).any():
-            raise Overheated(
-                f"the sample passed the rig's max_temperature of "
-                f"{self._max_temperature - ZERO_CELSIUS:.0f} °C. Let it cool, then lower the "
-                "recipe's power or shorten the sweep."
-            )
+        if self._max_temperature is not None:
+            require_cool(self.camera, pixels, self._max_temperature)

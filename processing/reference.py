@@ -55,3 +55,16 @@ def mean_of(repeats: list[PhaseMap]) -> PhaseMap:
     )
     common = np.sqrt(sum(wave.common_std**2 for wave in repeats)) / len(repeats)
     return PhaseMap(amplitude, phase, noise, float(common))
+
+
+def scatter_between(repeats: list[PhaseMap]) -> float:
+    """How much the whole image's phase changes from one repeat to the next, beyond its noise."""
+    if len(repeats) < 2:
+        return 0.0
+    mean = mean_of(repeats).phase.ravel()
+    _, shifts, noise = np.transpose(
+        [pool(r.amplitude.ravel(), r.phase.ravel() - mean, r.noise.ravel()) for r in repeats]
+    )
+    expected = np.mean(noise**2 + [wave.common_std**2 for wave in repeats])
+    variance = np.var(shifts, ddof=1)
+    return float(np.sqrt(variance - expected)) if variance > 9 * expected else 0.0

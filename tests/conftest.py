@@ -28,3 +28,9 @@ def missing_tool():
         pytest.skip(f"needs {name}")
 
     return report
+
+
+@pytest.fixture(autouse=True)
+def only_our_producers(monkeypatch):
+    """A vendor's producer would search the network."""
+    monkeypatch.delenv("GENICAM_GENTL64_PATH", raising=False)

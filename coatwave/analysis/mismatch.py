@@ -10,6 +10,7 @@ import numpy as np
 
 from coatwave.analysis.observations import Observed
 from inversion import Fit, Flag, invert, response_and_slope
+from inversion.diagnosis import diagnose
 from processing.pooling import bin_sums, unbin, wrap
 
 _SAMPLES = 20_000  # pixels whose residuals are computed
@@ -118,4 +119,17 @@ def _misfits(observed: Observed, means: _Means) -> np.ndarray:
 
 
 def _advice(observed: Observed, means: _Means) -> str:
-    return ""
+    if not means.count.item():
+        return ""
+    diagnosis = diagnose(
+        observed.stack,
+        observed.frequencies,
+        means.residual.ravel(),
+        means.std.ravel(),
+        thickness=means.thickness.ravel(),
+        distance=means.distance.item(),
+    )
+    return diagnosis.message or (
+        "The phases depart from the model by little, but over many pixels. Calibrate or, if the "
+        "rig is known to drift that much, raise its [timing] repeatability."
+    )

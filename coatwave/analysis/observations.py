@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 
 from coatwave.analysis import beam
 from coatwave.files import runs
-from coatwave.files.recipe import Recipe
+from coatwave.files.recipe import Recipe, ReferenceTable
 from inversion import Fit, Stack, invert
 from processing.pooling import bin_sums, bin_waves, wrap
 
@@ -94,7 +95,12 @@ def reference_sample(run: xr.Dataset, beam_radius: float | None) -> Stack | None
     """The known sample that the run's reference was taken on."""
     if "reference_recipe" not in run.attrs:
         return None
-    return Recipe.from_text(run.attrs["reference_recipe"]).tables.reference.stack(beam_radius)
+    return _reference_table(run.attrs["reference_recipe"]).stack(beam_radius)
+
+
+@lru_cache(maxsize=4)  # a monitor asks with every result
+def _reference_table(recipe_text: str) -> ReferenceTable:
+    return Recipe.from_text(recipe_text).tables.reference
 
 
 def beam_distances(recipe: Recipe, run: xr.Dataset, stack: Stack) -> np.ndarray | None:

@@ -1,11 +1,20 @@
 """The commands that drive a rig."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from coatwave.cli import options
 from coatwave.cli.terminal import progress_bar, tell
+
+
+def check(rig_path: Annotated[Path, typer.Argument(metavar="RIG")]) -> None:
+    """Connect with the source off, and list every fault with its remedy."""
+    from coatwave.workflows.checking import check_rig
+
+    check_rig(rig_path, print)
+    print("No faults. The cables for light and timing show only in a sweep.")
 
 
 def reference(

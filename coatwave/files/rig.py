@@ -174,14 +174,14 @@ def load_rig(
     text = read_text(path, "rig file")
     tables = parse(RigFile, text, path)
     try:
-        camera = camera or _camera(tables.camera, path.parent)
-        source = source or _generator(tables.generator, tables.source.limits)
+        camera = camera or build_camera(tables.camera, path.parent)
+        source = source or build_generator(tables.generator, tables.source.limits)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return Rig(camera, source, text, str(path), tables, laser_armed=arm_laser)
 
 
-def _camera(table: CameraTable, folder: Path) -> Camera:
+def build_camera(table: CameraTable, folder: Path) -> Camera:
     from acquisition.cameras import GenICamCamera
 
     return GenICamCamera(
@@ -196,7 +196,7 @@ def _camera(table: CameraTable, folder: Path) -> Camera:
     )
 
 
-def _generator(table: GeneratorTable, limits: SourceLimits) -> Source:
+def build_generator(table: GeneratorTable, limits: SourceLimits) -> Source:
     from acquisition.generators import VisaGenerator, serial_generator
 
     if table.resource is not None:

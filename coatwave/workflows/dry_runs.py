@@ -11,6 +11,7 @@ import xarray as xr
 
 import simulators
 from acquisition import Timing
+from coatwave.files import runs
 from coatwave.files.recipe import Recipe
 from coatwave.files.rig import Rig, RigFile
 from coatwave.files.toml import parse
@@ -129,6 +130,8 @@ def dry_run(
 ) -> xr.Dataset:
     """Rehearse a reference and a sweep on the simulated bench. Otherwise as `sweep`."""
     earlier_part(Path(out), resume, overwrite)
+    if reference is not None:
+        runs.load(reference, "reference")  # a wrong file is refused before the wait
     stage = rehearsal(recipe)
     stage.place_reference()
     # Taken even where a file is given: the seeded noise of that file would else come again

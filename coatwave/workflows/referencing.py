@@ -20,7 +20,7 @@ from coatwave.files.recipe import Recipe
 from coatwave.files.rig import Rig
 from coatwave.workflows.measuring import Measured, Progress, Session, connected, with_progress
 from inversion import Flag, response
-from processing.reference import against_reference, mean_of
+from processing.reference import against_reference, mean_of, scatter_between
 
 log = logging.getLogger("coatwave")
 
@@ -39,6 +39,12 @@ def reference(
     """Measure the recipe's known sample, which must be in place, and store it in `out`."""
     if out is not None:
         require_free(Path(out), overwrite)
+    under_beam = recipe.stack.beam_radius or rig.tables.source.beam_radius
+    if under_beam and "substrate" not in recipe.tables.reference.model_fields_set:
+        log.warning(
+            "Under a beam the known sample's diffusivity matters. It is taken as black plastic "
+            "(PMMA); state yours in the recipe's [reference.substrate]."
+        )
     started, repeats = runs.now(), recipe.tables.reference.repeats
     with connected(recipe, rig) as session:
         steps = list(session.steps) * repeats
@@ -49,11 +55,11 @@ def reference(
         ]
         attributes = session.provenance() | {"conditions": json.dumps(conditions(session))}
     count = len(measured) // repeats
-    result = runs.join_rows([_mean(measured[row::count]).rows() for row in range(count)])
+    result = runs.join_rows([_mean(measured[row::count], rig).rows() for row in range(count)])
     result = runs.with_provenance(
         result, "reference", attributes | {"started": started, "finished": runs.now()}
     )
-    lit = 0.01 if recipe.stack.beam_radius or rig.tables.source.beam_radius else 0.5
+    lit = 0.01 if under_beam else 0.5
     for frequency, std in zip(result.frequency.values, result.phase_std.values, strict=True):
         if np.mean(std < _NOISIEST) < lit:
             log.warning(
@@ -66,9 +72,22 @@ def reference(
     return result
 
 
-def _mean(repeats: Sequence[Measured]) -> Measured:
+def _mean(repeats: Sequence[Measured], rig: Rig) -> Measured:
+    waves = [one.wave for one in repeats]
+    wave, scatter = mean_of(waves), scatter_between(waves)
+    if scatter > 3 * rig.tables.timing.repeatability:
+        log.warning(
+            "At %g Hz the rig's phase changes by %.2g° between repeats, which will count in every "
+            "uncertainty. Let the source warm up; if it stays, the trigger jitters: use clock or "
+            "patch timing.",
+            repeats[0].frequency,
+            math.degrees(scatter),
+        )
+        # It strikes the sweep once, and the mean of the repeats too.
+        both = scatter * math.sqrt(1 + 1 / len(waves))
+        wave = replace(wave, common_std=math.hypot(wave.common_std, both))
     flags = np.bitwise_or.reduce([one.flags for one in repeats])
-    return replace(repeats[0], wave=mean_of([one.wave for one in repeats]), flags=flags)
+    return replace(repeats[0], wave=wave, flags=flags)
 
 
 def conditions(session: Session) -> dict[str, Any]:
@@ -134,6 +153,8 @@ class Correction:
         if source is not None and not isinstance(source, xr.Dataset):
             self._name, source = str(source), runs.load(source, "reference")
         self._stored = source
+        if source is not None:
+            self._sample = Recipe.from_text(source.attrs["recipe"]).tables.reference.stack(None)
 
     def require_match(self, session: Session) -> None:
         if self._stored is None:
@@ -180,8 +201,7 @@ class Correction:
         row = row_of(stored, measured.requested, measured.harmonic)
         assert row is not None  # `require_match` has passed
         # Under a beam the analysis refines this, since only it knows the beam's radius.
-        sample = Recipe.from_text(stored.attrs["recipe"]).tables.reference.stack(None)
-        known = np.angle(response(sample, [measured.frequency]))
+        known = np.angle(response(self._sample, [measured.frequency]))
         wave = against_reference(wave, runs.phase_map(stored, row), known)
         flags = measured.flags | stored.signal_flags.values[row]
         return (
