@@ -1,0 +1,94 @@
+"""Why the model does not fit the samples: the other models and conventions that would."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+
+from inversion.calibration_fit import Sample, Solution, search, solve
+from inversion.model import with_scaled_properties
+from inversion.properties import properties_of, with_properties
+from inversion.stack import Stack
+
+_EXPLAINED = 0.2  # the most that a likely cause leaves of a misfit's chi-square
+_FREE = 0.1  # a spread of ln(thickness), so that no gauge's error counts against a cause
+
+
+class ConventionError(ValueError):
+    """The phases fit once they are read another way than they were."""
+
+    def __init__(self, reverse: bool, eighths: int) -> None:
+        self.reverse = reverse  # the sign, first
+        self.eighths = eighths  # of a turn to add, then
+        steps = ["their sign is reversed"] * reverse
+        steps += [f"45° are {'added' if eighths > 0 else 'taken off'}"] * abs(eighths)
+        super().__init__(
+            f"the phases fit this stack only if {' and '.join(steps)}. Here a lag is negative, "
+            "and a thick homogeneous sample has phase 0"
+        )
+
+
+def require_our_convention(guess: Stack, samples: Sequence[Sample], found: Solution) -> None:
+    """`found` is from `search`. With the wrong sign a good insulator fits as a good conductor."""
+
+    def badness(solution: Solution) -> float:
+        rms = math.sqrt(float((solution.residual**2).mean()))
+        return (math.degrees(rms) / 0.5) ** 2 + solution.objective - solution.cost
+
+    if badness(found) < 4 + 2 * len(found.shifts):
+        return
+    others = {}
+    for reverse, eighths in ((True, 0), (False, 1), (True, 1), (False, -1), (True, -1)):
+        read = [
+            replace(s, phase=(-s.phase if reverse else s.phase) + eighths * math.pi / 4)
+            for s in samples
+        ]
+        others[reverse, eighths] = badness(search(guess, read, list(found.shifts), starts=1))
+    best = min(others, key=others.__getitem__)
+    if others[best] < badness(found) / 3:
+        raise ConventionError(*best)
+
+
+def likely_cause(
+    guess: Stack, samples: Sequence[Sample], found: Solution, held: Collection[str]
+) -> str:
+    """A sentence on what to change."""
+    samples = [s.vaguer(_FREE) for s in samples]
+    stack, free = with_scaled_properties(guess, found.shifts), list(found.shifts)
+    before = solve(stack, samples, free, {}).chi_square
+    tried = [
+        (solve(start, samples, [*free, name], {}), start, name)
+        for start, name in _other_models(stack, held)
+    ]
+    if tried:
+        best, start, name = min(tried, key=lambda trial: trial[0].chi_square)
+        if best.chi_square < _EXPLAINED * before:
+            value = properties_of(with_scaled_properties(start, best.shifts))[name]
+            return _remedy(name, value, name in held)
+    return (
+        "Check the layers and the reference measurement, and that the substrate is thermally "
+        "thick, or leave the worst frequencies out."
+    )
+
+
+def _other_models(stack: Stack, held: Collection[str]) -> Iterator[tuple[Stack, str]]:
+    """Each with the one further property that it fits."""
+    top = stack.layers[0]
+    yield from ((stack, name) for name in held)
+    if top.penetration_depth is None:
+        name = f"{top.name}.penetration_depth"
+        yield with_properties(stack, {name: top.thickness / 5}), name
+    if stack.beam_radius is None:
+        yield with_properties(stack, {"beam_radius": 3e-3}), "beam_radius"
+
+
+def _remedy(name: str, value: float, held: bool) -> str:
+    if held:
+        return f"It fits better with {name} near {value:.2g} (SI), which is held: check that value."
+    if name == "beam_radius":
+        return (
+            "Heat seems to flow sideways, as under a narrow beam: try "
+            f'beam_radius = "{value * 1e3:.2g} mm".'
+        )
+    return (
+        f'The top layer seems translucent: try penetration_depth = "{value * 1e6:.2g} um" for it.'
+    )
