@@ -1,0 +1,125 @@
+"""From the newest window at each frequency to readings and maps."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from coatwave.analysis.judging import Reading, limits, readings
+from coatwave.analysis.maps import analyse, check_analysis
+from coatwave.analysis.observations import used_frequencies
+from coatwave.analysis.summary import LayerMap, layer_maps, remarks
+from coatwave.files import runs
+from coatwave.files.recipe import Recipe
+from coatwave.files.region_tables import TOTAL, WHOLE_IMAGE
+from coatwave.monitoring.disturbance import Watch
+from coatwave.monitoring.windows import Window
+from coatwave.workflows.measuring import Session
+from coatwave.workflows.referencing import Correction
+from inversion import Flag
+
+
+@dataclass(frozen=True)
+class Maps:
+    """What the page can show of one result. Each image is (y, x)."""
+
+    layers: Sequence[LayerMap] = ()
+    phase: dict[float, np.ndarray] = field(default_factory=dict)  # by frequency
+    amplitude: dict[float, np.ndarray] = field(default_factory=dict)
+    image: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    readings: list[Reading]
+    windows: Sequence[Window]  # that it rests on, oldest first
+    notes: list[str]
+    maps: Maps
+
+
+def layer_names(recipe: Recipe) -> list[str]:
+    names = [layer.name for layer in recipe.stack.fitted]
+    return [*names, TOTAL] if len(names) > 1 else names
+
+
+def blank_readings(recipe: Recipe, flags: Flag) -> list[Reading]:
+    """A reading without a number, for every region and layer."""
+    nan = math.nan
+    return [
+        Reading(region, layer, nan, nan, nan, flags, 0.0, *limits(recipe, region, layer))
+        for region in [region.name for region in recipe.tables.region] or [WHOLE_IMAGE]
+        for layer in layer_names(recipe)
+    ]
+
+
+class Cycle:
+    """Holds windows only as long as they all show the same part."""
+
+    def __init__(self, session: Session, correction: Correction, watch: Watch) -> None:
+        recipe = session.recipe
+        correction.require_match(session)
+        self._attributes = session.provenance() | correction.provenance()
+        frequencies = np.outer([step.frequency for step in session.steps], session.harmonics)
+        check_analysis(recipe, frequencies.ravel(), self._attributes)
+        used = used_frequencies(recipe, frequencies.ravel()).reshape(frequencies.shape)
+        self._used = dict(zip(session.steps, used, strict=True))
+        # Lowest first: its wave reaches deepest, so it is the best witness of a change.
+        self.steps = sorted(
+            (s for s in self._used if self._used[s].any()), key=lambda s: s.frequency
+        )
+        # Exclusions are applied here, because a part of a cycle may lack the excluded frequency.
+        fit = recipe.tables.fit.model_copy(update={"exclude": ()})
+        self._recipe = replace(recipe, tables=recipe.tables.model_copy(update={"fit": fit}))
+        self._correction, self._watch = correction, watch
+        self._repeatability = session.rig.tables.timing.repeatability
+        self._held: list[tuple[Window, float]] = []  # with the drift since its last turn
+
+    def clear(self) -> None:
+        self._held = []
+
+    def began(self) -> float:
+        """When the oldest window held began."""
+        return self._held[0][0].began if self._held else math.inf
+
+    def add(self, window: Window) -> str | None:
+        """Returns why this window cannot join the others, which are then forgotten."""
+        problem, drift = window.problem, 0.0
+        earlier = next((held for held, _ in self._held if held.step == window.step), None)
+        if problem is None and earlier is not None and len(self.steps) > 1:
+            drift = self._watch.change_between(earlier.measured[0].wave, window.measured[0].wave)
+            if math.isinf(drift):
+                problem = "The scene changed between two frequencies."
+        self._held = [entry for entry in self._held if entry[0] is not earlier] + [(window, drift)]
+        if problem is not None:
+            self.clear()
+        return problem
+
+    def disturbed(self, window: Window, problem: str) -> Outcome:
+        maps = Maps(image=window.measured[0].image if window.measured else None)
+        return Outcome(blank_readings(self._recipe, Flag.DISTURBED), [window], [problem], maps)
+
+    def outcome(self) -> Outcome:
+        windows = [window for window, _ in self._held]
+        drift = max(drift for _, drift in self._held) / len(self.steps)
+        rows = [
+            # An older window shows the coating as it was, and its phase counts for that much less.
+            self._correction.rows(measured, math.hypot(self._repeatability, drift * age))
+            for age, window in enumerate(reversed(windows))
+            for measured, used in zip(window.measured, self._used[window.step], strict=True)
+            if used
+        ]
+        run = runs.with_provenance(runs.join_rows(rows), "run", self._attributes)
+        frequencies = run.frequency.values.tolist()
+        maps = Maps(
+            phase=dict(zip(frequencies, run.phase.values, strict=True)),
+            amplitude=dict(zip(frequencies, run.amplitude.values, strict=True)),
+            image=windows[-1].measured[0].image,
+        )
+        # Until the cycle closes, only a frequency to spare can tell that two bursts saw two parts.
+        spare = 1 < len(windows) < len(self.steps)
+        if len(rows) < len(self._recipe.stack.fitted) + spare:
+            note = f"Frequency {len(windows)} of {len(self.steps)} is done. The layers need more."
+            return Outcome(blank_readings(self._recipe, Flag.NOT_RESOLVED), windows, [note], maps)
+        run = analyse(self._recipe, run)
+        return Outcome(readings(run), windows, remarks(run), replace(maps, layers=layer_maps(run)))

@@ -1,0 +1,106 @@
+"""A line on the simulated bench: steady, then a slow drift, then a step out of tolerance."""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import xarray as xr
+
+from coatwave.files.recipe import Recipe
+from coatwave.monitoring.cycle import blank_readings, layer_names
+from coatwave.workflows import dry_runs, referencing
+from inversion import Flag
+
+STEP_SECONDS = 30.0  # or three windows, if that is later
+_WITHOUT_LIMITS = 1.1  # the factor that stands in for a limit
+_DRIFT_SHARE = 0.75  # of the way to the nearest limit
+_FASTEST_DRIFT = 0.015  # of the thickness, in one window
+_STEP_BEYOND = 0.08  # of the thickness, past that limit
+_GRAIN = 0.002  # thicknesses are rounded to such steps, so that the bench solves few stacks
+_FOIL = 100.0  # on less effusivity than this a part keeps its heat, and must move on
+
+
+class SimulatedLine:
+    """The story repeats, each time with a new, cold part."""
+
+    def __init__(self, recipe: Recipe, *, paced: bool = True) -> None:
+        # On a bench of its own, which does not wait for real time.
+        quick = dry_runs.rehearsal(recipe)
+        quick.place_reference()
+        self.reference = referencing.reference(recipe, quick.rig)
+        self.stage = dry_runs.rehearsal(recipe, paced=paced)
+        self._part = self.stage.part()
+        self._limit = _nearest_limit(recipe, self._part)
+        self._window = _window_seconds(recipe, self.reference)
+        self.step_time = max(STEP_SECONDS, 3 * self._window)  # s into the story
+        self._shown: tuple[int, float] | None = None
+        self._parts = 0
+        self.show(0.0)
+
+    def factor(self, seconds: float) -> float:
+        """By which every fitted layer is thicker than at first."""
+        seconds %= 2 * self.step_time
+        way = self._limit - 1
+        if seconds >= self.step_time:
+            return self._limit * (1 + math.copysign(_STEP_BEYOND, way))
+        drifting = max(seconds - self._window, 0) / self._window
+        rate = _DRIFT_SHARE * abs(way) / (self.step_time / self._window - 1)
+        return 1 + math.copysign(min(rate, _FASTEST_DRIFT) * drifting, way)
+
+    def show(self, seconds: float, *, new_part: bool = False) -> None:
+        """Put on the bench what the line holds at this time of the story."""
+        truth = self.stage.truth
+        stay = self.step_time * (1 if truth.substrate.effusivity < _FOIL else 2)
+        shown = (int(seconds // stay), self.factor(seconds))
+        if shown != self._shown or new_part:
+            warm = not new_part and self._shown is not None and shown[0] == self._shown[0]
+            with np.errstate(divide="ignore"):  # a bare spot
+                thickness = np.exp(np.round(np.log(self._part * shown[1]) / _GRAIN) * _GRAIN)
+            self.stage.bench.place(dry_runs.sample(truth, thickness), warm=warm)
+            self._shown = shown
+
+    def next_part(self) -> None:
+        """In triggered mode the story advances by one window with each part."""
+        self._parts += 1
+        self.show(self._parts * self._window, new_part=True)
+
+    @contextmanager
+    def playing(self) -> Iterator[None]:
+        """Follow the bench's clock."""
+        bench, over = self.stage.bench, threading.Event()
+        start = bench.now
+
+        def play() -> None:
+            while not over.wait(self._window / 8):
+                self.show(bench.now - start)
+
+        thread = threading.Thread(target=play, name="simulated line", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            over.set()
+            thread.join()
+
+
+def _window_seconds(recipe: Recipe, reference: xr.Dataset) -> float:
+    """One window, or one turn through the frequencies."""
+    first = reference.isel(frequency=reference.harmonic.values == reference.harmonic.values[0])
+    kept = first.kept_frames.values / reference.attrs["frame_rate"]
+    settling = recipe.sweep.settling_periods / first.frequency.values + 0.5
+    return float(kept.sum() + (settling.sum() if len(kept) > 1 else 0))
+
+
+def _nearest_limit(recipe: Recipe, part: np.ndarray) -> float:
+    """The factor on the thickness at which the first reading leaves its tolerance."""
+    shape = part.shape[1:]
+    masks = {region.name: region.mask(shape) for region in recipe.tables.region}
+    maps = dict(zip(layer_names(recipe), [*part, part.sum(axis=0)], strict=False))
+    factors = []
+    for reading in blank_readings(recipe, Flag(0)):
+        mean = maps[reading.layer][masks.get(reading.region, np.ones(shape, bool))].mean()
+        if mean > 0 and not (mean < reading.lower or mean > reading.upper):
+            factors += [limit / mean for limit in (reading.upper, reading.lower) if limit > 0]
+    return min(factors, key=lambda factor: abs(math.log(factor)), default=_WITHOUT_LIMITS)

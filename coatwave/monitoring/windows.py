@@ -1,0 +1,203 @@
+"""One burst, cut into windows that may overlap."""
+
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from acquisition import Block, Burst, CameraInfo, DeviceError, FrameCounts, Step
+from acquisition.burst import LONGEST_FREEZE
+from coatwave.monitoring.disturbance import Watch
+from coatwave.workflows.measuring import ATTEMPTS, Measured, Session
+from processing import LockIn
+from processing.aliasing import is_resolvable
+
+BURST_SECONDS = 50.0  # about how long a killed process leaves the light on
+HOP_SECONDS = 0.8  # frames come in blocks of 0.2 s, and a result is due every second
+FROZEN_SECONDS = 5.0  # longer than any shutter correction; the temperature goes unwatched
+SCENE_CHANGED = "The scene changed during this window."
+
+_LAG_SECONDS = 1.5  # behind the camera by this much, windows are left out to catch up
+_FEWEST_PERIODS = 3  # in the shorter windows at the start of a burst
+_LOCK_IN_BYTES = 1.5e9  # for all open windows
+_BYTES_PER_PIXEL = {"sine": 330, "square": 550}  # of one lock-in
+_MOST_OPEN = 64
+
+Span = tuple[float, float]  # s from switch-on
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The windows of one burst, in the order in which they end."""
+
+    step: Step  # as the recipe and the reference have it
+    spans: tuple[Span, ...]
+    hop: float  # s from one result to the next
+
+    @classmethod
+    def single(cls, step: Step) -> "Schedule":
+        end = step.settling + step.duration
+        return cls(step, ((step.settling, end),), end)
+
+    @classmethod
+    def sliding(cls, step: Step, camera: CameraInfo, harmonics: tuple[int, ...]) -> "Schedule":
+        """Windows grow to their full length first, so that a new burst soon has a result."""
+        affordable = _LOCK_IN_BYTES // (_BYTES_PER_PIXEL[step.waveform] * math.prod(camera.shape))
+        hop = max(HOP_SECONDS, 1 / step.frequency)
+        hop = min(max(hop, step.duration / min(max(affordable, 1), _MOST_OPEN)), step.duration)
+
+        def works(seconds: float) -> bool:
+            return seconds * step.frequency >= _FEWEST_PERIODS - 1e-9 and is_resolvable(
+                step.frequency, camera.frame_rate, 0.8 * seconds, step.waveform, harmonics
+            )
+
+        shorter = [hop * k for k in range(1, round(step.duration / hop)) if works(hop * k)]
+        slides = max(0, math.floor((BURST_SECONDS - step.settling - step.duration) / hop))
+        start = step.settling
+        spans = [(start, start + seconds) for seconds in shorter]
+        spans += [(start + hop * k, start + hop * k + step.duration) for k in range(slides + 1)]
+        return cls(step, tuple(spans), hop)
+
+    @property
+    def longest_wait(self) -> float:
+        """Seconds of light between two results."""
+        return max(self.spans[0][1], 1.5 * self.hop)
+
+
+@dataclass(frozen=True)
+class Window:
+    step: Step
+    measured: list[Measured]  # one for each harmonic; none where the frames gave no wave
+    began: float  # time.monotonic
+    ended: float
+    seconds: float
+    lost_frames: int
+    problem: str | None  # why it must not be turned into a thickness
+
+
+@dataclass
+class _Open:
+    span: Span
+    lock_in: LockIn
+    began: float
+
+
+class Windows:
+    """Fires bursts, and hands over each window as it ends."""
+
+    def __init__(self, session: Session, watch: Watch, halted: Callable[[], bool]) -> None:
+        self._session, self._watch, self._halted = session, watch, halted
+        self._spoilt = 0.0  # s for which the camera has given no usable window
+
+    def measure(self, schedule: Schedule, deliver: Callable[[Window], None]) -> bool:
+        """False if it was halted. Either way the source is off afterwards."""
+        step, camera = schedule.step, self._session.rig.camera
+        length = schedule.spans[-1][1] - step.settling
+        burst = self._session.station.burst(replace(step, duration=length))
+        if self._halted():
+            return False
+        with burst, self._guarded(burst):
+            for window in self._cut(schedule, burst):
+                deliver(window)
+        if burst.counts.longest_freeze > FROZEN_SECONDS:
+            raise DeviceError(f"{camera.identity}: {burst.counts.problem()}.")
+        return not self._halted()
+
+    def _must_end(self, burst: Burst) -> bool:
+        return self._halted() or burst.counts.longest_freeze > FROZEN_SECONDS
+
+    @contextmanager
+    def _guarded(self, burst: Burst) -> Iterator[None]:
+        """Switch off at once, also while this thread fits a map or waits for frames."""
+        over = threading.Event()
+
+        def guard() -> None:
+            while not over.wait(0.05):
+                if self._must_end(burst):
+                    with suppress(DeviceError):  # leaving the burst tries again, and raises
+                        burst.cancel()
+                    return
+
+        thread = threading.Thread(target=guard, name="burst guard", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            over.set()  # not joined: nothing may come between an interrupt and "off"
+
+    def _cut(self, schedule: Schedule, burst: Burst) -> Iterator[Window]:
+        fired, live = time.monotonic(), not self._session.rig.camera.info.waits
+
+        def moment(seconds: float) -> float:
+            return min(fired + seconds if live else math.inf, time.monotonic())
+
+        step, due = schedule.step, deque(schedule.spans)
+        opened: deque[_Open] = deque()
+        recent: deque[Block] = deque()  # of the watch's signals
+
+        def close() -> Window:
+            window = opened.popleft()
+            return self._finish(schedule, burst, window, recent, moment(window.span[1]))
+
+        for block in burst:
+            if self._must_end(burst):
+                return
+            now = block.times[-1]
+            while due and due[0][0] <= now:
+                span = due.popleft()
+                if not opened or time.monotonic() - moment(now) < _LAG_SECONDS:
+                    opened.append(_Open(span, self._session.lock_in(burst, span), moment(span[0])))
+            recent.append(Block(self._watch.signals(block.frames), block.times))
+            for window in opened:
+                first, last = np.searchsorted(block.times, window.span)
+                window.lock_in.add(block.frames[first:last], block.times[first:last])
+            while opened and opened[0].span[1] <= now:
+                yield close()
+            while recent[0].times[-1] < now - step.duration - step.settling:
+                recent.popleft()
+        if due:  # the frames ended early, and that must not go unreported
+            opened.append(_Open(due[-1], self._session.lock_in(burst, due[-1]), moment(due[-1][0])))
+        while opened and not self._must_end(burst):
+            yield close()
+
+    def _finish(
+        self, schedule: Schedule, burst: Burst, window: _Open, recent: deque[Block], ended: float
+    ) -> Window:
+        step, (start, end) = schedule.step, window.span
+        # A part that came just before the window has not settled, so the watch looks further back.
+        watched = (max(start - step.settling, step.settling), end)
+        times = np.concatenate([block.times for block in recent] or [np.empty(0)])
+        chosen = slice(*np.searchsorted(times, watched))
+        counts = _counts(times[chosen], watched, start, burst)
+        measured: list[Measured] = []
+        changed = False
+        if (trouble := counts.problem()) is None:
+            signals = np.concatenate([block.frames for block in recent])[chosen]
+            changed = self._watch.changed_within(signals, times[chosen], burst.modulation)
+            try:
+                measured = self._session.results(step, burst, window.lock_in)
+            except (ValueError, DeviceError) as error:  # too few frames, or a covered patch
+                trouble = str(error).rstrip(".")
+        self._spoilt = self._spoilt + schedule.hop if trouble else 0.0
+        if self._spoilt >= ATTEMPTS * (step.settling + step.duration) - 1e-9:
+            raise DeviceError(f"Window after window failed: {trouble}.")
+        problem = f"This window is spoilt: {trouble}." if trouble else None
+        problem = problem or (SCENE_CHANGED if changed else None)
+        missing = counts.lost + counts.frozen
+        return Window(step, measured, window.began, ended, end - start, missing, problem)
+
+
+def _counts(times: np.ndarray, watched: Span, start: float, burst: Burst) -> FrameCounts:
+    """A burst counts from its start, so a window's own losses are read from its frames' times."""
+    kept = int(np.count_nonzero(times >= start))
+    missing = max(0, math.floor((watched[1] - start) * burst.frame_rate + 1e-6) - kept)
+    gap = float(np.diff([watched[0], *times, watched[1]]).max()) - 1 / burst.frame_rate
+    freeze = min(gap, burst.counts.longest_freeze)
+    if freeze > max(LONGEST_FREEZE, 1.5 / burst.frame_rate):
+        return FrameCounts(kept, frozen=missing, longest_freeze=freeze)
+    return FrameCounts(kept, lost=missing)
