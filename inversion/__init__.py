@@ -1,5 +1,6 @@
 """From phase to thickness."""
 
+from inversion.diagnosis import Cause, Diagnosis, diagnose
 from inversion.fit import Fit, invert, warm_up
 from inversion.flags import Flag
 from inversion.materials import Material, material
@@ -8,12 +9,15 @@ from inversion.stack import Calibrated, Layer, Stack, Substrate
 
 __all__ = [
     "Calibrated",
+    "Cause",
+    "Diagnosis",
     "Fit",
     "Flag",
     "Layer",
     "Material",
     "Stack",
     "Substrate",
+    "diagnose",
     "invert",
     "material",
     "property_slopes",

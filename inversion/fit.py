@@ -107,7 +107,7 @@ def _real_array(name: str, values: ArrayLike) -> NDArray:
     if np.iscomplexobj(values):
         raise ValueError(f"{name} must be real, in radians; take numpy.angle of a complex signal")
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     array = np.asarray(values)
     return array if array.dtype in (np.float32, np.float64) else array.astype(float)
 

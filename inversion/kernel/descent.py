@@ -7,13 +7,14 @@ from inversion.kernel.lanes import (
     anywhere,
     compiled,
     full,
+    inlined,
     load,
     maximum,
     minimum,
     store,
     where,
 )
-from inversion.kernel.layout import Model, Work
+from inversion.kernel.layout import SOLUTION, Model, Work
 
 _MOST_STEPS = 60
 _UPHILL_STEPS = 2  # in a row: cutting across the bends of a narrow valley beats creeping along it
@@ -104,9 +105,21 @@ def _stepped(model: Model, work: Work, j: int) -> Lanes:
     return where(step <= model.low[j] - x, model.low[j], inside)
 
 
+@inlined
+def leeway(work: Work) -> float:
+    """A point belongs to a valley if one step cuts its squared distance from there to this share.
+
+    With no frequency to spare, every fold of the model has a rival close behind it.
+    """
+    return 0.25 if len(work.data) > len(work.x) else 0.02
+
+
 @compiled
-def descend(model: Model, work: Work, moving: Mask) -> Lanes:
-    """Move `work.x` to the bottom of its valley, and return chi-square. The design is left there."""
+def descend(model: Model, work: Work, moving: Mask, to_beat: Lanes) -> Lanes:
+    """Move `work.x` to the bottom of its valley; return chi-square, and leave the design there.
+
+    A descent that cannot get below `to_beat`, the best solution's chi-square, ends early.
+    """
     frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
     lowest, caution, uphill = full(3e38), full(0.3), full(0.0)
     chi_square = promised = lowest
@@ -116,7 +129,7 @@ def descend(model: Model, work: Work, moving: Mask) -> Lanes:
         improved = chi_square < lowest
         returned = uphill < 0
         lowest = minimum(chi_square, lowest)
-        caution = where(moving & improved, 0.3 * caution, caution)
+        caution *= where(moving, where(improved, 0.3, 2.0), 1.0)
         uphill = where(improved | returned, 0.0, uphill + 1)
         total = full(0.0)
         for j in range(layers):
@@ -124,14 +137,26 @@ def descend(model: Model, work: Work, moving: Mask) -> Lanes:
         # Damping in proportion to chi-square limits the relative step at any level of noise.
         damping = caution * (chi_square + 1e-6) / (total * total)
         for j in range(layers):
-            store(work.weight, frequencies + j, damping)
+            least = minimum(chi_square, 2.0) / (model.high[j] - model.low[j]) ** 2
+            store(work.weight, frequencies + j, damping + least)
         promised = _plan_step(model, work)
         gain = chi_square - promised
-        small = gain < 0.5 + 1e-3 * chi_square
+        stride, before, after = full(0.0), full(0.0), full(0.0)
         for j in range(layers):
-            small &= abs(load(work.step, j)) < 3e-3 * (load(work.x, j) + model.thin[j])
-        level = chi_square < lowest + 0.1  # rounding alone can lift chi-square this much
-        moving &= ~(level & (small | (gain <= 1e-4 * chi_square)))
+            x, step = load(work.x, j), load(work.step, j)
+            scale = 1 / (x + model.thin[j])
+            stride = maximum(abs(step) * scale, stride)
+            gap = (x - load(work.best, (SOLUTION, j))) * scale
+            before += gap * gap
+            gap += step * scale
+            after += gap * gap
+        # A step's own error goes with its square, and must vanish beside the noise.
+        small = (stride < where(promised > 0.1, 0.02, 0.003)) & (gain * stride * stride < 3e-4)
+        settled = gain <= minimum(0.05 * chi_square, 0.02 + stride) + 1e-4 * chi_square
+        beaten = gain < 0.2 * (chi_square - to_beat + 4)
+        homing = (after < leeway(work) * before) & (before < 0.5) & (promised > to_beat - 1)
+        level = chi_square < lowest + 0.3  # rounding alone can lift chi-square nearly this much
+        moving &= ~(level & (small | settled | beaten | homing))
         if count == _MOST_STEPS or not anywhere(moving):
             break
         back = (uphill > _UPHILL_STEPS) | (full(count) == _MOST_STEPS - 1)

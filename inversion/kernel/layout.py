@@ -14,6 +14,8 @@ VARIANT_STEP = 0.01  # in ln(property), to either side along each axis of a cali
 CHI_SQUARE, FLAGS, TOTAL_FLAGS, THICKNESS, STD, SYSTEMATIC = 0, 1, 2, 3, 4, 5
 GROUP = 3  # rows from one layer's results to the next's
 
+SOLUTION, NOISE, CALIBRATION, RIVALS = 0, 1, 2, 3  # rows of `Work.best`
+
 
 class Model(NamedTuple):
     """A stack at a set of frequencies, in float32 and complex64.
@@ -42,6 +44,8 @@ class Grid(NamedTuple):
     trend: NDArray  # (node, frequency), by the pixel's offset; empty under even light
     reach: NDArray  # (node, frequency): how far phase strays within the cell
     radius: NDArray  # (node): the norm of `reach`
+    axes: NDArray  # (node, axis, frequency): the cell's principal axes among the phases
+    extent: NDArray  # (node, axis, 2): the least and most that phase strays along each
     centre: NDArray  # (frequency)
 
 
@@ -49,6 +53,7 @@ class Work(NamedTuple):
     """Scratch space for one block of pixels. The last axis of each is the lanes."""
 
     data: NDArray  # (frequency)
+    spread: NDArray  # (frequency): the phases' variance
     offset: NDArray  # (1): place within a ring around the beam's axis, from −1 to 1
     weight: NDArray  # (frequency + unknown): 1/variance of the phases, then of the steps
     design: NDArray  # (unknown + 1, frequency): slopes by layers and calibration axes; residuals
@@ -81,6 +86,7 @@ def new_work(frequencies: int, layers: int, axes: int, nodes: int) -> Work:
     unknowns = layers + axes
     return Work(
         data=aligned(frequencies),
+        spread=aligned(frequencies),
         offset=aligned(1),
         weight=aligned(frequencies + unknowns),
         design=aligned(unknowns + 1, frequencies),

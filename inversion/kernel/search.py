@@ -14,7 +14,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from inversion.kernel import verdict
-from inversion.kernel.descent import descend
+from inversion.kernel.descent import descend, leeway
 from inversion.kernel.forward import wrapped
 from inversion.kernel.lanes import (
     OPTIONS,
@@ -30,8 +30,19 @@ from inversion.kernel.lanes import (
     store,
     where,
 )
-from inversion.kernel.layout import MOST_STARTS, Grid, Model, Work
-from inversion.kernel.verdict import CALIBRATION, NOISE, RIVAL_MARGIN, RIVALS, SOLUTION
+from inversion.kernel.layout import (
+    CALIBRATION,
+    MOST_STARTS,
+    NOISE,
+    RIVALS,
+    SOLUTION,
+    Grid,
+    Model,
+    Work,
+)
+from inversion.kernel.verdict import RIVAL_MARGIN
+
+_STARTS_IF_UNRESOLVED = 4
 
 
 @inlined
@@ -56,6 +67,17 @@ def _start_at_nearest(grid: Grid, work: Work) -> None:
                 store(work.start, j, where(nearer, grid.thickness[node, j], load(work.start, j)))
 
 
+@inlined
+def _within_extent(grid: Grid, work: Work, node: int, axis: int, limit: Lanes) -> Mask:
+    along, variance = full(0.0), full(0.0)
+    for f in range(len(work.data)):
+        share = grid.axes[node, axis, f]
+        along += share * _misfit(grid, work, node, f)
+        variance += share * share * load(work.spread, f)
+    gap = maximum(grid.extent[node, axis, 0] - along, along - grid.extent[node, axis, 1])
+    return gap * abs(gap) <= limit * variance
+
+
 @compiled
 def _open_cells(grid: Grid, work: Work, limit: Lanes, shortlist: NDArray) -> int:
     """List the cells in which any pixel's chi-square could be below `limit`; return how many."""
@@ -73,6 +95,9 @@ def _open_cells(grid: Grid, work: Work, limit: Lanes, shortlist: NDArray) -> int
                 gap = maximum(abs(_misfit(grid, work, node, f)) - grid.reach[node, f], 0.0)
                 least += load(work.weight, f) * gap * gap
             near &= least < limit
+            for axis in range(grid.axes.shape[1] - 1, -1, -1):
+                if anywhere(near):
+                    near &= _within_extent(grid, work, node, axis, limit)
             if anywhere(near):
                 store(work.open, count, where(near, 1.0, 0.0))
                 shortlist[count] = node
@@ -122,7 +147,7 @@ def _close_cells(model: Model, grid: Grid, work: Work, shortlist: NDArray, count
             from_end += gap * gap
             gap = (load(work.start, j) - thickness) * load(work.lowest, j)
             from_start += gap * gap
-        is_open &= (error > 0.25 * from_end) & (from_start > 0.7 * travelled)
+        is_open &= (error > leeway(work) * from_end) & (from_start > 2.8 * leeway(work) * travelled)
         store(work.open, place, where(is_open, 1.0, 0.0))
 
 
@@ -151,6 +176,17 @@ def _start_at_farthest(
 
 
 @compiled
+def _give_up_on_unresolved(model: Model, work: Work, count: int) -> None:
+    """Their valley is one long trough, whose ends the descents so far have found."""
+    resolved = full(0.0) == 0
+    for j in range(len(work.x)):
+        x, noise = load(work.best, (SOLUTION, j)), load(work.best, (NOISE, j))
+        resolved &= verdict.is_resolved(x, sqrt(noise), model.high[j])
+    for place in range(count):
+        store(work.open, place, where(resolved, load(work.open, place), 0.0))
+
+
+@compiled
 def _read_block(
     model: Model, grid: Grid, work: Work, phase: NDArray, std: NDArray, block: int
 ) -> Mask:
@@ -162,6 +198,7 @@ def _read_block(
         weight = where(usable, 1 / (noise * noise + model.floor[f] * model.floor[f]), 0.0)
         store(work.data, f, where(usable, angle, 0.0) + grid.centre[f])
         store(work.weight, f, weight)
+        store(work.spread, f, 1 / maximum(weight, 1e-12))
         weights += weight
     return weights > 0
 
@@ -183,7 +220,7 @@ def _fit_block(
     while starts < MOST_STARTS:
         for j in range(layers):
             store(work.x, j, load(work.start, j))
-        plain = descend(model, work, searching)
+        plain = descend(model, work, searching, lowest_plain)
         verdict.limit_by_bounds(model, work)
         chi_square, expected = plain, full(0.0)
         if len(model.axis_std):
@@ -207,6 +244,8 @@ def _fit_block(
             limit = where(searching, plain + RIVAL_MARGIN + 4 * expected, 0.0)
             count = _open_cells(grid, work, limit, shortlist)
         starts += 1
+        if starts == _STARTS_IF_UNRESOLVED:
+            _give_up_on_unresolved(model, work, count)
         _close_cells(model, grid, work, shortlist, count)
         searching = _start_at_farthest(model, grid, work, shortlist, count)
         if not anywhere(searching):

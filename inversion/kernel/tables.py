@@ -20,10 +20,11 @@ _ROUNDING = 5e-7  # rad, of a phase computed in float32
 _WORST_FLOOR = 0.03  # rad; where a beam's wave is too faint to compute better, it is no data
 _RING_WIDTH = 0.1  # in ln(1 + (distance / beam radius)²)
 _OFFSETS = np.cos(np.linspace(np.pi, 0, 7))  # Chebyshev points across a ring, inside first
+_CELL_SLACK = 1.2
 _SPAN_TOLERANCE = 3e-7
 
 # By the number of fitted layers: the grid's step in ln(thickness), and its most nodes per layer.
-_GRID_SIZES = {1: (0.08, 160), 2: (0.2, 40), 3: (0.3, 13), 4: (0.4, 7), 5: (0.5, 5), 6: (0.5, 4)}
+_GRID_SIZES = {1: (0.08, 160), 2: (0.2, 40), 3: (0.3, 13), 4: (0.4, 6), 5: (0.5, 5), 6: (0.5, 4)}
 MOST_FITTED_LAYERS = max(_GRID_SIZES)
 
 
@@ -44,7 +45,7 @@ def tables_for(stack: Stack, hertz: tuple[float, ...], rings: int) -> list[tuple
     low, high = np.array([layer.bounds for layer in stack.fitted]).T
     shortest = np.sqrt([layer.diffusivity / (np.pi * max(hertz)) for layer in stack.fitted])
     thin = 0.05 * np.minimum(shortest, high)
-    nodes = _nodes(low, high, thin)
+    nodes, corners = _lattices(low, high, thin)
     if stack.beam_radius is None:
         wavenumbers = np.zeros((len(hertz), 1))
         weights = np.ones((1, len(variants), len(hertz), 1, 1))
@@ -67,10 +68,11 @@ def tables_for(stack: Stack, hertz: tuple[float, ...], rings: int) -> list[tuple
     )
     waves = waves_in(stack, frequencies, wavenumbers)
     at_nodes = wave_responses(stack, waves, nodes.reshape(len(low), -1))[0]
+    at_corners = wave_responses(stack, waves, corners.reshape(len(low), -1))[0]
     return [
         (
             model._replace(weights=np.ascontiguousarray(ring, np.complex64), floor=_single(floor)),
-            _grid(nodes, at_nodes, ring[0], np.isfinite(floor)),
+            _grid(nodes, at_nodes, at_corners, ring[0], np.isfinite(floor)),
         )
         for ring, floor in zip(weights, floors, strict=True)
     ]
@@ -108,37 +110,52 @@ def _media(stack: Stack, frequencies: NDArray, wavenumbers: NDArray) -> NDArray:
     return media.transpose(2, 3, 1, 0).copy()
 
 
-def _nodes(low: NDArray, high: NDArray, thin: NDArray) -> NDArray:
-    """(fitted layer, nodes along the first layer, along the second, ...)"""
+def _lattices(low: NDArray, high: NDArray, thin: NDArray) -> tuple[NDArray, NDArray]:
+    """Thickness at the nodes and at their cells' corners: (fitted layer, one axis per layer)."""
     step, most = _GRID_SIZES[len(low)]
-    axes = []
+    nodes, corners = [], []
     for first, last, shift in zip(low, high, thin, strict=True):
-        count = min(max(math.ceil(math.log((last + shift) / (first + shift)) / step) + 1, 4), most)
-        axes.append(np.clip(np.geomspace(first + shift, last + shift, count) - shift, first, last))
-    return np.array(np.meshgrid(*axes, indexing="ij"))
+        count = min(max(math.ceil(math.log((last + shift) / (first + shift)) / step), 4), most)
+        points = np.geomspace(first + shift, last + shift, 2 * count + 1) - shift
+        nodes.append(points[1::2])
+        corners.append(points[::2])
+    return np.array(np.meshgrid(*nodes, indexing="ij")), np.array(
+        np.meshgrid(*corners, indexing="ij")
+    )
 
 
-def _grid(nodes: NDArray, at_nodes: NDArray, weights: NDArray, usable: NDArray) -> Grid:
+def _grid(
+    nodes: NDArray, at_nodes: NDArray, at_corners: NDArray, weights: NDArray, usable: NDArray
+) -> Grid:
     layers, *shape = nodes.shape
-    powers = np.vander([0.0, -1.0, 1.0], weights.shape[-1])
-    middle, inner, outer = np.einsum("op,fwp,fwn->onf", powers, weights, at_nodes, optimize=True)
+    # Weights in the middle of the ring, then at its inner and outer edge.
+    across = (weights @ np.vander([0.0, -1.0, 1.0], weights.shape[-1]).T).swapaxes(1, 2)
+    in_nodes, in_corners = (across @ at_nodes).T, (across @ at_corners).T  # (point, 3, frequency)
+    middle = in_nodes[:, 0]
     centre = np.angle((middle / abs(middle)).sum(0))
-    phase = centre + np.angle(middle * np.exp(-1j * centre))
-    inward, outward = np.angle(inner / middle), np.angle(outer / middle)
-    reach = abs(inward + outward) / 2
-    for axis in range(layers):
-        gaps = abs(np.diff(phase.reshape(*shape, -1), axis=axis))
-        before, after = [0, *range(shape[axis] - 1)], [*range(shape[axis] - 1), -1]
-        widest = np.maximum(gaps.take(before, axis), gaps.take(after, axis))
-        reach += 0.6 * widest.reshape(phase.shape)  # half way to the next node, and some curvature
-    reach *= usable
-    trend = (outward - inward) / 2
+    trend = np.angle(in_nodes[:, 2] / in_nodes[:, 1]) / 2
+
+    places = np.indices(shape).reshape(layers, -1, 1) + np.indices((2,) * layers).reshape(
+        layers, 1, -1
+    )
+    own = np.ravel_multi_index(tuple(places), [length + 1 for length in shape])
+    offsets = np.array([0, -1, 1] if weights.shape[-1] > 1 else [0])
+    strays = np.angle(in_corners[:, : len(offsets)][own] / middle[:, None, None])
+    strays -= offsets[:, None] * trend[:, None, None]
+    strays = _CELL_SLACK * usable * strays.reshape(len(middle), -1, len(centre))
+    axes = np.linalg.svd(strays, full_matrices=False)[2][:, : layers + 1]
+    along = axes @ strays.swapaxes(1, 2)
+    # A cell bulges between its corners, about as far to one side as they lie to the other.
+    bulge = abs(along.mean(2))
+    reach = abs(strays).max(1)
     return Grid(
         thickness=_single(nodes.reshape(layers, -1).T),
-        phase=_single(phase),
-        trend=_single(trend if weights.shape[-1] > 1 else trend[:0]),
+        phase=_single(centre + np.angle(middle * np.exp(-1j * centre))),
+        trend=_single(trend if len(offsets) > 1 else trend[:0]),
         reach=_single(reach),
         radius=_single(np.linalg.norm(reach, axis=1)),
+        axes=_single(axes),
+        extent=_single(np.stack([along.min(2) - bulge, along.max(2) + bulge], axis=2)),
         centre=_single(centre),
     )
 

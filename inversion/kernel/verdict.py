@@ -9,8 +9,10 @@ from inversion.kernel.descent import eliminate
 from inversion.kernel.forward import evaluate, wrapped
 from inversion.kernel.lanes import (
     Lanes,
+    Mask,
     compiled,
     full,
+    inlined,
     load,
     maximum,
     sqrt,
@@ -18,9 +20,13 @@ from inversion.kernel.lanes import (
     where,
 )
 from inversion.kernel.layout import (
+    CALIBRATION,
     CHI_SQUARE,
     FLAGS,
     GROUP,
+    NOISE,
+    RIVALS,
+    SOLUTION,
     STD,
     SYSTEMATIC,
     THICKNESS,
@@ -30,9 +36,7 @@ from inversion.kernel.layout import (
     Work,
 )
 
-RIVAL_MARGIN = (
-    9.0  # in chi-square: noise favours a wrong valley by more in at most 0.14 % of pixels
-)
+RIVAL_MARGIN = 14.0  # in chi-square: noise favours a wrong valley by more in under 0.01 % of pixels
 _POOR_FIT_SIGMAS = 3.3  # chance alone goes further in 0.05 % of pixels
 _RESOLVED = 0.2  # the largest relative uncertainty of a sound thickness
 _NONLINEAR = 0.1  # the share of a calibration's effect on the residuals that its slopes may miss
@@ -40,9 +44,6 @@ _NONLINEAR = 0.1  # the share of a calibration's effect on the residuals that it
 _NO_SIGNAL, _POOR_FIT = Flag.NO_SIGNAL.value, Flag.POOR_FIT.value
 _AT_BOUND, _AMBIGUOUS = Flag.AT_BOUND.value, Flag.AMBIGUOUS.value
 _NOT_RESOLVED = Flag.NOT_RESOLVED.value
-
-# Rows of `work.best`
-SOLUTION, NOISE, CALIBRATION, RIVALS = 0, 1, 2, 3
 
 
 @compiled
@@ -103,6 +104,12 @@ def find_variances(model: Model, work: Work) -> Lanes:
     return overshoot
 
 
+@inlined
+def is_resolved(thickness: Lanes, std: Lanes, thickest: float) -> Mask:
+    """A bare spot is judged against a small share of the upper bound, not against zero."""
+    return std <= _RESOLVED * maximum(thickness, 0.02 * thickest)
+
+
 @compiled
 def admit_rival(work: Work, excess: Lanes) -> None:
     """Widen the uncertainty to reach `work.x`, which fits worse than the best by `excess`."""
@@ -155,9 +162,9 @@ def report(
                 at_bound &= overshoot * overshoot > 4 * std * std
                 ambiguous = unresolved = usable < 0
         other = rivals > 4 * linear
-        vague = ~(sqrt(linear) <= _RESOLVED * maximum(x, 0.02 * high)) | (noise > span / 16)
+        vague = ~is_resolved(x, sqrt(linear), high) | (noise > span / 16)
         ambiguous |= other
-        unresolved |= vague | (~other & (std > _RESOLVED * maximum(x, 0.02 * high)))
+        unresolved |= vague | (~other & ~is_resolved(x, std, high))
         flags = poor + where(at_bound, _AT_BOUND, 0.0) + where(ambiguous, _AMBIGUOUS, 0.0)
         flags = where(usable > 0, flags + where(unresolved, _NOT_RESOLVED, 0.0), _NO_SIGNAL)
         store(results, (FLAGS if j < layers else TOTAL_FLAGS, block), flags)
