@@ -7,8 +7,8 @@ for each fitted layer.
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,8 @@ from inversion.stack import Stack
 SEPARATION = 1.4  # bursts closer in frequency than this ratio would not check each other
 _LEAST_SHARE = 0.3  # of an equal share of the time, so that a checking burst can see something
 _THINNEST = 0.05  # share of the upper bound, below which a percentage means little
-_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19)
+_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
+_SCATTERED = 300  # designs tried as a second start, since single exchanges can get stuck
 _GAIN = 1e-3  # in the loss; a smaller one is not worth a move, and rounding could decide it
 
 # From standard deviations (..., point, output) to the logarithm of one figure (...).
@@ -92,9 +93,14 @@ def output_std(matrix: NDArray) -> NDArray:
 
 
 def overall_loss(scale: NDArray) -> Loss:
-    """Every output counts alike. The nominal weighs a quarter, and bad points weigh heavily."""
-    weights = np.append(0.25, np.full(len(scale) - 1, 0.75 / (len(scale) - 1)))
-    return lambda std: np.log(weights @ (std / scale) ** 4).mean(axis=-1) / 4
+    """Every output counts alike: a third at the nominal, the rest mostly at its worst points."""
+
+    def loss(std: NDArray) -> NDArray:
+        relative = std / scale
+        over_bounds = np.log((relative**4).mean(axis=-2)) / 4
+        return (np.log(relative[..., 0, :]) + 2 * over_bounds).mean(axis=-1) / 3
+
+    return loss
 
 
 def worst_loss(wanted: NDArray) -> Loss:
@@ -151,15 +157,17 @@ class Search:
 
     def designs(self, fewest: int, most: int) -> Iterator[Design]:
         """The best found for each number of bursts, until no more fit into the time."""
-        design = self._quickest(fewest)
-        while design is not None and np.isfinite(design.loss):
-            design = self.improved(design)
+        start = self._quickest(fewest)
+        for count in range(fewest, most + 1):
+            starts = [one for one in (start, self._scattered(count)) if one and one.loss < np.inf]
+            if not starts:
+                return
+            design = reduce(_better, map(self._improved, starts))
             yield design
-            design = self._with_one_more(design) if len(design.bursts) < most else None
+            start = self._with_one_more(design)
 
-    def improved(self, design: Design) -> Design:
+    def _improved(self, design: Design) -> Design:
         """Exchange one burst at a time, and shift time between them, until nothing helps."""
-        design = self._best(design.bursts[None], design.shares[None])
         everyone = np.arange(len(self.candidates.settling))
         while True:
             before = design
@@ -196,17 +204,6 @@ class Search:
             spare, left = max(spare - extra / frequency, 0.0), left - share
         return periods
 
-    def shortened(self, design: Design) -> "Search":
-        """With the least time, up to the present one, in which this design's loss is at most 0."""
-        low, high = self.seconds - float(self._spare(design.bursts)), self.seconds
-        while high > 1.01 * low:
-            middle = replace(self, seconds=(low * high) ** 0.5)
-            if middle.losses(design.bursts[None], design.shares[None])[0] <= 0:
-                high = middle.seconds
-            else:
-                low = middle.seconds
-        return replace(self, seconds=high)
-
     def _spare(self, bursts: NDArray) -> NDArray:
         needed = self.candidates.settling + self.candidates.shortest
         return self.seconds - needed[bursts].sum(axis=-1)
@@ -226,6 +223,14 @@ class Search:
             if len(bursts) == count:
                 return self._best(np.array([bursts]), np.full((1, count), 1 / count))
         return None
+
+    def _scattered(self, count: int) -> Design:
+        fitting = np.flatnonzero(
+            self._spare(np.arange(len(self.candidates.settling))[:, None]) >= 0
+        )
+        fitting = fitting if len(fitting) else np.zeros(1, int)
+        bursts = fitting[(halton(count, _SCATTERED).T * len(fitting)).astype(int)]
+        return self._best(bursts, np.full((1, count), 1 / count))
 
     def _with_one_more(self, design: Design) -> Design:
         everyone = np.arange(len(self.candidates.settling))[:, None]

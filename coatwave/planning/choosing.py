@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from acquisition import Step
+from coatwave.files.recipe import Recipe
 from coatwave.files.sweep_table import Precision
-from coatwave.planning.candidates import candidates
+from coatwave.planning.candidates import FEWEST_FRAMES, candidates
 from coatwave.planning.forecast import Forecast
 from coatwave.planning.setup import Setup
 from inversion import planning
@@ -18,46 +19,41 @@ from inversion.planning import Design, Search
 LONGEST = 1800.0  # s that the search for a precision may propose
 SWEEP_SECONDS = 30.0
 LIVE_SECONDS = 5.0
+_DOUBLINGS = 3  # of the usual time, at most, to make every layer come out
 _MORE_BURSTS = 3  # tried beyond the fewest
 _BURST_COST = 0.02  # one more burst must lower the uncertainty by this share
 _AMBIGUITY_COST = 10.0  # ambiguity at 1 % of the bounds is as bad as 10 % more uncertainty
-_LIVE_UNRESOLVED = 0.02  # share of the bounds
 _LIVE_PRICE = 3.0  # the factor in uncertainty that a live window pays at most for fewer bursts
 
 
 @dataclass(frozen=True)
 class Choice:
     forecast: Forecast
-    # Where a wanted precision cannot be reached, what the longest sweep gives.
-    best_possible: Forecast | None = None
+    # The outputs that miss a wanted precision, each with its best possible in the same unit.
+    unreached: dict[str, float] = field(default_factory=dict)
+
+
+class _TooShort(ValueError):
+    pass
+
+
+def is_for_monitor(recipe: Recipe) -> bool:
+    """Then "auto" plans a live window, so that the reference measures what the monitor uses."""
+    return "monitor" in recipe.tables.model_fields_set
 
 
 def choose(
     setup: Setup, duration: float | None, precision: Precision | None, *, live: bool = False
 ) -> Choice:
+    """For a duration in seconds, for a precision, or with neither in the usual time."""
     try:
         if precision is not None:
             return _for_precision(setup, precision, live)
-        loss = _overall_loss(setup)
-        return Choice(_best_in(setup, loss, duration or usual_seconds(setup, live), live)[0])
-    except ValueError as error:
-        raise ValueError(f"{setup.recipe.origin}: {str(error).rstrip('.')}.") from None
-
-
-def usual_seconds(setup: Setup, live: bool) -> float:
-    """Doubled as often as a thick stack or a slow rig needs."""
-    stack, figures = setup.stack, setup.figures
-    depth = sum(
-        (layer.bounds[1] if layer.bounds else layer.thickness) / math.sqrt(layer.diffusivity)
-        for layer in stack.layers
-    )
-    period = math.pi * depth**2  # of the wave that just reaches through the thickest stack
-    burst = figures.least_settling + 120 / figures.frame_rate
-    needed = max((2 if live else 8) * period, (len(stack.fitted) + (not live)) * burst)
-    seconds = LIVE_SECONDS if live else SWEEP_SECONDS
-    while seconds < min(needed, LONGEST):
-        seconds *= 2
-    return seconds
+        if duration is not None:
+            return Choice(_best_in(setup, _overall_loss(setup), duration, live))
+        return Choice(_in_usual_time(setup, live))
+    except _TooShort as error:
+        raise ValueError(f"{setup.recipe.origin}: {error}") from None
 
 
 def fewest_of(setup: Setup, steps: Sequence[Step]) -> Forecast:
@@ -74,7 +70,7 @@ def fewest_of(setup: Setup, steps: Sequence[Step]) -> Forecast:
     return _fewest_sound(ladder, loss)
 
 
-def wanted_std(setup: Setup, precision: Precision) -> np.ndarray:
+def _wanted_std(setup: Setup, precision: Precision) -> np.ndarray:
     """(point, output) in metres."""
     scale = planning.percent_scale(setup.stack, planning.design_points(setup.stack))
     wanted = precision.value * (scale if precision.relative else np.ones(scale.shape))
@@ -92,22 +88,37 @@ def _fewest_bursts(setup: Setup, live: bool) -> int:
     return math.ceil((len(setup.stack.fitted) + (not live)) / len(setup.table.harmonics))
 
 
-def _best_in(
-    setup: Setup, loss: planning.Loss, seconds: float, live: bool
-) -> tuple[Forecast, Search, Design]:
-    fewest = _fewest_bursts(setup, live)
+def _best_in(setup: Setup, loss: planning.Loss, seconds: float, live: bool) -> Forecast:
+    fewest, figures = _fewest_bursts(setup, live), setup.figures
     for above_noise in (True, False):
-        search = Search(candidates(setup, seconds, above_noise=above_noise), loss, seconds)
-        if designs := list(search.designs(fewest, fewest + _MORE_BURSTS)):
+        known = candidates(setup, seconds, above_noise=above_noise)
+        if known is None:
             break
-    else:
-        raise ValueError(
-            f"{seconds:.3g} s is too short for {fewest} frequencies, each with at least "
-            f"{setup.figures.least_settling:.2g} s of settling. Allow more time"
-        )
-    forecasts = [_forecast(setup, search, design) for design in designs]
-    best = _fewest_sound(forecasts, loss) if live else _least_ambiguous(forecasts, loss)
-    return best, search, designs[forecasts.index(best)]
+        search = Search(known, loss, seconds)
+        designs = search.designs(fewest, fewest + _MORE_BURSTS)
+        if forecasts := [_forecast(setup, search, design) for design in designs]:
+            return _fewest_sound(forecasts, loss) if live else _least_ambiguous(forecasts, loss)
+    raise _TooShort(
+        f"{seconds:.4g} s is too short for {fewest} "
+        f"{'frequency' if fewest == 1 else 'frequencies'} at {figures.frame_rate:g} frames/s, with "
+        f"an exposure of {figures.exposure * 1e3:g} ms and at least "
+        f"{figures.least_settling:.2g} s of settling for each. Give a longer duration."
+    )
+
+
+def _in_usual_time(setup: Setup, live: bool) -> Forecast:
+    """The time is doubled as often as a thick stack, a slow rig or a weak signal needs."""
+    figures, table, loss = setup.figures, setup.table, _overall_loss(setup)
+    burst = figures.least_settling + 2 * FEWEST_FRAMES[table.waveform] / figures.frame_rate
+    slowest = ((1 if live else 6) + table.settling_periods / 2) / setup.deepest_frequency
+    seconds = LIVE_SECONDS if live else SWEEP_SECONDS
+    while seconds < min(max(slowest, _fewest_bursts(setup, live) * burst), LONGEST):
+        seconds *= 2
+    first = _best_in(setup, loss, seconds, live)
+    if first.is_clear or not _best_in(setup, loss, seconds * 2**_DOUBLINGS, live).is_clear:
+        return first
+    longer = (_best_in(setup, loss, seconds * 2**n, live) for n in range(1, _DOUBLINGS + 1))
+    return next(forecast for forecast in longer if forecast.is_clear)
 
 
 def _forecast(setup: Setup, search: Search, design: Design) -> Forecast:
@@ -132,35 +143,54 @@ def _fewest_sound(ladder: Sequence[Forecast], loss: planning.Loss) -> Forecast:
     """`ladder` rises in the number of bursts."""
     limit = min(float(loss(forecast.std)) for forecast in ladder) + math.log(_LIVE_PRICE)
     for forecast in ladder:
-        precise = loss(forecast.std) <= limit
-        if precise and not forecast.ambiguous and forecast.unresolved <= _LIVE_UNRESOLVED:
+        if loss(forecast.std) <= limit and forecast.is_clear:
             return forecast
     return _least_ambiguous(ladder, loss)
 
 
 def _for_precision(setup: Setup, precision: Precision, live: bool) -> Choice:
     """Where only some outputs can reach the precision, the sweep is the shortest for those."""
-    wanted = wanted_std(setup, precision)
-    longest, search, design = _best_in(setup, planning.worst_loss(wanted), LONGEST, live)
-    reached = (longest.std <= wanted).all(axis=0)
+    wanted = _wanted_std(setup, precision)
+    outputs = np.arange(wanted.shape[1])
+
+    def loss_of(chosen: np.ndarray) -> planning.Loss:
+        return planning.worst_loss(np.where(chosen, wanted, np.inf))
+
+    def met(forecast: Forecast) -> np.ndarray:
+        return (forecast.std <= wanted).all(axis=0)
+
+    longest = _best_in(setup, loss_of(outputs >= 0), LONGEST, live)
+    alone = [longest] * len(outputs)
+    if len(outputs) > 1 and not met(longest).all():
+        # A hopeless layer has steered that sweep, and has hidden what the others can do.
+        alone = [_best_in(setup, loss_of(outputs == row), LONGEST, live) for row in outputs]
+        hopeful = np.array([met(alone[row])[row] for row in outputs])
+        if hopeful.any():
+            longest = _best_in(setup, loss_of(hopeful), LONGEST, live)
+            alone = [longest if hopeful[row] else alone[row] for row in outputs]
+    reached = met(longest)
+    unreached = {
+        one.names[row]: float((one.relative_std if precision.relative else one.std)[:, row].max())
+        for row, one in enumerate(alone)
+        if not reached[row]
+    }
     if not reached.any():
-        return Choice(choose(setup, None, None, live=live).forecast, longest)
-    loss = planning.worst_loss(np.where(reached, wanted, np.inf))
-    search, best = replace(search, loss=loss), longest
-    # A shorter time favours other bursts, which in turn allow a shorter time.
-    for _ in range(4):
-        search = search.shortened(design)
-        shorter = _stretched_to_precision(setup, search, design)
-        if shorter and shorter.seconds < best.seconds and shorter.ambiguous <= longest.ambiguous:
-            best = shorter
-        _, search, design = _best_in(setup, loss, search.seconds, live)
-    return Choice(best, None if reached.all() else longest)
+        return Choice(_in_usual_time(setup, live), unreached)
+    return Choice(_shortest(longest, loss_of(reached), live), unreached)
 
 
-def _stretched_to_precision(setup: Setup, search: Search, design: Design) -> Forecast | None:
-    """Whole periods, and the lock-in's exact cost, may ask for a little more time."""
-    for factor in (1.0, 1.02, 1.05, 1.1, 1.2, 1.4, 2.0):
-        forecast = _forecast(setup, replace(search, seconds=factor * search.seconds), design)
-        if search.loss(forecast.std) <= 0:
-            return forecast
-    return None
+def _shortest(longest: Forecast, loss: planning.Loss, live: bool) -> Forecast:
+    """By bisection on the time: the shortest sweep whose loss is at most 0."""
+    setup = longest.setup
+    best, too_short, enough = longest, setup.figures.least_settling, LONGEST
+    while enough > 1.04 * too_short:
+        seconds = math.sqrt(too_short * enough)
+        try:
+            found = _best_in(setup, loss, seconds, live)
+        except _TooShort:
+            found = None
+        if found and loss(found.std) <= 0 and found.ambiguous <= longest.ambiguous:
+            best, enough = found, seconds
+        else:
+            too_short = seconds
+    return best

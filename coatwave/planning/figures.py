@@ -10,6 +10,8 @@ from coatwave.files.rig import RigFile
 
 RATE_TOLERANCE = 5e-3  # by which the real frame rate may differ from the one planned with
 
+_BOLOMETER_LAG = 0.01  # s
+_FASTEST_BOLOMETER = 60.0  # Hz
 _LAMP_EXPONENT = 1.5  # a filament's power against its voltage
 
 
@@ -57,12 +59,15 @@ def rig_figures(rig: RigFile, camera: CameraInfo | None = None) -> Figures:
     if camera is not None:
         frame_rate = _steady(camera.frame_rate, frame_rate)
         exposure = float(f"{camera.exposure:.3g}") if exposure is None else exposure
+    frame_rate = given("camera.frame_rate", frame_rate, 50.0)
+    # A slow camera may be a bolometer, and taking it for a fast one would waste the sweep.
+    usual_lag = _BOLOMETER_LAG if frame_rate <= _FASTEST_BOLOMETER else 0.0
     patch = rig.timing.patch
     return Figures(
-        frame_rate=given("camera.frame_rate", frame_rate, 50.0),
+        frame_rate=frame_rate,
         exposure=given("camera.exposure", exposure, 1e-3),
         noise=given("camera.noise", rig.camera.noise, 0.03),
-        detector_lag=given("camera.time_constant", rig.camera.time_constant, 0.0),
+        detector_lag=given("camera.time_constant", rig.camera.time_constant, usual_lag),
         irradiance=given("source.irradiance", rig.source.irradiance, 2000.0),
         source_lag=given("source.time_constant", rig.source.time_constant, rig.source.lag),
         power_exponent=_LAMP_EXPONENT if rig.source.kind == "lamp" else 1.0,

@@ -2,24 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from acquisition import Step
 from coatwave.files.region_tables import TOTAL
 from coatwave.planning.setup import Setup, Waves
-from inversion import Fit, Flag, Stack, invert, planning
-from processing import phase_variance_factor
+from inversion import Fit, Flag, invert, planning
+from processing import check_frequency, is_resolvable, phase_variance_factor
 
-_MOST_FRAMES = 8000  # in a longer window the lock-in's cost has stopped changing
+_MOST_FRAMES = 4000  # in a longer window the lock-in's cost has stopped changing
 _TRIALS = 128
+_FEW = 0.02  # share of the bounds
 # The fit flags a rival within 3 standard deviations. Noise seldom brings in one from beyond 5.
 _RIVAL_REACH = 5 / 3
-
-
-def total_seconds(steps: Sequence[Step]) -> float:
-    return sum(step.settling + step.duration for step in steps)
 
 
 def periods_of(step: Step) -> int:
@@ -36,7 +33,8 @@ class Forecast:
 
     @property
     def seconds(self) -> float:
-        return total_seconds(self.steps)
+        """Settling included."""
+        return sum(step.settling + step.duration for step in self.steps)
 
     @property
     def names(self) -> list[str]:
@@ -68,13 +66,16 @@ class Forecast:
     @cached_property
     def covariance(self) -> np.ndarray:
         """(point, fitted layer, fitted layer)"""
-        slopes = self.waves.slopes.transpose(1, 2, 0)
-        return planning.covariance(self.setup.stack, slopes, self.phase_std.T**2)
+        return self._covariance(self.waves)
 
     @cached_property
     def std(self) -> np.ndarray:
         """(point, output) in metres, without the calibration's part."""
         return planning.output_std(self.covariance)
+
+    def std_at(self, points: np.ndarray) -> np.ndarray:
+        """As `std`, at any thickness (fitted layer, point)."""
+        return planning.output_std(self._covariance(self._waves(points)))
 
     @property
     def relative_std(self) -> np.ndarray:
@@ -103,6 +104,11 @@ class Forecast:
         """The share of the bounds at which the phases say too little about some layer."""
         return float(np.mean(self._clean_fit(1.0).flags & Flag.NOT_RESOLVED != 0))
 
+    @property
+    def is_clear(self) -> bool:
+        """Whether every layer comes out, at nearly every thickness within the bounds."""
+        return not self.ambiguous and self.unresolved <= _FEW
+
     @cached_property
     def sound(self) -> tuple[float, float]:
         """The shares of noisy trials over the bounds with every layer sound, and with the total."""
@@ -113,7 +119,7 @@ class Forecast:
 
     def _clean_fit(self, inflation: float) -> Fit:
         phase, std = self._trials
-        stack: Stack = replace(self.setup.stack, calibrated=None)
+        stack = replace(self.setup.stack, calibrated=None)
         return invert(stack, self.frequencies, phase, inflation * std)
 
     @cached_property
@@ -134,6 +140,10 @@ class Forecast:
         waves = self.setup.waves(self._bursts, points)
         return Waves(*(self._used(values) for values in vars(waves).values()))
 
+    def _covariance(self, waves: Waves) -> np.ndarray:
+        slopes = waves.slopes.transpose(1, 2, 0)
+        return planning.covariance(self.setup.stack, slopes, self._phase_std(waves).T ** 2)
+
     def _phase_std(self, waves: Waves) -> np.ndarray:
         return np.sqrt(waves.noise * self._cost[:, None] + self.setup.floor)
 
@@ -141,25 +151,36 @@ class Forecast:
     def _cost(self) -> np.ndarray:
         """(frequency,): the lock-in's variance factor over the window's length."""
         rate, harmonics = self.setup.figures.frame_rate, self.setup.table.harmonics
-        costs = []
-        for step in self.steps:
-            # Slow waves need far fewer frames than a camera gives, and fast ones fewer seconds.
-            sparse = min(rate, 211.3 * step.frequency)
-            window = min(step.duration, _MOST_FRAMES / sparse)
-            for harmonic in harmonics:
-                try:
-                    factor = phase_variance_factor(
-                        step.frequency,
-                        sparse,
-                        window,
-                        step.waveform,
-                        harmonics,
-                        settling=step.settling,
-                        harmonic=harmonic,
-                    )
-                except ValueError:
-                    if (sparse, window) == (rate, step.duration):
-                        raise
-                    factor = 1.0  # resolved only by the whole of a very long window
-                costs.append(factor / step.duration)
+        costs = [
+            _variance_factor(step, rate, harmonics, harmonic) / step.duration
+            for step in self.steps
+            for harmonic in harmonics
+        ]
         return self._used(np.array(costs))
+
+
+def check_step(setup: Setup, step: Step) -> None:
+    """Raise ValueError, with a remedy, where the lock-in would refuse it."""
+    harmonics = setup.table.harmonics
+    _variance_factor(step, setup.figures.frame_rate, harmonics, harmonics[0])
+
+
+@lru_cache(maxsize=1024)
+def _variance_factor(
+    step: Step, frame_rate: float, harmonics: tuple[int, ...], harmonic: int
+) -> float:
+    # The work is bounded: slow waves do with fewer frames, and fast ones with fewer seconds.
+    rate = min(frame_rate, 211.3 * step.frequency)
+    window = min(step.duration, _MOST_FRAMES / rate)
+    check_frequency(step.frequency, frame_rate, step.duration, step.waveform, harmonics)
+    if not is_resolvable(step.frequency, rate, window, step.waveform, harmonics):
+        return 1.0  # it takes the whole of a very long window
+    return phase_variance_factor(
+        step.frequency,
+        rate,
+        window,
+        step.waveform,
+        harmonics,
+        settling=step.settling,
+        harmonic=harmonic,
+    )

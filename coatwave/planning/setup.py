@@ -1,5 +1,6 @@
 """A recipe on a rig: how large its thermal waves are, and how noisy their phases."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -49,6 +50,15 @@ class Setup:
     @property
     def signal_share(self) -> float:
         return EMISSIVITY * (1.0 if self.stack.beam_radius else EVENNESS)
+
+    @property
+    def deepest_frequency(self) -> float:
+        """Hz: the wave whose diffusion length just spans the layers at their thickest."""
+        depth = sum(
+            (layer.bounds[1] if layer.bounds else layer.thickness) / math.sqrt(layer.diffusivity)
+            for layer in self.stack.layers
+        )
+        return 1 / (math.pi * depth**2)
 
     @property
     def floor(self) -> float:

@@ -2,14 +2,21 @@
 
 import logging
 
+import numpy as np
+
 from acquisition import CameraInfo, Step
+from coatwave.analysis.observations import used_frequencies
 from coatwave.files.recipe import Recipe
 from coatwave.files.rig import RigFile
-from coatwave.planning.choosing import choose, fewest_of
+from coatwave.planning import advice
+from coatwave.planning.choosing import choose, fewest_of, is_for_monitor
 from coatwave.planning.figures import rig_figures
+from coatwave.planning.forecast import Forecast
 from coatwave.planning.setup import Setup
 
 log = logging.getLogger("coatwave")
+
+_SIGNAL_KEYS = {"camera.noise", "source.irradiance"}
 
 
 def sweep_steps(recipe: Recipe, rig: RigFile, camera: CameraInfo) -> list[Step]:
@@ -18,8 +25,18 @@ def sweep_steps(recipe: Recipe, rig: RigFile, camera: CameraInfo) -> list[Step]:
     if table.frequencies is not None:
         return table.steps(rig.least_settling)
     setup = Setup(recipe, rig_figures(rig, camera))
-    choice = choose(setup, table.duration, table.precision, live=_is_for_monitor(recipe))
-    return list(choice.forecast.steps)
+    planned = _planned(setup)
+    # Nobody has seen these bursts, so what `coatwave plan` would say of them is said here.
+    for warning in advice.warnings_for(planned):
+        log.warning("%s", warning)
+    if table.precision and (missing := sorted(_SIGNAL_KEYS & set(setup.figures.assumed))):
+        log.warning(
+            "The rig file gives no %s, so the time for a precision of %s rests on a guess. "
+            "`coatwave plan` shows it.",
+            " and no ".join(missing),
+            table.precision,
+        )
+    return list(planned.steps)
 
 
 def live_steps(recipe: Recipe, rig: RigFile, camera: CameraInfo) -> list[Step]:
@@ -27,11 +44,22 @@ def live_steps(recipe: Recipe, rig: RigFile, camera: CameraInfo) -> list[Step]:
 
     They are always among `sweep_steps`, so the recipe's reference serves for them.
     """
-    steps = sweep_steps(recipe, rig, camera)
-    if recipe.sweep.frequencies is None and _is_for_monitor(recipe):
+    table, setup = recipe.sweep, Setup(recipe, rig_figures(rig, camera))
+    steps = table.steps(rig.least_settling) or list(_planned(setup).steps)
+    if table.frequencies is None and is_for_monitor(recipe):
         return steps
-    return list(fewest_of(Setup(recipe, rig_figures(rig, camera)), steps).steps)
+    measured = np.outer([step.frequency for step in steps], table.harmonics)
+    used = used_frequencies(recipe, measured.ravel()).reshape(measured.shape)
+    steps = [step for step, harmonics in zip(steps, used, strict=True) if harmonics.any()]
+    return list(fewest_of(setup, steps).steps)
 
 
-def _is_for_monitor(recipe: Recipe) -> bool:
-    return "monitor" in recipe.tables.model_fields_set
+def _planned(setup: Setup) -> Forecast:
+    recipe, table = setup.recipe, setup.table
+    choice = choose(setup, table.duration, table.precision, live=is_for_monitor(recipe))
+    if choice.unreached and table.precision:
+        raise ValueError(
+            f"{recipe.origin}, sweep: {advice.unreached(choice.unreached, table.precision)} "
+            "Or give a duration instead."
+        )
+    return choice.forecast

@@ -1,0 +1,174 @@
+"""The command that answers before any light is on."""
+
+import json
+import textwrap
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+
+from coatwave.cli import options
+from coatwave.cli.terminal import tell
+from coatwave.files.outputs import require_free, write_whole
+
+if TYPE_CHECKING:
+    from coatwave.files.recipe import Recipe
+    from coatwave.files.rig import RigFile
+    from coatwave.planning.forecast import Forecast
+    from coatwave.planning.plans import Plan
+    from coatwave.planning.setup import Setup
+
+Value = TypeVar("Value")
+
+
+def plan(
+    recipe_path: options.RecipePath,
+    rig_path: options.RigPath = None,
+    duration: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Time to spend, such as 30s or 2min.")
+    ] = None,
+    precision: Annotated[
+        str | None,
+        typer.Option(metavar="STD", help="Find the time for this, such as 1% or 0.5um."),
+    ] = None,
+    live: Annotated[
+        bool, typer.Option("--live", help="Use the fewest frequencies, for the monitor.")
+    ] = False,
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", help="Plot the plan into this PNG file.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Predict uncertainty and time, and propose the best sweep."""
+    from coatwave.files.recipe import load_recipe
+    from coatwave.files.sweep_table import SWEEP_DURATION, Precision
+    from coatwave.planning import plans
+
+    if duration is not None and precision is not None:
+        raise ValueError("Choose one of --duration and --precision.")
+    if out is not None:
+        if out.suffix.lower() != ".png":
+            raise ValueError(f"{out}: the plot is a PNG picture. Give a name that ends in .png.")
+        require_free(out, overwrite)
+    seconds = _parsed("--duration", duration, SWEEP_DURATION.parse)
+    wanted = _parsed("--precision", precision, Precision.parse)
+    recipe = load_recipe(recipe_path)
+    rig, rig_name = _rig(recipe, rig_path)
+    found = plans.make_plan(recipe, rig, duration=seconds, precision=wanted, live=live)
+    if as_json:
+        print(json.dumps(plans.as_json(found, rig_name), indent=2, allow_nan=False))
+    else:
+        _print_plan(found, rig_name if rig_path else f"{rig_name}, since no --rig is given")
+    for warning in found.warnings:
+        tell(f"Warning: {warning}")
+    if out is not None:
+        from coatwave.outputs.pictures import png
+        from coatwave.planning.plot import plan_figure
+
+        write_whole(out, png(plan_figure(found)))
+        tell(f"Wrote {out}")
+    elif not as_json:
+        tell("Add -o plan.png to plot phase and sensitivity against frequency.")
+
+
+def _parsed(option: str, text: str | None, parse: Callable[[str], Value]) -> Value | None:
+    try:
+        return None if text is None else parse(text)
+    except ValueError as error:
+        raise ValueError(f"{option}: {error}.") from None
+
+
+def _rig(recipe: "Recipe", path: Path | None) -> tuple["RigFile", str]:
+    """Only the file's figures are read: no driver is made, and no address is needed."""
+    from coatwave.files.rig import RigFile
+    from coatwave.files.toml import parse, read_text
+
+    if path is not None:
+        return parse(RigFile, read_text(path, "rig file"), path), str(path)
+    from coatwave.workflows.dry_runs import rehearsal
+
+    rig = rehearsal(recipe).rig
+    return rig.tables, rig.origin
+
+
+def _say(text: str) -> None:
+    print(textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False))
+
+
+def _print_plan(found: "Plan", rig_name: str) -> None:
+    from coatwave.planning.plans import sweep_table
+
+    _say(f"Planned for {rig_name}.")
+    _print_figures(found.setup)
+    for name, forecast in found.sweeps.items():
+        print()
+        _print_sweep("The recipe's sweep" if name == "recipe" else "Proposed sweep", forecast)
+    print("\nTo use the proposed sweep, put this in the recipe and measure a new reference:\n")
+    print(sweep_table(found.proposed), end="", flush=True)
+
+
+def _print_figures(setup: "Setup") -> None:
+    from coatwave.planning.advice import length
+
+    figures = setup.figures
+    shown = {
+        "camera.frame_rate": f"{figures.frame_rate:g} Hz",
+        "camera.exposure": f"{figures.exposure * 1e3:g} ms",
+        "camera.noise": f"{figures.noise * 1e3:g} mK",
+        "camera.time_constant": f"{figures.detector_lag * 1e3:g} ms",
+        "source.irradiance": f"{figures.irradiance / 1e3:g} kW/m^2",
+        "source.time_constant": f"{figures.source_lag * 1e3:g} ms",
+    }
+    for heading, assumed in (
+        ("Stated", False),
+        ("ASSUMED, for lack of them in the rig file", True),
+    ):
+        keys = [key for key in shown if (key in figures.assumed) == assumed]
+        if keys:
+            print(f"{heading}:")
+        for table in ("camera", "source"):
+            values = [f"{key[7:]} {shown[key]}" for key in keys if key.startswith(table)]
+            if values:
+                print(f"  [{table}] {', '.join(values)}")
+    size, radius = setup.recipe.tables.fit.binning, setup.stack.beam_radius
+    _say(
+        f"Uncertainties are 1 std of {'one pixel' if size == 1 else f'{size} × {size} pixels'}"
+        f"{f' on the axis of a beam of {length(radius)} radius' if radius else ''}, at "
+        f"{setup.signal_share * 100:.0f} % of the full signal, with the reference's noise."
+    )
+    if setup.stack.calibrated is None:
+        _say("The recipe is not calibrated: errors in its properties come on top.")
+
+
+def _print_sweep(title: str, forecast: "Forecast") -> None:
+    from coatwave.cli.results import print_table
+    from coatwave.planning.advice import length, percent
+    from coatwave.planning.sample import least_substrate
+    from inversion.planning import with_total
+
+    hertz = ", ".join(f"{step.frequency:g}" for step in forecast.steps)
+    _say(f"{title}: {hertz} Hz in {forecast.seconds:.1f} s")
+    nominal, relative = with_total(forecast.points[:, 0]), forecast.relative_std
+    rows = [
+        [
+            name,
+            f"{nominal[row] * 1e6:.4g} µm",
+            f"± {length(forecast.std[0, row])}, {percent(relative[0, row])}",
+            f"± {length(forecast.std[:, row].max())}, {percent(relative[:, row].max())}",
+            f"± {length(systematic)}" if systematic > 0 else "",
+        ]
+        for row, (name, systematic) in enumerate(
+            zip(forecast.names, forecast.systematic_std, strict=True)
+        )
+    ]
+    print_table(
+        ["layer", "thickness", "at nominal", "at most, in bounds", "calibration adds"], rows
+    )
+    layers, total = (f"{100 * share:.0f} %" for share in forecast.sound)
+    of_total = f", and {total} for the total" if len(rows) > 1 else ""
+    print(f"Sound pixels over the bounds: {layers}{of_total}.")
+    least = least_substrate(forecast)
+    if least is not None and forecast.setup.recipe.tables.substrate.thickness is None:
+        _say(f"The substrate must be at least {length(least)} thick, or be made a held layer.")

@@ -1,0 +1,167 @@
+"""The whole answer of `coatwave plan`: the recipe's own sweep, a proposed one, and advice."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+from coatwave.analysis.observations import used_frequencies
+from coatwave.files.recipe import Recipe
+from coatwave.files.rig import RigFile
+from coatwave.files.sweep_table import Precision
+from coatwave.planning import advice, sample
+from coatwave.planning.choosing import Choice, choose, is_for_monitor
+from coatwave.planning.figures import rig_figures
+from coatwave.planning.forecast import Forecast, check_step, periods_of
+from coatwave.planning.setup import Setup
+from inversion import planning
+
+FORMAT_VERSION = 1
+_STEERING = ("frequencies", "periods", "duration", "precision")
+
+
+@dataclass(frozen=True)
+class Plan:
+    setup: Setup
+    own: Forecast | None  # of the frequencies that the recipe lists, if they can be measured
+    proposed: Forecast
+    unreached: dict[str, float]  # as in `Choice`
+    precision: Precision | None
+    warnings: list[str]
+
+    @property
+    def sweeps(self) -> dict[str, Forecast]:
+        return ({"recipe": self.own} if self.own else {}) | {"proposed": self.proposed}
+
+
+def make_plan(
+    recipe: Recipe,
+    rig: RigFile,
+    *,
+    duration: float | None = None,
+    precision: Precision | None = None,
+    live: bool = False,
+) -> Plan:
+    """Without a duration or precision: as the recipe's "auto", or in its own sweep's time."""
+    setup = Setup(recipe, rig_figures(rig))
+    table = setup.table
+    own, warnings = _own_sweep(setup)
+    live = live or (table.frequencies is None and is_for_monitor(recipe))
+    if duration is None and precision is None:
+        duration, precision = table.duration, table.precision
+        choice = _in_equal_time(own) if own and not live else None
+        choice = choice or choose(setup, duration, precision, live=live)
+    else:
+        choice = choose(setup, duration, precision, live=live)
+    if choice.unreached and precision:
+        warnings.append(advice.unreached(choice.unreached, precision))
+    if live and len(setup.stack.fitted) == 1 and len(choice.forecast.steps) > 1:
+        warnings.append(
+            "No single frequency serves the whole of these bounds, so the monitor must take "
+            "turns. Narrow the bounds to what the line can produce."
+        )
+    proposed = advice.warnings_for(choice.forecast)
+    if table.frequencies is not None and recipe.tables.fit.exclude:
+        proposed.append("Remove [fit] exclude with it, since that names the recipe's frequencies.")
+    if own:
+        listed = advice.warnings_for(own)
+        warnings += [f"The recipe's sweep: {text}" for text in listed if text not in proposed]
+        proposed = [text if text in listed else f"The proposed sweep: {text}" for text in proposed]
+    return Plan(setup, own, choice.forecast, choice.unreached, precision, warnings + proposed)
+
+
+def _in_equal_time(own: Forecast) -> Choice | None:
+    try:
+        return choose(own.setup, own.seconds, None)
+    except ValueError:  # a sweep with a spare frequency needs longer than the recipe's
+        return None
+
+
+def _own_sweep(setup: Setup) -> tuple[Forecast | None, list[str]]:
+    """The recipe's sweep, or why it would be refused."""
+    table = setup.table
+    steps, refusals = table.steps(setup.figures.least_settling), []
+    if not steps:
+        return None, []
+    for step in steps:
+        try:
+            check_step(setup, step)
+        except ValueError as error:
+            refusals.append(error)
+    try:
+        measured = np.outer([step.frequency for step in steps], table.harmonics).ravel()
+        left_out = np.flatnonzero(~used_frequencies(setup.recipe, measured))
+    except ValueError as error:
+        refusals.append(error)
+    if refusals:
+        return None, [f"The recipe's sweep would be refused: {error}" for error in refusals]
+    return Forecast(setup, steps, tuple(left_out)), []
+
+
+def sweep_table(forecast: Forecast) -> str:
+    """TOML that takes the place of the recipe's [sweep] table, with its other keys as written."""
+    written = tomlkit.parse(forecast.setup.recipe.text).unwrap().get("sweep", {})
+    table = {
+        "frequencies": [f"{step.frequency:g} Hz" for step in forecast.steps],
+        "periods": [periods_of(step) for step in forecast.steps],
+    }
+    kept = {key: value for key, value in written.items() if key not in _STEERING}
+    return tomlkit.dumps({"sweep": table | kept})
+
+
+def as_json(plan: Plan, rig_name: str) -> dict[str, Any]:
+    figures, relative = plan.setup.figures, plan.precision and plan.precision.relative
+    key, factor = ("worst_relative_std", 1.0) if relative else ("worst_std_um", 1e6)
+    return {
+        "format_version": FORMAT_VERSION,
+        "rig": {
+            "name": rig_name,
+            "frame_rate_hz": figures.frame_rate,
+            "exposure_s": figures.exposure,
+            "noise_k": figures.noise,
+            "detector_time_constant_s": figures.detector_lag,
+            "irradiance_w_per_m2": figures.irradiance,
+            "source_time_constant_s": figures.source_lag,
+            "assumed": list(figures.assumed),
+        },
+        "recipe": _sweep_json(plan.own),
+        "proposed": _sweep_json(plan.proposed),
+        "unreached": [
+            {"layer": name, key: _short(value * factor)} for name, value in plan.unreached.items()
+        ],
+        "sweep_table": sweep_table(plan.proposed),
+        "warnings": plan.warnings,
+    }
+
+
+def _sweep_json(forecast: Forecast | None) -> dict[str, Any] | None:
+    if forecast is None:
+        return None
+    setup, least = forecast.setup, sample.least_substrate(forecast)
+    lengths = {
+        "thickness_um": planning.with_total(forecast.points[:, 0]),
+        "std_um": forecast.std[0],
+        "worst_std_um": forecast.std.max(axis=0),
+        "systematic_std_um": forecast.systematic_std,
+    }
+    return {
+        "frequencies_hz": [step.frequency for step in forecast.steps],
+        "periods": [periods_of(step) for step in forecast.steps],
+        "duration_s": _short(forecast.seconds),
+        "layers": [
+            {"layer": name}
+            | {key: _short(values[row] * 1e6) for key, values in lengths.items()}
+            | {"worst_relative_std": _short(forecast.relative_std[:, row].max())}
+            for row, name in enumerate(forecast.names)
+        ],
+        "sound_share": _short(forecast.sound[0]),
+        "total_sound_share": _short(forecast.sound[1]),
+        "indistinguishable": advice.blurred_layers(forecast),
+        "least_substrate_um": least and _short(least * 1e6),
+        "warming_k": _short(sample.warming(forecast, setup.stack, setup.recipe.tables.substrate)),
+    }
+
+
+def _short(value: float) -> float | None:
+    return float(f"{value:.4g}") if np.isfinite(value) else None

@@ -1,0 +1,66 @@
+"""The sample itself: whether its substrate is thick enough, and how hot it gets."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from coatwave.files.stack_tables import SubstrateTable
+from coatwave.planning.forecast import Forecast
+from coatwave.planning.setup import thick_impedance
+from inversion import Layer, Stack, Substrate, material, planning, response
+from inversion.beam import substrate_diffusivity
+
+HARMLESS_BIAS = 0.002  # share of the thickness
+_SURFACE_LOSS = 10.0  # W/(m² K), by radiation and still air
+_DENSEST_GAS = 20.0  # effusivity
+
+
+def is_free(stack: Stack) -> bool:
+    """Whether there is only air behind the layers."""
+    return stack.substrate.effusivity < _DENSEST_GAS
+
+
+def on_air(stack: Stack, thickness: float) -> Stack:
+    """The stack with its substrate as a held layer of this thickness, and air behind it."""
+    substrate, air = stack.substrate, material("air")
+    sheet = Layer(
+        "substrate",
+        thickness,
+        diffusivity=substrate_diffusivity(substrate),
+        effusivity=substrate.effusivity,
+    )
+    behind = Substrate("air", air.effusivity, diffusivity=air.diffusivity)
+    return replace(stack, layers=[*stack.layers, sheet], substrate=behind, calibrated=None)
+
+
+def substrate_bias(forecast: Forecast, thickness: float) -> float:
+    """The largest relative error of a nominal thickness, if a sheet is taken as thermally thick."""
+    stack, hertz = forecast.setup.stack, forecast.frequencies
+    error = np.angle(response(on_air(stack, thickness), hertz) / response(stack, hertz))
+    shares = forecast.bias(error) / planning.percent_scale(stack, forecast.points)[0]
+    return float(shares[np.abs(shares).argmax()])
+
+
+def least_substrate(forecast: Forecast) -> float | None:
+    """The thickness from which on the substrate's back does not matter; None for air."""
+    stack = forecast.setup.stack
+    if is_free(stack):
+        return None
+    reach = math.sqrt(substrate_diffusivity(stack.substrate) / math.pi / forecast.frequencies.min())
+    least = 6 * reach
+    while least > reach / 100 and abs(substrate_bias(forecast, least / 1.1)) < HARMLESS_BIAS:
+        least /= 1.1
+    return least
+
+
+def warming(forecast: Forecast, stack: Stack, substrate: SubstrateTable, repeats: int = 1) -> float:
+    """About how many kelvin the surface rises, under the sweep's mean light without a pause."""
+    setup = forecast.setup
+    if substrate.thickness is not None and not is_free(stack):
+        stack = on_air(stack, substrate.thickness)
+    # A step of heat has risen at time t about as far as a wave of 1/t radians a second swings.
+    hertz = np.array([1 / (2 * math.pi * forecast.seconds * repeats)])
+    impedance = 1.1 * (np.abs(response(stack, hertz)) * thick_impedance(stack, hertz))[0]
+    mean = setup.figures.absorbed(setup.table.waveform, setup.table.power)[0]
+    return float(mean / (1 / impedance + _SURFACE_LOSS))
