@@ -72,6 +72,7 @@ def _of_samples(run: xr.Dataset, observed: Observed, freedom: np.ndarray) -> Est
     # Student's t, so that ±2σ covers what it would if the noise were known.
     widened = scatter * stdtrit(freedom, ndtr(COVERAGE)) / COVERAGE
     std = np.where(spare, np.maximum(np.maximum(widened, of_repeats), LEAST_STD), MOST_STD)
+    std = np.where(misfit, np.minimum(std, MOST_STD / 2), std)  # a misfit is no noise
     flags = misfit * Flag.POOR_FIT.value | ~spare * Flag.NOT_RESOLVED.value
 
     remark = "The phases state no uncertainty, so it is estimated from each sample's residuals."

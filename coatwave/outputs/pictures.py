@@ -1,6 +1,7 @@
 """Thickness maps as pictures. Flagged pixels are grey, never a colour of the scale."""
 
 import io
+import warnings
 
 import numpy as np
 import xarray as xr
@@ -9,8 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from coatwave.analysis.summary import SIMULATED, LayerMap, layer_maps, percent
+from coatwave.files.phase_tables import is_foreign
+from inversion import Flag
+from processing.pooling import wrap
 
 FLAGGED_COLOUR = "#b4b4b4"
+ALARM_COLOUR = "#b00020"
+MOST_PHASE_MAPS = 12
+
+_NO_WAVE = Flag.NO_SIGNAL | Flag.SATURATED
 
 
 def draw_map(
@@ -51,9 +59,8 @@ def sound_micrometres(layer: LayerMap, metres: np.ndarray) -> np.ndarray:
 def thickness_figure(run: xr.Dataset) -> Figure:
     """Each layer with its uncertainty and, from a dry run, its error."""
     layers = layer_maps(run)
-    height, width = layers[0].flags.shape
     columns = 2 if layers[0].truth is None else 3
-    row_height = 3.3 * np.clip(height / width, 0.3, 1.5) + 0.45
+    row_height = 3.3 * aspect(run) + 0.45
     figure = Figure((4.3 * columns, row_height * len(layers) + 0.35), layout="constrained")
     for layer, row in zip(
         layers, figure.subplots(len(layers), columns, squeeze=False), strict=True
@@ -65,12 +72,55 @@ def thickness_figure(run: xr.Dataset) -> Figure:
             error = sound_micrometres(layer, layer.thickness - layer.truth)
             reach = colour_scale(np.abs(error))[1]
             draw_map(row[2], error, "measured minus true", "µm", "RdBu_r", (-reach, reach))
+    return marked(figure, run)
+
+
+def measured_phase(run: xr.Dataset) -> np.ndarray:
+    """(frequency, y, x) in radians; NaN where there was no wave to measure."""
+    return np.where(run.signal_flags.values & _NO_WAVE, np.nan, run.phase.values)
+
+
+def is_relative(run: xr.Dataset) -> bool:
+    """Whether the phases have an unknown offset."""
+    return run.attrs.get("phase_reference") in ("relative", "none")
+
+
+def phase_figure(run: xr.Dataset, rows: slice = slice(MOST_PHASE_MAPS)) -> Figure:
+    """Phase and, where it was measured, amplitude at each frequency."""
+    run = run.isel(frequency=rows)
+    count, columns = run.sizes["frequency"], 1 if is_foreign(run) else 2
+    figure = Figure((7.4, (5.6 / columns * aspect(run) + 0.4) * count + 0.3), layout="constrained")
+    name = "relative phase" if is_relative(run) else "phase"
+    for frequency, phase, amplitude, row in zip(
+        run.frequency.values,
+        measured_phase(run),
+        run.amplitude.values,
+        figure.subplots(count, columns, squeeze=False),
+        strict=True,
+    ):
+        centre = np.angle(np.nansum(np.exp(1j * phase)))  # keeps the seam at ±180° out of the map
+        degrees = np.degrees(centre + wrap(phase - centre))
+        draw_map(row[0], degrees, f"{name} at {frequency:g} Hz", "°", "cividis")
+        if columns > 1:
+            amplitude = np.where(np.isnan(phase), np.nan, amplitude)
+            draw_map(row[1], amplitude, "amplitude", run.amplitude.attrs["units"], "magma")
+    return marked(figure, run)
+
+
+def aspect(run: xr.Dataset) -> float:
+    """Height over width, as far as a page can follow it."""
+    return float(np.clip(run.sizes["y"] / run.sizes["x"], 0.3, 1.2))
+
+
+def marked(figure: Figure, run: xr.Dataset) -> Figure:
     if run.attrs.get("simulated"):
-        figure.suptitle(SIMULATED, fontsize=10, color="#b00020")
+        figure.suptitle(SIMULATED, fontsize=10, color=ALARM_COLOUR)
     return figure
 
 
-def png(figure: Figure) -> bytes:
+def png(figure: Figure, dpi: int = 110) -> bytes:
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(image, format="png", dpi=dpi, metadata={"Title": figure.get_suptitle()})
     return image.getvalue()

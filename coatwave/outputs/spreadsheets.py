@@ -1,13 +1,11 @@
 """Cells that a spreadsheet shows as they were written."""
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+import re
+
+# Where semicolons separate columns, a spreadsheet starts a new cell after each, quoted or not.
+_BEFORE_FORMULA = re.compile(r"""^(?=[\t\r\n])|(?:^|(?<=[;\t\r\n]))(?=[ "]{0,99}[-=+@－＝＋＠])""")
 
 
 def as_text(cell: str) -> str:
-    """A user's text, behind an apostrophe if a spreadsheet would run it as a formula.
-
-    Not for numbers. Write it with `csv.QUOTE_NONNUMERIC`: a spreadsheet that splits at semicolons
-    would otherwise find new cells inside the text.
-    """
-    risky = cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(_FORMULA_STARTS)
-    return f"'{cell}" if risky else cell
+    """A user's text, with an apostrophe wherever a spreadsheet would see a formula start."""
+    return _BEFORE_FORMULA.sub("'", cell)

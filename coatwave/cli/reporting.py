@@ -1,0 +1,56 @@
+"""The commands that hand a run on to people and to other programs."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from coatwave.cli import options
+from coatwave.cli.terminal import tell
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="A run file.")]
+
+
+def report(run_path: RunPath, out: options.Out, overwrite: options.Overwrite = False) -> None:
+    """Write a run as one HTML page that prints well."""
+    from coatwave.files.outputs import write_whole
+    from coatwave.outputs.report import report_page
+
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"{out}: end the name in .html. For a PDF, print that from a browser.")
+    page = report_page(_load(run_path, out, overwrite), run_path.name)
+    write_whole(out, page.encode("utf-8", "replace"))
+    tell(f"Wrote {out}")
+
+
+def export(
+    run_path: RunPath,
+    out: Annotated[Path, typer.Option("--out", "-o", help="A .csv, .tif or .png file to write.")],
+    regions: Annotated[
+        bool, typer.Option("--regions", help="Write the regions' readings, not the pixels (CSV).")
+    ] = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write a run's maps as CSV, float TIFF or PNG."""
+    from coatwave.outputs.exports import export_run
+
+    run = _load(run_path, out, overwrite)
+    export_run(run, out, regions)
+    if "thickness" not in run:
+        tell(f"Note: {run_path} has no thickness, so phase and amplitude were written.")
+    elif not run.attrs.get("complete", 1):
+        tell(f"Note: {run_path} is from an interrupted sweep.")
+    tell(f"Wrote {out}")
+
+
+def _load(run_path: Path, out: Path, overwrite: bool) -> "xr.Dataset":
+    from coatwave.files import runs
+    from coatwave.files.outputs import require_free
+
+    require_free(out, overwrite)
+    if out.resolve() == run_path.resolve():
+        raise ValueError(f"{out} is the run file. Choose another name.")
+    return runs.load(run_path)

@@ -1,0 +1,55 @@
+"""How each flag is shown and explained."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.patches import Patch
+
+from coatwave.analysis.judging import flag_names
+from coatwave.analysis.summary import percent
+from inversion import Flag
+
+_SOUND_COLOUR = "#f2f2ee"
+
+# Causes come before their effects, and a pixel with several flags takes the first one's colour.
+# The colours are Okabe and Ito's, which colour-blind readers tell apart, and a dark red.
+FLAG_KEY = {
+    Flag.SATURATED: ("#f0e442", "the camera clipped"),
+    Flag.NO_SIGNAL: ("#000000", "a dead or missing pixel, or a wave lost in noise"),
+    Flag.DISTURBED: ("#7a1f1f", "the scene changed during the measurement"),
+    Flag.NO_REFERENCE: ("#cc79a7", "the rig's own phase has not been removed"),
+    Flag.POOR_FIT: ("#d55e00", "the phases are not those of this stack at any thickness"),
+    Flag.MODEL_MISMATCH: ("#e69f00", "neighbouring pixels share a small misfit"),
+    Flag.AT_BOUND: ("#0072b2", "the thickness may lie beyond the layer's bounds"),
+    Flag.AMBIGUOUS: ("#009e73", "another thickness fits as well"),
+    Flag.NOT_RESOLVED: ("#56b4e9", "the phases say too little about a layer"),
+}
+
+
+def draw_flags(axes: Axes, flags: np.ndarray) -> None:
+    colours = np.empty((*flags.shape, 3), np.float32)
+    colours[:] = to_rgb(_SOUND_COLOUR)
+    left = flags != 0
+    entries = [_entry("sound", _SOUND_COLOUR, ~left)]
+    for flag, (colour, _) in FLAG_KEY.items():
+        if (shown := left & (flags & flag != 0)).any():
+            colours[shown], left = to_rgb(colour), left & ~shown
+            entries.append(_entry(flag_names(flag)[0], colour, shown))
+    axes.imshow(colours, interpolation="nearest")
+    axes.set_title("flags", fontsize=10)
+    axes.set(xticks=[], yticks=[])
+    axes.legend(
+        handles=entries,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        ncols=2,
+        fontsize=8,
+        frameon=False,
+        handlelength=1,
+        columnspacing=1,
+    )
+
+
+def _entry(name: str, colour: str, where: np.ndarray) -> Patch:
+    label = f"{name} {percent(float(where.mean()))}"
+    return Patch(facecolor=colour, edgecolor="#555555", linewidth=0.5, label=label)

@@ -1,0 +1,155 @@
+"""A layer's page of the report, and the readings of a table's samples."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patheffects import AbstractPathEffect, withStroke
+
+from coatwave.analysis.judging import COVERAGE, Reading, flag_names, readings
+from coatwave.analysis.summary import LayerMap, layer_maps
+from coatwave.outputs.flag_key import draw_flags
+from coatwave.outputs.pictures import (
+    ALARM_COLOUR,
+    aspect,
+    colour_scale,
+    draw_map,
+    marked,
+    sound_micrometres,
+)
+
+PAGE_WIDTH = 7.4  # inches
+LINE_COLOUR = "#1f5f8b"
+_MOST_LABELS = 30
+
+
+def maps_figure(run: xr.Dataset, layer: LayerMap, regions: Sequence[np.ndarray]) -> Figure:
+    """Thickness with the regions, which are numbered, and its uncertainty."""
+    figure = Figure((PAGE_WIDTH, 2.9 * aspect(run) + 0.65), layout="constrained")
+    value, std = figure.subplots(1, 2)
+    draw_map(value, sound_micrometres(layer, layer.thickness), "thickness (grey is flagged)", "µm")
+    _outline(value, regions)
+    draw_map(std, sound_micrometres(layer, layer.std), "uncertainty (1σ)", "µm", "magma")
+    return marked(figure, run)
+
+
+def details_figure(run: xr.Dataset, layer: LayerMap) -> Figure:
+    """Flags, histogram and profiles of a layer that has sound pixels."""
+    heights = (max(2.4 * aspect(run), 1.4), 1.2)
+    figure = Figure((PAGE_WIDTH, sum(heights) + 1.8), layout="constrained")
+    (flags, histogram), profiles = figure.subplots(2, 2, height_ratios=heights)
+    draw_flags(flags, layer.flags)
+    limits = _limits(reading for reading in readings(run) if reading.layer == layer.name)
+    _draw_histogram(histogram, sound_micrometres(layer, layer.thickness), limits)
+    _draw_profiles(profiles, layer, limits)
+    for axes in figure.axes:
+        axes.tick_params(labelsize=8)
+    return marked(figure, run)
+
+
+def flags_figure(run: xr.Dataset, flags: np.ndarray) -> Figure:
+    figure = Figure((PAGE_WIDTH, 2.8 * aspect(run) + 1.2), layout="constrained")
+    draw_flags(figure.subplots(), flags)
+    return marked(figure, run)
+
+
+def _outline(axes: Axes, regions: Sequence[np.ndarray]) -> None:
+    edge: list[AbstractPathEffect] = [withStroke(linewidth=2.2, foreground="black")]
+    for number, mask in enumerate(regions, 1):
+        if mask.any() and not mask.all():
+            y, x = np.nonzero(mask)
+            box = np.pad(mask[y.min() : y.max() + 1, x.min() : x.max() + 1], 1)
+            grid = np.arange(x.min() - 1, x.max() + 2), np.arange(y.min() - 1, y.max() + 2)
+            lines = axes.contour(*grid, box, [0.5], colors="white", linewidths=0.8)
+            lines.set_path_effects(edge)
+            if 1 < len(regions) <= _MOST_LABELS:
+                place = float(x.mean()), float(y.mean())
+                axes.annotate(
+                    str(number), place, color="white", ha="center", va="center", path_effects=edge
+                )
+            axes.set(xlim=(-0.5, mask.shape[1] - 0.5), ylim=(mask.shape[0] - 0.5, -0.5))
+
+
+def _limits(found: Iterable[Reading]) -> list[float]:
+    """In µm, if all regions that have a tolerance have the same."""
+    pairs = {
+        tuple(1e6 * limit for limit in (reading.lower, reading.upper) if math.isfinite(limit))
+        for reading in found
+    } - {()}
+    return list(pairs.pop()) if len(pairs) == 1 else []
+
+
+def _draw_histogram(axes: Axes, thickness: np.ndarray, limits: Sequence[float]) -> None:
+    values = thickness[np.isfinite(thickness)].astype(float)
+    low, high = colour_scale(values)
+    margin = 0.1 * (high - low)
+    span = max(low - margin, 0), high + margin
+    bins = min(60, 5 + int(values.size**0.5))
+    axes.hist(values.clip(*span), bins, range=span, color=LINE_COLOUR)
+    for limit in limits:
+        axes.axvline(limit, color=ALARM_COLOUR, linestyle="--", linewidth=1)
+    axes.set_title("sound pixels" + (", and limits" if limits else ""), fontsize=10)
+    axes.set_xlabel("thickness (µm)", fontsize=9)
+
+
+def _draw_profiles(both: Sequence[Axes], layer: LayerMap, limits: Sequence[float]) -> None:
+    """Through the middle of the sound pixels, which under a beam is its axis."""
+    y, x = (int(np.quantile(at, 0.5, method="nearest")) for at in np.nonzero(layer.flags == 0))
+    thickness, std = (sound_micrometres(layer, values) for values in (layer.thickness, layer.std))
+    cuts: Any = ((np.s_[y, :], "x", f"y = {y}"), (np.s_[:, x], "y", f"x = {x}"))
+    for axes, (cut, along, where) in zip(both, cuts, strict=True):
+        line, band = thickness[cut], COVERAGE * std[cut]
+        pixels = np.arange(len(line))
+        axes.fill_between(pixels, line - band, line + band, color=LINE_COLOUR, alpha=0.25, lw=0)
+        axes.plot(pixels, line, ".-", color=LINE_COLOUR, linewidth=0.8, markersize=1.5)
+        if layer.truth is not None:
+            truth = np.where(np.isfinite(line), 1e6 * layer.truth[cut], np.nan)
+            axes.plot(pixels, truth, color="black", linewidth=0.7)
+        for limit in limits:
+            axes.axhline(limit, color=ALARM_COLOUR, linestyle="--", linewidth=1)
+        truth_note = "" if layer.truth is None else "; truth in black"
+        axes.set_title(f"along {where}, ±{COVERAGE:g}σ{truth_note}", fontsize=10)
+        axes.set_xlim(-0.5, len(line) - 0.5)
+        axes.set_xlabel(f"{along} (pixels)", fontsize=9)
+        axes.set_ylabel("µm", fontsize=9)
+
+
+def samples_figure(run: xr.Dataset) -> Figure:
+    """Each sample of a phase table. A flagged one has its flags in place of a number."""
+    layers, names = layer_maps(run), [str(name) for name in run["sample"].values]
+    height = 0.22 * min(len(names), _MOST_LABELS) + 1.2
+    figure = Figure((max(PAGE_WIDTH, 1.8 * len(layers)), height), layout="constrained")
+    panels = figure.subplots(1, len(layers), sharey=True, squeeze=False)[0]
+    rows, found = np.arange(len(names)), readings(run)
+    for axes, layer in zip(panels, layers, strict=True):
+        value, std = (sound_micrometres(layer, each)[0] for each in (layer.thickness, layer.std))
+        axes.errorbar(value, rows, xerr=COVERAGE * std, fmt="o", color=LINE_COLOUR, markersize=4)
+        for row in np.flatnonzero(layer.flags[0]) if len(names) <= _MOST_LABELS else ():
+            axes.annotate(
+                flag_names(layer.flags[0, row])[0],
+                (0.5, row),
+                xycoords=("axes fraction", "data"),
+                ha="center",
+                va="center",
+                color="#666666",
+                fontsize=8,
+            )
+        for limit in _limits(reading for reading in found if reading.layer == layer.name):
+            axes.axvline(limit, color=ALARM_COLOUR, linestyle="--", linewidth=1)
+        if layer.flags.all():
+            axes.set_xticks([])
+        axes.set_title(_short(layer.name), fontsize=10, parse_math=False)
+        axes.set_xlabel(f"thickness ± {COVERAGE:g}σ (µm)", fontsize=9)
+        axes.tick_params(labelsize=8)
+    step = math.ceil(len(names) / _MOST_LABELS)
+    panels[0].set_yticks(rows[::step], [_short(name) for name in names[::step]], parse_math=False)
+    panels[0].set_ylim(len(names) - 0.5, -0.5)
+    return marked(figure, run)
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= 24 else f"{name[:11]}…{name[-12:]}"
