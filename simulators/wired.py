@@ -45,7 +45,7 @@ class WiredBench:
         self._lock = threading.Lock()
         self._burst_start = 0.0
         self._armed: Acquisition | None = None  # the acquisition that the last edge reached
-        self._edge = (0.0, 0.0, 0)  # time, and for a clock its rate and count
+        self._edge: tuple[float, float, int | None] = (0.0, 0.0, 0)  # time, clock rate, count
         self._clock_running = False
         bench.warm_up()
         with ExitStack() as exits:
@@ -80,7 +80,7 @@ class WiredBench:
         if self.camera.trigger is Timing.TRIGGER:
             self._edge, self._armed = (self._burst_start, 0.0, 0), self.camera.acquisition
 
-    def _on_clock(self, rate: float, count: int) -> None:
+    def _on_clock(self, rate: float, count: int | None) -> None:
         self._clock_running = rate > 0
         if rate > 0 and self.camera.trigger is Timing.CLOCK:
             self._edge, self._armed = (self._burst_start, rate, count), self.camera.acquisition
@@ -88,7 +88,7 @@ class WiredBench:
     def _film(self, acquisition: Acquisition) -> None:
         bench, camera = self.bench, self.camera
         trigger = camera.trigger
-        start, rate, count = bench.now, 0.0, 0
+        start, rate, count = bench.now, 0.0, None
         if trigger is not None:
             while self._armed is not acquisition:
                 if not acquisition.running:

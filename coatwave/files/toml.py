@@ -1,6 +1,7 @@
 """Reading a TOML file into a model, with every mistake named by file, line and remedy."""
 
 import difflib
+import logging
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,6 +13,8 @@ from tomlkit.exceptions import TOMLKitError
 
 from processing.text import decode
 
+log = logging.getLogger("coatwave")
+
 MOST_BYTES = 1 << 20
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -19,7 +22,7 @@ Place = tuple[str | int, ...]
 
 
 def _printable(name: str) -> str:
-    if not (name.strip() and name.isprintable() and len(name) <= 80):
+    if not name.strip() or len(name) > 80 or re.search(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", name):
         raise ValueError("must be one line of 1 to 80 characters")
     return name.strip()
 
@@ -58,9 +61,19 @@ def read_text(path: Path, kind: str) -> str:
     if len(data) > MOST_BYTES or data.startswith(b"\x89HDF"):
         raise ValueError(f"{path} is not a {kind}, which is TOML text of at most 1 MB.")
     try:
-        return re.sub(r"\r\n?", "\n", decode(data)).replace("\u00a0", " ")
+        text = decode(data).replace("\u00a0", " ")
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    letter = re.search(r"(?m)^[^#\n]*?([^\x00-\x7fµ²³½°·])", text)
+    if letter and b"\0" not in data and letter[1].encode() not in data:
+        log.warning(
+            "%s, line %d: the file is not UTF-8, and was read as Western European (%s). "
+            "If names look wrong, save it as UTF-8.",
+            path,
+            text.count("\n", 0, letter.end()) + 1,
+            letter[0].strip()[-40:],
+        )
+    return text
 
 
 def parse(model: type[Model], text: str, origin: str | Path) -> Model:

@@ -94,9 +94,8 @@ def _check_camera(camera: Camera, tables: RigFile, say: Say, faults: _Faults) ->
 def _describe(camera: Camera, trial: Trial, say: Say) -> None:
     info, counts = camera.info, trial.counts
     if camera.has_timestamps:
-        say(
-            f"  {trial.frame_rate:.5g} frames/s by its timestamps, which jitter by {trial.jitter * 1e6:.0f} µs"
-        )
+        jitter = f"{trial.jitter * 1e6:.0f} µs"
+        say(f"  {trial.frame_rate:.5g} frames/s by its own timestamps, which jitter by {jitter}")
     else:
         say(f"  no timestamps: times come from frame ids and {info.frame_rate:g} frames/s")
     say(

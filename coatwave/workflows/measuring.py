@@ -48,14 +48,13 @@ class Measured:
         def one(value: float, units: str, meaning: str) -> xr.Variable:
             return runs.quantity(["frequency"], [value], units, meaning)
 
-        return runs.phase_rows(self.frequency, self.wave, self.flags).assign(
+        rows = runs.phase_rows(self.frequency, self.wave, self.flags)
+        for name in ("kept", "lost", "incomplete", "frozen"):
+            rows[f"{name}_frames"] = one(getattr(self.counts, name), "1", f"{name} frames")
+        return rows.assign(
             requested_frequency=one(self.requested, "Hz", "the burst's frequency in the recipe"),
             harmonic=one(self.harmonic, "1", "multiple of the burst's frequency"),
             image=runs.quantity(runs.IMAGE, self.image.astype(np.float32), "count", "mean image"),
-            **{
-                f"{name}_frames": one(getattr(self.counts, name), "1", f"{name} frames")
-                for name in ("kept", "lost", "incomplete", "frozen")
-            },
         )
 
 

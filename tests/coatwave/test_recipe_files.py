@@ -144,3 +144,13 @@ def test_a_windows_path_gets_its_remedy(path):
 def test_a_rig_states_its_limits(right, wrong, message):
     with pytest.raises(ValueError, match=message):
         parse(RigFile, rig_text().replace(right, wrong, 1), "rig.toml")
+
+
+def test_a_name_in_an_unmarked_code_page_gives_a_warning(tmp_path, caplog):
+    path = tmp_path / "recipe.toml"
+    path.write_bytes(TEXT.replace("um", "µm").encode("cp1252"))
+    coatwave.load_recipe(path)
+    assert not caplog.text
+    path.write_bytes(TEXT.replace("paint", "краска").encode("cp1251"))
+    coatwave.load_recipe(path)
+    assert "line 2: the file is not UTF-8" in caplog.text
