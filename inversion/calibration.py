@@ -19,6 +19,7 @@ from inversion.stack import Calibrated, Stack
 log = logging.getLogger("coatwave")
 
 _WORST_MISFIT = math.radians(10)  # RMS; beyond it no uncertainty makes a calibration useful
+_PLAUSIBLE_MISFIT = math.radians(1)
 _SURPRISING = 10.0  # factor between a guess and the property found
 
 
@@ -67,6 +68,10 @@ class Study:
     solution: Solution
     uncertain: tuple[str, ...]  # the fitted properties, and those held at a mere guess
 
+    @property
+    def plausible(self) -> bool:
+        return self.screened.misfit < _PLAUSIBLE_MISFIT and not _surprises(self.solution)
+
     def without(self, name: str) -> Stack:
         """Fitted again without one sample. What is held, and the noise, stay as decided."""
         rest = [sample for sample in self.screened.samples if sample.name != name]
@@ -91,11 +96,7 @@ def study(
     warnings += _on_the_fit(guess, screened, [n for n in unknowns(guess) if n in held], noise_known)
 
     solution, unseen = hold_the_unseen(guess, screened.samples, screened.solution)
-    warnings += [
-        f"{name} is {math.exp(shift):.2g} times its guess. Check the layers and the units."
-        for name, shift in solution.shifts.items()
-        if abs(shift) > math.log(_SURPRISING) and not name.endswith("penetration_depth")
-    ]
+    warnings += _surprises(solution)
     uncertain = tuple(name for name in unknowns(guess) if name not in hold)
     names = list(solution.shifts)
     own = np.sqrt(np.diag(_covariance(guess, screened, solution, names)[1]))
@@ -108,6 +109,14 @@ def study(
         warnings=tuple(warnings),
     )
     return Study(calibration, guess, screened, solution, uncertain)
+
+
+def _surprises(solution: Solution) -> list[str]:
+    return [
+        f"{name} is {math.exp(shift):.2g} times its guess. Check the layers and the units."
+        for name, shift in solution.shifts.items()
+        if abs(shift) > math.log(_SURPRISING) and not name.endswith("penetration_depth")
+    ]
 
 
 def _on_the_fit(

@@ -4,27 +4,17 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from inversion.calibration_fit import Sample, Solution, search, solve
+from inversion.diagnosis import Cause, Diagnosis, diagnose
 from inversion.model import with_scaled_properties
 from inversion.properties import properties_of, with_properties
 from inversion.stack import Stack
 
 _EXPLAINED = 0.2  # the most that a likely cause leaves of a misfit's chi-square
+_OF_THE_MODEL = (Cause.SIDEWAYS_FLOW, Cause.TRANSLUCENCY)
 _FREE = 0.1  # a spread of ln(thickness), so that no gauge's error counts against a cause
-
-
-class ConventionError(ValueError):
-    """The phases fit once they are read another way than they were."""
-
-    def __init__(self, reverse: bool, eighths: int) -> None:
-        self.reverse = reverse  # the sign, first
-        self.eighths = eighths  # of a turn to add, then
-        steps = ["their sign is reversed"] * reverse
-        steps += [f"45° are {'added' if eighths > 0 else 'taken off'}"] * abs(eighths)
-        super().__init__(
-            f"the phases fit this stack only if {' and '.join(steps)}. Here a lag is negative, "
-            "and a thick homogeneous sample has phase 0"
-        )
 
 
 def require_our_convention(guess: Stack, samples: Sequence[Sample], found: Solution) -> None:
@@ -43,30 +33,49 @@ def require_our_convention(guess: Stack, samples: Sequence[Sample], found: Solut
             for s in samples
         ]
         others[reverse, eighths] = badness(search(guess, read, list(found.shifts), starts=1))
-    best = min(others, key=others.__getitem__)
-    if others[best] < badness(found) / 3:
-        raise ConventionError(*best)
+    reverse, eighths = min(others, key=others.__getitem__)
+    if others[reverse, eighths] < badness(found) / 3:
+        steps = ["their sign is reversed"] * reverse
+        steps += [f"45° are {'added' if eighths > 0 else 'taken off'}"] * abs(eighths)
+        raise ValueError(
+            f"the phases fit this stack only if {' and '.join(steps)}. Here a lag is negative, "
+            "and a thick homogeneous sample has phase 0"
+        )
 
 
 def likely_cause(
     guess: Stack, samples: Sequence[Sample], found: Solution, held: Collection[str]
 ) -> str:
-    """A sentence on what to change."""
-    samples = [s.vaguer(_FREE) for s in samples]
+    """What to change. Other models are fitted to all samples, which also gives their value."""
+    vague = [s.vaguer(_FREE) for s in samples]
     stack, free = with_scaled_properties(guess, found.shifts), list(found.shifts)
-    before = solve(stack, samples, free, {}).chi_square
-    tried = [
-        (solve(start, samples, [*free, name], {}), start, name)
-        for start, name in _other_models(stack, held)
-    ]
-    if tried:
-        best, start, name = min(tried, key=lambda trial: trial[0].chi_square)
-        if best.chi_square < _EXPLAINED * before:
-            value = properties_of(with_scaled_properties(start, best.shifts))[name]
-            return _remedy(name, value, name in held)
-    return (
+    least, advice = _EXPLAINED * solve(stack, vague, free, {}).chi_square, ""
+    for start, name in _other_models(stack, held):
+        trial = solve(start, vague, [*free, name], {})
+        if trial.chi_square < least:
+            value = properties_of(with_scaled_properties(start, trial.shifts))[name]
+            least, advice = trial.chi_square, _remedy(name, value, name in held)
+    shape = _shape_of_worst(stack, samples, found)
+    if shape.cause is Cause.DELAY or (not advice and shape.cause in _OF_THE_MODEL):
+        return f"{advice} {shape.message}".strip()
+    return advice or (
         "Check the layers and the reference measurement, and that the substrate is thermally "
         "thick, or leave the worst frequencies out."
+    )
+
+
+def _shape_of_worst(stack: Stack, samples: Sequence[Sample], found: Solution) -> Diagnosis:
+    points = found.points
+    ring = int(np.bincount(points.ring, found.whitened**2).argmax())
+    at = points.ring == ring
+    index = int(points.sample[at][0])
+    return diagnose(
+        stack,
+        points.frequencies[points.row[at]],
+        found.residual[at],
+        np.abs(found.residual[at]).max() / 10,  # the stated noise has grown to cover the misfit
+        thickness=samples[index].thickness * np.exp(found.offsets[:, index]),
+        distance=float(points.distance[ring]),
     )
 
 

@@ -38,7 +38,14 @@ class Screened:
 
 def screen(guess: Stack, samples: Sequence[Sample], start: Solution, noise_known: bool) -> Screened:
     free, left_out = list(start.shifts), {}
-    loose = _loosely(guess, samples, start.shifts, noise_known)
+    # A mislabelled sample can have led the search astray, so the guesses get a second chance.
+    loose = min(
+        (
+            _loosely(guess, samples, at, noise_known)
+            for at in (start.shifts, dict.fromkeys(free, 0.0))
+        ),
+        key=lambda solution: solution.chi_square,
+    )
     if odd := _odd_one(guess, samples, loose, noise_known):
         index, loose = odd
         left_out[samples[index].name] = (
@@ -57,8 +64,10 @@ def screen(guess: Stack, samples: Sequence[Sample], start: Solution, noise_known
     wrong, scatter = labels.verdict() if judge is loose else ({}, 0.0)
     left_out |= wrong
     kept = [s.vaguer(scatter) for s in samples if s.name not in wrong]
-    begin = loose if left_out or scatter else start
-    solution = solve(guess, kept, free, begin.shifts)
+    solution = min(
+        (solve(guess, kept, free, begin.shifts) for begin in (start, loose)),
+        key=lambda solution: solution.objective,
+    )
     return Screened(kept, solution, left_out, factor, misfit, caution, scatter)
 
 
@@ -94,12 +103,18 @@ def _too_large(solution: Solution) -> bool:
 
 
 def _patterned(solution: Solution) -> bool:
-    """Whether the samples share a residual at some frequency, or neighbouring ones run alike."""
+    """Whether residuals follow the thickness at each frequency, or run smoothly along them."""
     points, values = solution.points, solution.whitened
     if np.abs(solution.residual).max() < 3 * _LEAST_NOISE:
         return False
-    shared = (np.bincount(points.row, values) ** 2 / np.maximum(np.bincount(points.row), 1)).sum()
-    between = solution.freedom * len(points.frequencies) / len(values)
+    shared, terms = 0.0, 0
+    for row in np.unique(points.row):
+        at = points.row == row
+        total = points.total[at] / points.total.max()
+        line = np.column_stack([total**0, total]) / points.noise[at, None]
+        coefficients, _, rank, _ = np.linalg.lstsq(line, values[at])
+        shared, terms = shared + np.square(line @ coefficients).sum(), terms + int(rank)
+    between = solution.freedom * terms / len(values)
     within = solution.freedom - between
     if within >= _FEWEST_SPARE:
         limit = fdtri(between, within, 1 - _CHANCE / 2) * between / within

@@ -60,9 +60,10 @@ def hold_the_unseen(
             held[name] = reason
         elif name not in held:
             shown.append(index)
-    if not shown:
+    scales = {f"{layer.name}.diffusivity" for layer in guess.fitted}
+    if not shown or scales <= set(held):
         raise ValueError(
-            "the phases show none of the properties: they are too noisy, or the frequencies do "
+            "the phases do not follow the thickness: they are too noisy, or the frequencies do "
             "not suit these layers. `coatwave plan` chooses frequencies"
         )
     # A guess stays only if the samples allow it.

@@ -57,7 +57,7 @@ class Points:
 
     def __init__(self, samples: Sequence[Sample]) -> None:
         self.frequencies = np.unique(np.concatenate([s.frequencies for s in samples]))
-        self._distance = np.concatenate([s.distance for s in samples])
+        self.distance = np.concatenate([s.distance for s in samples])
         self._owner = np.repeat(np.arange(len(samples)), [len(s.distance) for s in samples])
         runs = [s.run for s in samples]
         columns = []
@@ -73,6 +73,7 @@ class Points:
             np.concatenate, zip(*columns, strict=True)
         )
         self.sample = self._owner[self.ring]
+        self.total = np.array([s.thickness.sum() for s in samples])[self.sample]
         self._references = {
             reference: np.array([s.reference == reference for s in samples])[self.sample]
             for reference in {s.reference for s in samples} - {None}
@@ -93,9 +94,7 @@ class Points:
         `thickness` is (fitted layer, sample), and the slope is by its logarithm.
         """
         columns = thickness[:, self._owner]
-        values, slope = response_and_slope(
-            stack, self.frequencies, columns, distance=self._distance
-        )
+        values, slope = response_and_slope(stack, self.frequencies, columns, distance=self.distance)
         measured = self._phase + self._shift(stack.beam_radius)
         residual = np.angle(np.exp(1j * measured) / values[self.row, self.ring])
         return residual, (slope * columns[:, None])[:, self.row, self.ring]
@@ -111,7 +110,7 @@ class Points:
         if beam_radius not in self._shifts:
             shift = self._shifts[beam_radius] = np.zeros(len(self.row))
             for reference, chosen in self._references.items():
-                grid = reference_shift(reference, beam_radius, self.frequencies, self._distance)
+                grid = reference_shift(reference, beam_radius, self.frequencies, self.distance)
                 shift[chosen] = grid[self.row, self.ring][chosen]
         return self._shifts[beam_radius]
 

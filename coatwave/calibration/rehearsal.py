@@ -1,0 +1,96 @@
+"""A stepped panel on the simulated bench, whose properties are not the recipe's."""
+
+import csv
+import io
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import tomlkit
+
+from coatwave.analysis.summary import SIMULATED
+from coatwave.calibration.recipe_text import with_truth
+from coatwave.calibration.workflow import beside, plot_path
+from coatwave.files.outputs import require_free, write_whole
+from coatwave.files.recipe import Recipe
+from coatwave.workflows.dry_runs import dry_run
+from coatwave.workflows.measuring import Progress
+from inversion import Stack
+from inversion.calibration_choice import held_from_the_start
+from inversion.properties import properties_of, with_properties
+from simulators.parts import STEPS
+
+# The truth over the recipe's value, unless [dry_run.truth] says otherwise.
+_FACTORS = {"diffusivity": 1.5, "effusivity": 0.8, "penetration_depth": 1.5, "beam_radius": 1.2}
+
+
+@dataclass(frozen=True)
+class Panel:
+    recipe: Recipe  # the user's, with the truth written out so that later dry runs keep it
+    truth: Stack
+    run: Path
+    samples: Path
+
+
+def sweep_panel(
+    recipe: Recipe, out: Path, hold: Collection[str], overwrite: bool, progress: Progress | None
+) -> Panel:
+    """Leaves the run and its table of samples beside `out`."""
+    run_path, samples = beside(out, "panel.nc"), beside(out, "samples.csv")
+    for path in (out, plot_path(out), run_path):
+        require_free(path, overwrite)
+    _require_ours(samples, overwrite)
+    held_from_the_start(recipe.stack, hold)  # a wrong name is refused before the wait
+    truth = with_properties(recipe.stack, recipe.tables.dry_run.truth or _unlike(recipe, hold))
+    text = with_truth(recipe.text, properties_of(truth))
+    edges = np.arange(STEPS + 1) * recipe.tables.dry_run.size[0] // STEPS
+    panel = _panel_recipe(text, recipe, edges.tolist())
+    run = dry_run(panel, run_path, overwrite=overwrite, progress=progress)
+    known = run.true_thickness.values[:, -1, edges[:-1]].T
+    write_whole(samples, _samples_text(panel, run_path, known).encode("utf-8-sig"))
+    return Panel(replace(recipe, text=text), truth, run_path, samples)
+
+
+def _require_ours(samples: Path, overwrite: bool) -> None:
+    """The table is a template, and may have been filled in with real samples since."""
+    require_free(samples, overwrite)
+    if samples.exists() and SIMULATED.encode() not in samples.read_bytes():
+        raise ValueError(f"{samples} is not from a dry run, and stays. Give -o another name.")
+
+
+def _unlike(recipe: Recipe, hold: Collection[str]) -> dict[str, float]:
+    owners = ["", *(layer.name for layer in recipe.stack.fitted)]
+    return {
+        name: value * _FACTORS[name.rpartition(".")[2]]
+        for name, value in properties_of(recipe.stack).items()
+        if name.rpartition(".")[0] in owners and name not in hold
+    }
+
+
+def _panel_recipe(text: str, recipe: Recipe, edges: list[int]) -> Recipe:
+    tables = tomlkit.parse(text).unwrap()
+    for of_the_part in ("tolerance", "monitor"):
+        tables.pop(of_the_part, None)
+    bench = recipe.tables.dry_run
+    # Another seed, or a later dry run would meet the very noise that it was calibrated on.
+    tables["dry_run"] |= {"part": "steps", "seed": bench.seed + 1}
+    tables["region"] = [
+        {"name": f"simulated step {number}", "rectangle": [left, 0, right - left, bench.size[1]]}
+        for number, (left, right) in enumerate(pairwise(edges), 1)
+    ]
+    return Recipe.from_text(tomlkit.dumps(tables), recipe.origin)
+
+
+def _samples_text(panel: Recipe, run: Path, known: np.ndarray) -> str:
+    text = io.StringIO()
+    table = csv.writer(text)
+    # No cell starts with the user's words, which a spreadsheet might run as a formula.
+    layers = [layer.name for layer in panel.stack.fitted]
+    headings = [f"{word} {name} [µm]" for name in layers for word in ("thickness", "std")]
+    table.writerows([[f"# {SIMULATED}"], ["sample", "file", "region", *headings]])
+    for number, (region, row) in enumerate(zip(panel.tables.region, known, strict=True), 1):
+        cells = [cell for value in row for cell in (f"{value * 1e6:.4f}", "0")]
+        table.writerow([f"step {number}", f"./{run.name}", region.name, *cells])
+    return text.getvalue()

@@ -1,0 +1,113 @@
+"""The thickness of samples that the calibration has not seen, against what is known of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coatwave.analysis.judging import Verdict
+from coatwave.analysis.regions import Estimates
+from coatwave.calibration.specimens import Specimen
+from coatwave.files.region_tables import TOTAL
+from coatwave.files.sweep_table import Precision
+from inversion import Stack, invert
+from inversion.calibration import Study
+
+
+@dataclass(frozen=True)
+class Score:
+    """One layer, or the total, over the test samples. Lengths are in metres."""
+
+    layer: str
+    known: np.ndarray  # (test sample)
+    predicted: np.ndarray
+    std: np.ndarray
+    flags: np.ndarray
+    required: Precision | None  # the largest RMS error that passes
+
+    def errors(self, relative: bool) -> np.ndarray:
+        error = self.predicted - self.known
+        return error[self.known > 0] / self.known[self.known > 0] if relative else error
+
+    def bias(self, relative: bool) -> float:
+        errors = self.errors(relative)
+        return float(errors.mean()) if errors.size else np.nan
+
+    def rms(self, relative: bool) -> float:
+        errors = self.errors(relative)
+        return float(np.sqrt(np.mean(errors**2))) if errors.size else np.nan
+
+    @property
+    def verdict(self) -> Verdict | None:
+        if self.required is None:
+            return None
+        met = self.rms(self.required.relative) <= self.required.value
+        return Verdict.PASS if met else Verdict.FAIL
+
+
+@dataclass(frozen=True)
+class Validation:
+    leave_one_out: bool
+    samples: list[str]
+    scores: list[Score]  # each fitted layer and, where there are several, their total
+
+    @property
+    def squared_error(self) -> float:
+        """Summed over the test samples and the layers, in m²: Rothermel and Schuster's error."""
+        layers = [score for score in self.scores if score.layer != TOTAL]
+        return float(sum(np.square(score.errors(False)).sum() for score in layers))
+
+
+def scored_layers(stack: Stack) -> list[str]:
+    return [layer.name for layer in stack.fitted] + [TOTAL] * (len(stack.fitted) > 1)
+
+
+def required_accuracy(stack: Stack, options: Sequence[str]) -> dict[str, Precision]:
+    """From "2 %" for every layer, or "primer=3 um" for one, which wins."""
+    layers = scored_layers(stack)
+    required: dict[str, Precision] = {}
+    for option in sorted(options, key=lambda option: "=" in option):
+        name, _, text = (part.strip() for part in option.rpartition("="))
+        name = layers[0] if name == TOTAL and len(layers) == 1 else name
+        if name and name not in layers:
+            raise ValueError(f"--accuracy {option}: name one of {', '.join(map(repr, layers))}.")
+        try:
+            limit = Precision.parse(text)
+        except ValueError as error:
+            raise ValueError(f"--accuracy {option}: {error}.") from None
+        required |= dict.fromkeys([name] if name else layers[: len(stack.fitted)], limit)
+    return required
+
+
+def validate(
+    study: Study,
+    specimens: Sequence[Specimen],
+    required: Mapping[str, Precision],
+    noise_factor: float,
+) -> Validation:
+    """On the test samples or, if there are none, on each sample by a fit of the others."""
+    tests = [specimen for specimen in specimens if specimen.entry.is_test]
+    leave_one_out, found = not tests, []
+    for specimen in (tests := tests or list(specimens)):
+        stack = study.without(specimen.sample.name) if leave_one_out else study.calibration.stack
+        fit = invert(
+            stack,
+            specimen.sample.frequencies,
+            specimen.phase_under(stack),
+            specimen.mean.std * noise_factor,
+            distance=specimen.mean.distance,
+        )
+        found.append(Estimates.of(fit))
+    known = np.array([[*test.entry.thickness, test.entry.thickness.sum()] for test in tests])
+    scores = [
+        Score(
+            layer,
+            known[:, row],
+            np.array([one.thickness[row] for one in found]),
+            np.array([one.std[row] for one in found]),
+            np.array([one.flags[row] for one in found]),
+            required.get(layer),
+        )
+        for row, layer in enumerate(scored_layers(study.guess))
+    ]
+    return Validation(leave_one_out, [test.entry.name for test in tests], scores)
