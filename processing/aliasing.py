@@ -9,8 +9,8 @@ Waveform = Literal["sine", "square"]
 # Harmonics that would cost tenths of a degree or more if they aliased onto the signal.
 STRONG_HARMONICS = {"sine": (2, 3), "square": (2, 3, 5, 7, 9, 11, 13, 15)}
 # Enough for the wave, its strong harmonics, a line and a measure of the noise.
-_FEWEST_FRAMES = {"sine": 10, "square": 24}
-# A window of one period may lack a frame at either end.
+_FEWEST_FRAMES = {"sine": 11, "square": 28}
+# Two waves are told apart by one period of their beat, which may lack a frame at either end.
 FEWEST_PERIODS = 0.9
 
 
@@ -91,7 +91,7 @@ def _obstacle(
         if min(beats(wanted), beats(2 * wanted)) < FEWEST_PERIODS:
             return f"{name} is too close to a multiple of half the frame rate"
         for other in sorted({1, *harmonics, *STRONG_HARMONICS[waveform]} - {wanted}):
-            if min(beats(other - wanted), beats(other + wanted)) < 0.6:
+            if min(beats(other - wanted), beats(other + wanted)) < FEWEST_PERIODS:
                 return f"harmonic {other} of the source aliases onto {name}"
     return None
 

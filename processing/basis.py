@@ -25,7 +25,7 @@ _WORST_VARIANCE = 30.0  # beyond this a frequency counts as not resolved
 _LATE_DRIFT_COST = 1.15
 _EARLY_DRIFT_COST = 2.0  # soon after switch-on, where the drift is strongly curved
 _WEAK_HARMONIC_COST = 1.25
-_REDUNDANT = 1e-9  # mean square of what is new in a function, below which it adds nothing
+_REDUNDANT = 1e-6  # mean square of what is new in a function, below which it adds nothing
 _FEWEST_SPARE_FRAMES = 3
 
 
@@ -74,7 +74,18 @@ class Basis:
         cycles = (times - start) * self.frequency + cycles_at_start
         angles = 2 * np.pi * np.outer(self.orders, cycles % 1)
         waves = np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, len(times))
-        return np.vstack([self._drift(times), waves])
+        return np.vstack([self._separation @ self._drift(times), waves])
+
+    @cached_property
+    def _separation(self) -> np.ndarray:
+        """Takes from each drift term what it shares with the earlier ones.
+
+        The fit is the same, but terms that look alike would magnify float32's rounding.
+        """
+        first, last = self.span
+        drift = self._drift(first + (last - first) * np.linspace(0, 1, 128) ** 2)
+        triangle = np.linalg.qr(drift.T, mode="r")
+        return np.linalg.inv(triangle / triangle[0, 0]).T
 
     def _drift(self, times: np.ndarray) -> np.ndarray:
         """The drift terms, of order 1 within the span, the most needed first."""
@@ -126,7 +137,7 @@ def solve(basis: Basis, gram: np.ndarray) -> Solution | None:
 
     def variance(rows: list[int]) -> float:
         # The ridge makes a function that copies the signal ruinous, and any other copy harmless.
-        inverse = np.linalg.inv(gram[np.ix_(rows, rows)] + 1e-13 * np.eye(len(rows)))
+        inverse = np.linalg.inv(gram[np.ix_(rows, rows)] + 1e-11 * np.eye(len(rows)))
         return float(np.abs(np.diag(inverse)[:signal]).reshape(-1, 2).mean(axis=1).max() / 2)
 
     def include(row: int, limit: float, spare: float) -> bool:

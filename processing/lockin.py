@@ -137,7 +137,7 @@ def warm_up() -> None:
 
 def _checked(frames: Any, times: ArrayLike) -> tuple[Any, np.ndarray]:
     if np.ma.isMaskedArray(frames):
-        frames = frames.astype(np.result_type(frames.dtype, np.float32)).filled(np.nan)
+        frames = np.ma.filled(frames.astype(np.result_type(frames.dtype, np.float32)), np.nan)
     if not hasattr(frames, "dtype") or not hasattr(frames, "shape"):
         frames = np.asarray(frames)
     if np.asarray(times).dtype.kind in "mM":

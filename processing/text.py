@@ -1,6 +1,10 @@
 """Text as people really save it: any common encoding, delimiter and decimal mark."""
 
 import codecs
+import csv
+import re
+
+import numpy as np
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
@@ -41,3 +45,108 @@ def _wide_encoding(data: bytes) -> str | None:
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
             return encoding
     return None
+
+
+def parse_grid(text: str) -> np.ndarray:
+    """The numbers of a delimited image as (row, column), with NaN for empty cells.
+
+    Titles, empty rows and columns, and labels of rows and columns are left out. Raises
+    ValueError with the line; the caller adds the file's name.
+    """
+    text = text.replace("\u2212", "-").replace("\xa0", " ")
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t;,|"')]
+    if not lines:
+        raise ValueError("there are no numbers in it. Export it again.")
+    delimiter = _delimiter(lines[len(lines) // 2 :][:20])
+    rows = [(n, _cells(line, delimiter)) for n, line in lines]
+    for end in (0, -1):
+        while rows and not _is_data(rows[end][1]):
+            del rows[end]
+    if not rows:
+        raise ValueError("there are no rows of numbers in it. Export it again.")
+    _check_marks(rows)
+    width = len(rows[len(rows) // 2][1])
+    if not any(_is_number(cells[0]) for _, cells in rows[1:] or rows):
+        rows, width = [(n, cells[1:]) for n, cells in rows], width - 1
+    grid = np.array([_numbers(n, cells, width) for n, cells in rows])
+    filled = np.flatnonzero([any(cells[k] for _, cells in rows) for k in range(width)])
+    return _without_indices(grid[:, filled[0] : filled[-1] + 1])
+
+
+_Row = tuple[int, list[str]]  # line number, cells
+
+
+def _delimiter(lines: list[tuple[int, str]]) -> str | None:
+    """None stands for runs of spaces."""
+    for mark in ";\t|":
+        if 2 * sum(mark in line for _, line in lines) >= len(lines):
+            return mark
+    spaced = sum(bool(re.search(r"\d +[-+]?\d", line)) for _, line in lines)
+    return None if 2 * spaced > len(lines) else ","
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        return line.split()
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    return [c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        float(cell.replace(",", "."))
+    except ValueError:
+        return False
+    return True
+
+
+def _is_data(cells: list[str]) -> bool:
+    """A title may hold a number, as in `Emissivity;0,95`, but no more numbers than words."""
+    numbers = sum(_is_number(cell) or bool(re.fullmatch(r"-?[\d.,' ]+", cell)) for cell in cells)
+    return 2 * numbers > sum(map(bool, cells))
+
+
+def _check_marks(rows: list[_Row]) -> None:
+    """Refuse a point or comma that may group thousands."""
+    joined = [(n, ";".join(cells)) for n, cells in rows]
+    commas, points = ([n for n, line in joined if mark in line] for mark in ",.")
+    if commas and points:
+        raise ValueError(
+            f"line {commas[0]} has a comma in a number and line {points[0]} a point. "
+            "Save it with one decimal mark and no thousands separators."
+        )
+    everything = ";".join(line for _, line in joined) + ";"
+    only_groups = (commas or points) and not re.search(r"[.,](?!\d{3};)|\d{3}[.,]", everything)
+    if only_groups and re.search(r"(?<![\d.,])\d{3};", everything):
+        raise ValueError(
+            f"in line {(commas or points)[0]}, the mark in numbers may be a decimal mark or "
+            "group thousands. Save it without thousands separators."
+        )
+
+
+def _numbers(line: int, cells: list[str], width: int) -> list[float]:
+    if not any(cells[width:]):
+        cells = cells[:width]
+    if len(cells) != width:
+        raise ValueError(
+            f"line {line} has {len(cells)} values where others have {width}. Export it again."
+        )
+    try:
+        return [float(cell.replace(",", ".") or "nan") for cell in cells]
+    except ValueError:
+        wrong = next(cell for cell in cells if cell and not _is_number(cell))
+        raise ValueError(f"{wrong[:40]!r} in line {line} is not a number. Correct it.") from None
+
+
+def _without_indices(grid: np.ndarray) -> np.ndarray:
+    """Without a first row or column that only counts the others, as data frames are saved."""
+
+    def counts(values: np.ndarray) -> bool:
+        return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+    if len(grid) > 1 and counts(grid[0, 1:]) and counts(grid[1:, 0]):
+        return grid[1:, 1:]
+    if len(grid) > 1 and counts(grid[0]):
+        return grid[1:]
+    return grid[:, 1:] if grid.shape[1] > 1 and counts(grid[:, 0]) else grid

@@ -1,0 +1,8 @@
+"""Readers of recordings and phase images from other instruments."""
+
+from processing.recordings.formats import open_recording
+from processing.recordings.frequency import find_frequency
+from processing.recordings.irbis import PhaseImage, is_irbis, read_irbis
+from processing.recordings.recording import Recording
+
+__all__ = ["PhaseImage", "Recording", "find_frequency", "is_irbis", "open_recording", "read_irbis"]
