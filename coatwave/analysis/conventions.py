@@ -16,6 +16,10 @@ from inversion import Flag
 
 _TILES = 16  # along an image's longer side
 _ODDS = 20  # by which another convention must fit better than one that seems to fit
+_MOSTLY_UNFIT = (
+    "Most of the image fits no thickness, and no frequency is to spare for checking the rest. "
+    "Add a frequency, or crop the image to the part."
+)
 
 
 def other_conventions(
@@ -71,7 +75,7 @@ def _options(conventions: Sequence[Convention]) -> str:
 
 @dataclass(frozen=True)
 class Finding:
-    wrong: bool = False  # the stated convention cannot stand
+    wrong: bool = False  # no phase can be trusted as it was read
     advice: str = ""
 
 
@@ -97,6 +101,9 @@ def check_convention(recipe: Recipe, run: xr.Dataset) -> Finding:
     fitting = [other for other in gains if gains[other] >= best / 2 or own.freedom < 1]
     if not own.fits and fitting and (best > 2 or own.freedom < 1):
         return Finding(True, _advice(fitting))
+    if own.freedom < 1 and not own.fits and "sample" not in run.coords:
+        # The rest of the image fits as any phase within the model's range would.
+        return Finding(True, _MOSTLY_UNFIT)
     if own.freedom < 1:
         return Finding(False, "With no frequency to spare, nothing checks convention or recipe.")
     if best > max(2, _ODDS ** (1 / own.freedom)):

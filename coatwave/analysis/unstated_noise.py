@@ -66,14 +66,15 @@ def _of_samples(run: xr.Dataset, observed: Observed, freedom: np.ndarray) -> Est
         scatter = np.maximum(found, LEAST_STD / 100)
 
     of_repeats = _of_repeats(run)
-    misfit = scatter > np.maximum(MOST_STD, 2 * of_repeats)
+    misfit = spare & (scatter > np.maximum(MOST_STD, 2 * of_repeats))
     for x in np.flatnonzero(~misfit & (scatter > LEAST_STD) & (freedom > 1)).tolist():
         misfit[0, x] = _is_smooth(weighted, x, fit.thickness[:, 0, x])
     # Student's t, so that ±2σ covers what it would if the noise were known.
     widened = scatter * stdtrit(freedom, ndtr(COVERAGE)) / COVERAGE
-    std = np.where(spare, np.maximum(np.maximum(widened, of_repeats), LEAST_STD), MOST_STD)
+    # Without a spare frequency the noise may be anything, and the fit resolves nothing.
+    std = np.where(spare, np.maximum(np.maximum(widened, of_repeats), LEAST_STD), math.pi)
     std = np.where(misfit, np.minimum(std, MOST_STD / 2), std)  # a misfit is no noise
-    flags = misfit * Flag.POOR_FIT.value | ~spare * Flag.NOT_RESOLVED.value
+    flags = misfit * Flag.POOR_FIT.value
 
     remark = "The phases state no uncertainty, so it is estimated from each sample's residuals."
     if misfit.any():

@@ -43,7 +43,7 @@ FREQUENCY = Units(
 )
 ANGLE = Units(
     "angle",
-    "°",
+    "deg",
     _sizes(
         {"° ø ¡ deg degs degree degrees grad": math.pi / 180, "rad radian radians": 1, "mrad": 1e-3}
     ),
@@ -54,6 +54,7 @@ _APPENDED = re.compile(r"(.*?)(?:\s+in\s+|\s*[/,_ -]\s*|(?=°))([^\s/,_-]+)")
 _NUMBER = re.compile(r"([-+]?) ?((?:\d|[.,]\d)(?:[\d.,]|[ '’](?=\d))*)([eE][-+]?\d{1,3})? ?(.*)")
 _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "#n/a", "#nv", "nan", "null", "none"}
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ’])\d{3}(?:\1\d{3})*")
+_PLAIN_SIGNS = str.maketrans("−–－＋．，０１２３４５６７８９", "---+.,0123456789")
 _LONGEST = 200  # characters of a heading or a number
 
 
@@ -100,7 +101,7 @@ class Number:
 
 def split_number(text: str) -> Number | None:
     """None for what is not a number, with or without a unit."""
-    plain = text.replace("−", "-").replace("–", "-").removeprefix("'")
+    plain = text.translate(_PLAIN_SIGNS).removeprefix("'")
     if len(text) > _LONGEST or not (match := _NUMBER.fullmatch(plain)):
         return None
     sign, digits, exponent, unit = match.groups("")

@@ -173,7 +173,9 @@ class _Entry:
 
 
 def _table_run(path: Path, convention: Convention) -> xr.Dataset:
-    table = read_table(path, [_FREQUENCY[0], *_PHASE, *_FREQUENCY[1:], *_STD, *_SAMPLE])
+    table = read_table(
+        path, ["frequency", "phase", "sample", *_FREQUENCY, *_PHASE, *_STD, *_SAMPLE]
+    )
     entries = _entries(table, convention)
     samples = sorted({entry.sample for entry in entries}, key=_natural)
     frequencies = sorted({entry.frequency for entry in entries})

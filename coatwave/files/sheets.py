@@ -2,7 +2,9 @@
 
 import csv
 import io
+import logging
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +15,8 @@ from typing import Any
 
 from processing.text import decode
 
+log = logging.getLogger("coatwave")
+
 MOST_BYTES = 10 << 20
 MOST_UNPACKED_BYTES = 40 << 20  # of a workbook
 MOST_ROWS = 100_000
@@ -22,6 +26,7 @@ _DELIMITERS = (";", "\t", ",", "|", " ")
 _STATED_DELIMITER = re.compile(r'"?sep=(.)"?[;,\t ]*\n', re.IGNORECASE)
 # A unit in brackets stays with the word before it.
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: [\[(][^\[\]()]{0,20}[\])])?)')
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f-\x9f\u200b\u200e\u200f\ufeff]")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 Cell = str | float  # a float only from a workbook, where no decimal mark is in doubt
@@ -53,6 +58,7 @@ def read_sheets(path: Path) -> list[Sheet]:
     if data.startswith(b"PK\x03\x04"):
         return _workbook_sheets(data)
     text = decode(data)
+    _warn_of_code_page(path, data, text)
     delimiters: Iterable[str] = _DELIMITERS
     if stated := _STATED_DELIMITER.match(text):
         text, delimiters = text[stated.end() - 1 :], [stated[1]]
@@ -60,11 +66,29 @@ def read_sheets(path: Path) -> list[Sheet]:
     return [Sheet(partial(_text_rows, lines, mark), delimiter=mark) for mark in delimiters]
 
 
+def _warn_of_code_page(path: Path, data: bytes, text: str) -> None:
+    """Nothing in a file tells its code page. Numbers and units are safe, but names are not."""
+    letter = re.search(r"[^\x00-\x7f°µ±²\xa0]", text)
+    if letter and b"\0" not in data[:4096] and "\ufffd" in data.decode("utf-8", "replace"):
+        log.warning(
+            "%s is not in UTF-8, and was read as Western European, with %r in line %d. If names "
+            "look wrong, save it as UTF-8.",
+            path,
+            letter[0],
+            text.count("\n", 0, letter.start()) + 1,
+        )
+
+
 def _text_rows(lines: list[str], delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
-        split = ([a or b for a, b in _SPACED_CELL.findall(line)] for line in lines)
+        split = ([a or b for a, b in _SPACED_CELL.findall(_glued(line))] for line in lines)
         return _tidy_rows(enumerate(split, 1))
     return _tidy_rows(_records(lines, delimiter))
+
+
+def _glued(line: str) -> str:
+    """The # before numpy's headings is no column."""
+    return re.sub(r"^\s*#\s+", "#", line)
 
 
 def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -102,7 +126,8 @@ def _tidy_rows(records: Iterable[tuple[int, Iterable[Cell]]]) -> Iterator[Row]:
 
 
 def _trimmed(text: str) -> str:
-    return " ".join(text.replace("\ufeff", "").replace("\u200b", "").split())
+    """Names that look the same are the same."""
+    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
 
 
 def _workbook_sheets(data: bytes) -> list[Sheet]:

@@ -6,6 +6,7 @@ for row in table.rows:
     table.text(row, file), table.number(row, paint, LENGTH)
 """
 
+import logging
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -20,8 +21,12 @@ from coatwave.files.sheets import Cell, Row, Sheet, read_sheets
 
 __all__ = ["ANGLE", "FREQUENCY", "LENGTH", "Column", "Row", "Table", "read_table"]
 
+log = logging.getLogger("coatwave")
+
 MOST_TITLE_ROWS = 200
 MOST_COLUMNS = 500
+
+_SUMMARIES = {"total", "totals", "sum", "mean", "average", "summe", "mittelwert"}
 
 
 @dataclass(frozen=True)
@@ -42,8 +47,8 @@ class Table:
     delimiter: str | None
 
     def find(self, *names: str) -> Column | None:
-        """The one column that has any of these names; failing that, in another case or spacing."""
-        for key in (str, name_key):
+        """The one column that has any of these names; failing that, with other punctuation."""
+        for key in (str.casefold, name_key):
             wanted = {key(name) for name in names}
             found = []
             for column in self.columns:
@@ -157,6 +162,8 @@ def read_table(path: str | PathLike[str], names: Iterable[str]) -> Table:
     rows = [row for row in rows if row.cells != heading.cells and not _is_remark(row)]
     unit_row = rows[0] if rows and _holds_units(rows[0]) else Row(0, ())
     rows = [row for row in rows if row.cells != unit_row.cells]
+    while rows and _is_summary(rows[-1], rows):
+        log.warning("%s: line %d is left out as a summary of the others.", origin, rows.pop().line)
     table = Table(origin, heading.line, _columns(heading, unit_row), tuple(rows), sheet.delimiter)
     _check_shape(table, len(heading.cells))
     return table
@@ -216,10 +223,13 @@ def _check_shape(table: Table, width: int) -> None:
                 f"{column.heading!r} has {column.unit_below!r} under it. Remove the wrong unit"
             )
     for row in table.rows:
-        if table.delimiter in (",", " ") and len(row.cells) > width:
+        # Cells would slip into the wrong columns: between spaces, an empty one leaves no trace.
+        too_many = table.delimiter in (",", " ") and len(row.cells) > width
+        if too_many or (table.delimiter == " " and len(row.cells) < width):
             raise ValueError(
                 f"{table.origin}, line {row.line}: there are {len(row.cells)} cells under {width} "
-                "headings. Separate the columns by semicolons if a cell has a comma or a space."
+                "headings. Separate the columns by semicolons if a cell is empty, or has a comma "
+                "or a space."
             )
 
 
@@ -249,7 +259,12 @@ def _holds_units(row: Row) -> bool:
     return any(cells.is_unit(_unit_in(cell)) for cell in row.cells) and not _has_number(row)
 
 
+def _is_summary(row: Row, rows: Sequence[Row]) -> bool:
+    label = next(cell for cell in row.cells if cell != "")
+    return name_key(_as_text(label)) in _SUMMARIES and sum(label in r.cells for r in rows) == 1
+
+
 def _is_remark(row: Row) -> bool:
     """A comment, or a rule under the headings. A sample may well be named #1."""
-    is_rule = not "".join(map(_as_text, row.cells)).strip("-=:_")
+    is_rule = not "".join(map(_as_text, row.cells)).strip("-=:_`")
     return is_rule or (_typed(row, 0).startswith("#") and not _has_number(row))

@@ -92,9 +92,10 @@ def fit_figure(run: xr.Dataset, fit: PhaseFit) -> Figure:
             residual.errorbar(hertz, np.degrees(fit.residual[shown]), reach, fmt="o", **style)
     phase.legend(fontsize=8, frameon=False)
     decades = math.log10(fit.curve_frequencies[-1] / fit.curve_frequencies[0])
+    ticks = range(1, 10) if decades < 0.8 else (1, 2, 5) if decades < 3 else (1,)
     for axes, label in ((phase, "phase (°)"), (residual, f"residual ± {COVERAGE:g}σ (°)")):
         axes.set_xscale("log")
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
+        axes.xaxis.set_major_locator(LogLocator(subs=ticks))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.set_xlabel("frequency (Hz)", fontsize=9)

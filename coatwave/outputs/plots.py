@@ -29,8 +29,10 @@ _MOST_LABELS = 30
 
 def maps_figure(run: xr.Dataset, layer: LayerMap, regions: Sequence[np.ndarray]) -> Figure:
     """Thickness with the regions, which are numbered, and its uncertainty."""
-    figure = Figure((PAGE_WIDTH, 2.9 * aspect(run) + 0.65), layout="constrained")
-    value, std = figure.subplots(1, 2)
+    is_strip = run.sizes["x"] > 3 * run.sizes["y"]
+    height = 4.0 if is_strip else 2.9 * aspect(run) + 0.65
+    figure = Figure((PAGE_WIDTH, height), layout="constrained")
+    value, std = figure.subplots(*((2, 1) if is_strip else (1, 2)))
     draw_map(value, sound_micrometres(layer, layer.thickness), "thickness (grey is flagged)", "µm")
     _outline(value, regions)
     draw_map(std, sound_micrometres(layer, layer.std), "uncertainty (1σ)", "µm", "magma")

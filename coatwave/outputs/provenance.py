@@ -124,7 +124,7 @@ def _calibration(recipe: Recipe) -> Html:
     ranges = zip(recipe.stack.fitted, known.ranges, strict=True)
     return facts(
         [
-            ("Date", stated.date),
+            ("Date", stated.date + (", on SIMULATED samples" if stated.simulated else "")),
             ("Samples", ", ".join(stated.samples)),
             ("Properties (1σ)", ", ".join(f"{name} ± {100 * std:.2g} %" for name, std in spreads)),
             ("Range", ", ".join(f"{layer.name} {_span(span)} µm" for layer, span in ranges)),

@@ -11,7 +11,7 @@ from coatwave.analysis import summary
 from coatwave.analysis.judging import COVERAGE, Reading, Verdict, flag_names, readings
 from coatwave.analysis.observations import Observed, under_recipe
 from coatwave.analysis.regions import region_masks
-from coatwave.analysis.summary import SIMULATED, layer_maps, percent
+from coatwave.analysis.summary import SIMULATED, LayerMap, layer_maps, percent
 from coatwave.files.recipe import Recipe
 from coatwave.outputs.flag_key import FLAG_KEY
 from coatwave.outputs.markup import Content, Html, facts, picture, table, tag
@@ -26,6 +26,7 @@ from coatwave.outputs.plots import details_figure, flags_figure, maps_figure, sa
 from coatwave.outputs.provenance import provenance
 
 MOST_FITS = 12
+_BY_CHANCE = 0.01  # share of pixels
 
 _HEAD = """<meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -95,13 +96,13 @@ def _with_thickness(run: xr.Dataset, recipe: Recipe) -> Iterator[Html]:
         yield tag("ul", *(tag("li", remark) for remark in remarks))
     yield from _readings(found, is_image)
     if is_image:
-        yield from _layers(run, list(masks.values()))
+        yield from _layers(run, found, list(masks.values()))
     else:
         plot = picture(samples_figure(run), "Thickness of each sample")
         yield tag("section", tag("h2", "Thickness"), plot)
     yield from _flag_key(run, found)
     yield from _fits(run, observed, masks, found)
-    if is_image and run.total_flags.values.all():
+    if is_image and _is_lost(layer_maps(run)[-1], found):
         yield from _phase_maps(run)
 
 
@@ -166,29 +167,37 @@ def _flag_key(run: xr.Dataset, found: list[Reading]) -> Iterator[Html]:
         yield tag("section", tag("h3", "What the flags mean"), facts(meanings))
 
 
-def _layers(run: xr.Dataset, regions: list[np.ndarray]) -> Iterator[Html]:
+def _is_lost(layer: LayerMap, found: list[Reading]) -> bool:
+    """Whether no pixels are sound, or so few that they may have passed by chance."""
+    has_reading = any(reading.layer == layer.name and not reading.flags for reading in found)
+    return bool(layer.flags.all() or (np.mean(layer.flags == 0) < _BY_CHANCE and not has_reading))
+
+
+def _layers(run: xr.Dataset, found: list[Reading], regions: list[np.ndarray]) -> Iterator[Html]:
     *singles, last = layer_maps(run)
     errors = summary.truth_errors(run)
-    # Single layers share their flags, so one map serves all that have nothing else to show.
-    empty = [layer for layer in (*singles, last) if layer.flags.all()]
     for layer in (last, *singles):
-        if not layer.flags.all():
-            note = ""
-            if error := errors.get(layer.name):
-                note = (
-                    f"Against the simulated truth: mean error {100 * error['mean']:+.2f} %, "
-                    f"RMS {100 * error['rms']:.2f} %, {percent(error['within_2_std'])} within 2σ."
-                )
-            heading = tag("h2", f"Thickness: {layer.name}")
-            maps = picture(maps_figure(run, layer, regions), "Maps of thickness and uncertainty")
-            yield tag("section", heading, tag("p", note, kind="note"), maps)
-            yield picture(details_figure(run, layer), "Map of flags, histogram and profiles")
-    if empty:
+        if _is_lost(layer, found):
+            continue
+        note = ""
+        if error := errors.get(layer.name):
+            note = (
+                f"Against the simulated truth: mean error {100 * error['mean']:+.2f} %, "
+                f"RMS {100 * error['rms']:.2f} %, {percent(error['within_2_std'])} within 2σ."
+            )
+        maps = picture(maps_figure(run, layer, regions), "Maps of thickness and uncertainty")
+        yield tag(
+            "section", tag("h2", f"Thickness: {layer.name}"), tag("p", note, kind="note"), maps
+        )
+        title = f"Flags, histogram and profiles: {layer.name}"
+        yield tag("section", tag("h3", title), picture(details_figure(run, layer), title))
+    # Single layers share their flags, so one map serves all that have nothing else to show.
+    if lost := [layer for layer in (*singles, last) if _is_lost(layer, found)]:
         yield tag(
             "section",
-            tag("h2", f"Thickness: {', '.join(layer.name for layer in empty)}"),
-            tag("p", "No pixel is sound, so there is no map of thickness. The flags say why."),
-            picture(flags_figure(run, empty[0].flags), "Map of flags"),
+            tag("h2", f"Thickness: {', '.join(layer.name for layer in lost)}"),
+            tag("p", "Too few pixels are sound for a map of thickness. The flags say why."),
+            picture(flags_figure(run, lost[0].flags), "Map of flags"),
         )
 
 
