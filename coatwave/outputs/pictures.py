@@ -100,7 +100,7 @@ def phase_figure(run: xr.Dataset, rows: slice = slice(MOST_PHASE_MAPS)) -> Figur
     ):
         centre = np.angle(np.nansum(np.exp(1j * phase)))  # keeps the seam at ±180° out of the map
         degrees = np.degrees(centre + wrap(phase - centre))
-        draw_map(row[0], degrees, f"{name} at {frequency:g} Hz", "degrees", "cividis")
+        draw_map(row[0], degrees, f"{name} at {frequency:g} Hz", "degrees")
         if columns > 1:
             amplitude = np.where(np.isnan(phase), np.nan, amplitude)
             draw_map(row[1], amplitude, "amplitude", run.amplitude.attrs["units"], "magma")
