@@ -26,7 +26,9 @@ _DELIMITERS = (";", "\t", ",", "|", " ")
 _STATED_DELIMITER = re.compile(r'"?sep=(.)"?[;,\t ]*\n', re.IGNORECASE)
 # A unit in brackets stays with the word before it.
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: [\[(][^\[\]()]{0,20}[\])])?)')
-_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f-\x9f\u200b\u200e\u200f\ufeff]")
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\u200b\u200e\u200f\ufeff]")
+# Bytes of a misread code page, which may be all that tells two names apart.
+_SPELT_OUT = {code: f"%{code:X}" for code in range(0x80, 0xA0)}
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 Cell = str | float  # a float only from a workbook, where no decimal mark is in doubt
@@ -127,7 +129,8 @@ def _tidy_rows(records: Iterable[tuple[int, Iterable[Cell]]]) -> Iterator[Row]:
 
 def _trimmed(text: str) -> str:
     """Names that look the same are the same."""
-    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
+    visible = _INVISIBLE.sub("", text).translate(_SPELT_OUT)
+    return " ".join(unicodedata.normalize("NFC", visible).split())
 
 
 def _workbook_sheets(data: bytes) -> list[Sheet]:

@@ -105,7 +105,11 @@ def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, message):
 
 
 def test_an_unmarked_code_page_is_pointed_out(tmp_path, caplog):
-    values(saved(tmp_path, CLEAN.replace("Tür", "Дверь").encode("cp1251")))
+    text = CLEAN.replace("Tür", b"\x88\x9f".decode("cp932")).replace(
+        "B", b"\x89\x9f".decode("cp932")
+    )
+    first, second = values(saved(tmp_path, ("、\n" + text).encode("cp932")))
+    assert first[0] != second[0]
     assert "UTF-8" in caplog.text
 
 
