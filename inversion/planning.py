@@ -113,7 +113,8 @@ class Candidates:
     """The bursts to choose from, and what each would tell about a stack."""
 
     stack: Stack
-    frequencies: NDArray  # (burst, harmonic), Hz
+    frequencies: NDArray  # (burst,), Hz
+    harmonics: tuple[int, ...]
     settling: NDArray  # (burst,), s
     shortest: NDArray  # (burst,), s of window
     slopes: NDArray  # (burst, harmonic, point, fitted layer), rad/m
@@ -124,13 +125,14 @@ class Candidates:
     @cached_property
     def clashes(self) -> NDArray:
         """(burst, burst): too close together, or sharing a harmonic."""
-        logs = np.log(self.frequencies)
-        gaps = np.abs(logs[:, None, :, None] - logs[None, :, None, :])
-        return (gaps[..., 0, 0] < np.log(SEPARATION)) | (gaps < 1e-6).any(axis=(2, 3))
+        bursts = np.log(self.frequencies)
+        logs = bursts[:, None] + np.log(self.harmonics)
+        shared = np.abs(logs[:, None, :, None] - logs[None, :, None, :]) < 1e-6
+        return (np.abs(bursts[:, None] - bursts) < np.log(SEPARATION)) | shared.any(axis=(2, 3))
 
     def std(self, bursts: NDArray, windows: NDArray) -> NDArray:
         """(design, point, output), for bursts and their windows in seconds, each (design, n)."""
-        cost = self.short_window_cost(windows * self.frequencies[bursts, 0]) / windows
+        cost = self.short_window_cost(windows * self.frequencies[bursts]) / windows
         variance = self.noise[bursts] * cost[..., None, None] + self.floor
         designs, points, layers = len(bursts), *self.slopes.shape[2:]
         slopes = self.slopes[bursts].reshape(designs, -1, points, layers).transpose(0, 2, 3, 1)
@@ -154,15 +156,16 @@ class Search:
     candidates: Candidates
     loss: Loss
     seconds: float  # settling included
+    least_span: float = 1.0  # the highest frequency over the lowest
 
     def designs(self, fewest: int, most: int) -> Iterator[Design]:
         """The best found for each number of bursts, until no more fit into the time."""
         start = self._quickest(fewest)
         for count in range(fewest, most + 1):
-            starts = [one for one in (start, self._scattered(count)) if one and one.loss < np.inf]
-            if not starts:
-                return
+            starts = [one for one in (start, self._scattered(count)) if one]
             design = reduce(_better, map(self._improved, starts))
+            if design.loss == np.inf:
+                return
             yield design
             start = self._with_one_more(design)
 
@@ -181,11 +184,13 @@ class Search:
                 return design
 
     def losses(self, bursts: NDArray, shares: NDArray) -> NDArray:
-        """One for each design (design, n); infinite where it clashes or does not fit."""
+        """One for each design (design, n); infinite where it clashes, is too narrow or too long."""
         known = self.candidates
         spare = self._spare(bursts)
         clashes = known.clashes[bursts[:, :, None], bursts[:, None, :]].sum(axis=(1, 2))
-        valid = (spare >= 0) & (clashes == bursts.shape[1])
+        hertz = known.frequencies[bursts]
+        span = hertz.max(axis=1) * max(known.harmonics) / (hertz.min(axis=1) * min(known.harmonics))
+        valid = (spare >= 0) & (clashes == bursts.shape[1]) & (span >= self.least_span - 1e-9)
         losses = np.full(len(bursts), np.inf)
         if valid.any():
             windows = known.shortest[bursts] + shares * spare[:, None]
@@ -196,9 +201,9 @@ class Search:
         """Whole periods by burst, slowest first. What rounding leaves goes to the later ones."""
         known, spare, left = self.candidates, float(self._spare(design.bursts)), 1.0
         periods = {}
-        for slot in np.argsort(known.frequencies[design.bursts, 0]):
+        for slot in np.argsort(known.frequencies[design.bursts]):
             burst, share = int(design.bursts[slot]), design.shares[slot]
-            frequency, shortest = known.frequencies[burst, 0], known.shortest[burst]
+            frequency, shortest = known.frequencies[burst], known.shortest[burst]
             extra = min(round(spare * share / left * frequency), int(spare * frequency + 1e-9))
             periods[burst] = round(shortest * frequency) + extra
             spare, left = max(spare - extra / frequency, 0.0), left - share

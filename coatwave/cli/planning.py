@@ -98,6 +98,7 @@ def _say(text: str) -> None:
 
 
 def _print_plan(found: "Plan", rig_name: str) -> None:
+    from coatwave.planning.choosing import is_as_good
     from coatwave.planning.plans import sweep_table
 
     _say(f"Planned for {rig_name}.")
@@ -105,6 +106,8 @@ def _print_plan(found: "Plan", rig_name: str) -> None:
     for name, forecast in found.sweeps.items():
         print()
         _print_sweep("The recipe's sweep" if name == "recipe" else "Proposed sweep", forecast)
+    if found.own and not found.precision and is_as_good(found.own, found.proposed):
+        print("\nThe recipe's sweep is about as precise in the same time.")
     print("\nTo use the proposed sweep, put this in the recipe and measure a new reference:\n")
     print(sweep_table(found.proposed), end="", flush=True)
 
@@ -144,31 +147,31 @@ def _print_figures(setup: "Setup") -> None:
 
 def _print_sweep(title: str, forecast: "Forecast") -> None:
     from coatwave.cli.results import print_table
-    from coatwave.planning.advice import length, percent
-    from coatwave.planning.sample import least_substrate
+    from coatwave.planning.advice import length, percent, substrate_condition, vague_layers
     from inversion.planning import with_total
 
     hertz = ", ".join(f"{step.frequency:g}" for step in forecast.steps)
     _say(f"{title}: {hertz} Hz in {forecast.seconds:.1f} s")
     nominal, relative = with_total(forecast.points[:, 0]), forecast.relative_std
+    vague = vague_layers(forecast)[0]
     rows = [
         [
             name,
-            f"{nominal[row] * 1e6:.4g} µm",
+            f"{nominal[row] * 1e6:g} µm",
             f"± {length(forecast.std[0, row])}, {percent(relative[0, row])}",
+            f"± {length(forecast.scatter[row])}",
             f"± {length(forecast.std[:, row].max())}, {percent(relative[:, row].max())}",
             f"± {length(systematic)}" if systematic > 0 else "",
+            "not resolved" if row < len(vague) and vague[row] else "",
         ]
         for row, (name, systematic) in enumerate(
             zip(forecast.names, forecast.systematic_std, strict=True)
         )
     ]
-    print_table(
-        ["layer", "thickness", "at nominal", "at most, in bounds", "calibration adds"], rows
-    )
+    heading = ["layer", "nominal", "uncertainty", "of that scatter", "at most, within bounds"]
+    print_table([*heading, "calibration adds", ""], rows)
     layers, total = (f"{100 * share:.0f} %" for share in forecast.sound)
     of_total = f", and {total} for the total" if len(rows) > 1 else ""
     print(f"Sound pixels over the bounds: {layers}{of_total}.")
-    least = least_substrate(forecast)
-    if least is not None and forecast.setup.recipe.tables.substrate.thickness is None:
-        _say(f"The substrate must be at least {length(least)} thick, or be made a held layer.")
+    if condition := substrate_condition(forecast):
+        print(condition)

@@ -48,9 +48,22 @@ def unreached(best_possible: dict[str, float], precision: Precision) -> str:
     )
 
 
+def substrate_condition(forecast: Forecast) -> str | None:
+    """For a recipe that does not say how thick its substrate is."""
+    if forecast.setup.recipe.tables.substrate.thickness is not None:
+        return None
+    least = sample.least_substrate(forecast)
+    if least is None:
+        return None
+    return (
+        f"The substrate must be at least {length(least)} thick. Give [substrate] thickness to "
+        "have that checked."
+    )
+
+
 def blurred_layers(forecast: Forecast) -> list[list[str]]:
     """Groups of layers that trade thickness with each other, so that some are not resolved."""
-    matrix, vague = forecast.covariance[0], _vague(forecast)[0]
+    matrix, vague = forecast.covariance[0], vague_layers(forecast)[0]
     information = np.linalg.inv(matrix)
     # How alike two layers' effects on the phase are, whatever the others do.
     likeness = information**2 / np.outer(np.diag(information), np.diag(information))
@@ -63,7 +76,7 @@ def blurred_layers(forecast: Forecast) -> list[list[str]]:
     return [[forecast.names[row] for row in group] for group in rows]
 
 
-def _vague(forecast: Forecast) -> np.ndarray:
+def vague_layers(forecast: Forecast) -> np.ndarray:
     """(point, fitted layer): where the fit would not call a layer resolved."""
     spans = np.ptp(planning.bounds_of(forecast.setup.stack), axis=0)
     layers = np.s_[:, : len(spans)]
@@ -77,13 +90,15 @@ def _resolution(forecast: Forecast) -> Iterator[str]:
             f"{listed(group)} cannot be told apart, so single layers will be flagged not_resolved. "
             "Read the total, hold a layer by removing its bounds, or merge them into one."
         )
-    vague, grouped = _vague(forecast), set(itertools.chain(*groups))
+    vague, grouped = vague_layers(forecast), set(itertools.chain(*groups))
     for row in np.flatnonzero(vague.any(axis=0)):
         if forecast.names[row] not in grouped and (vague[0, row] or not forecast.is_clear):
             where = "at its nominal thickness" if vague[0, row] else "in part of the bounds"
+            narrow = forecast.relative_std[:, row].max() <= _RESOLVED
             yield (
                 f"{forecast.names[row]} is not resolved {where}, and will be flagged there. "
-                "Allow more time or light, or bin pixels with [fit] binning."
+                "Allow more time or light, or bin pixels with [fit] binning"
+                f"{', or widen its bounds' if narrow else ''}."
             )
 
 
@@ -115,19 +130,20 @@ def _weak_waves(forecast: Forecast) -> Iterator[str]:
 
 
 def _substrate(forecast: Forecast) -> Iterator[str]:
-    table, least = forecast.setup.recipe.tables.substrate, None
-    if table.thickness is not None:
-        least = sample.least_substrate(forecast)
-    if table.thickness is None or least is None or table.thickness >= least:
+    table = forecast.setup.recipe.tables.substrate
+    if table.thickness is None:
         return
-    bias = sample.substrate_bias(forecast, table.thickness)
-    effect = f"about {percent(abs(bias))} too {'high' if bias > 0 else 'low'}"
-    effect = effect if abs(bias) < _RESOLVED else "far off"
+    least = sample.least_substrate(forecast)
+    if least is None or table.thickness >= least:
+        return
+    nominal = planning.with_total(forecast.points[:, 0])
+    read = sample.misreading(forecast, table.thickness)
+    row = np.abs(read / nominal - 1).argmax()
     yield (
         f"{length(table.thickness)} of {table.name} is not thermally thick at "
-        f"{forecast.frequencies.min():g} Hz, which takes {length(least)}: a thickness would read "
-        f"{effect}. Make it a [[layer]] without bounds, on a [substrate] of "
-        'material = "air".'
+        f"{forecast.frequencies.min():g} Hz, which takes {length(least)}: {nominal[row] * 1e6:g} "
+        f"µm of {forecast.names[row]} would fit as {read[row] * 1e6:.4g} µm. Make it a [[layer]] "
+        'without bounds, on a [substrate] of material = "air".'
     )
 
 

@@ -52,7 +52,8 @@ def candidates(setup: Setup, seconds: float, *, above_noise: bool) -> planning.C
         periods = np.maximum(periods, np.ceil(needed * cost(np.maximum(needed, periods))))
     return planning.Candidates(
         setup.stack,
-        np.outer(hertz, harmonics),
+        hertz,
+        harmonics,
         settling=np.array([setup.step(frequency, 1).settling for frequency in hertz]),
         shortest=periods / hertz,
         slopes=waves.slopes.reshape(*shape, -1),

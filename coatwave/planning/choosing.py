@@ -20,6 +20,7 @@ LONGEST = 1800.0  # s that the search for a precision may propose
 SWEEP_SECONDS = 30.0
 LIVE_SECONDS = 5.0
 _DOUBLINGS = 3  # of the usual time, at most, to make every layer come out
+_LEAST_SPAN = 3.0  # of a sweep's frequencies: close together, they fit a wrong model as well
 _MORE_BURSTS = 3  # tried beyond the fewest
 _BURST_COST = 0.02  # one more burst must lower the uncertainty by this share
 _AMBIGUITY_COST = 10.0  # ambiguity at 1 % of the bounds is as bad as 10 % more uncertainty
@@ -52,7 +53,7 @@ def choose(
         if duration is not None:
             return Choice(_best_in(setup, _overall_loss(setup), duration, live))
         return Choice(_in_usual_time(setup, live))
-    except _TooShort as error:
+    except ValueError as error:
         raise ValueError(f"{setup.recipe.origin}: {error}") from None
 
 
@@ -68,6 +69,15 @@ def fewest_of(setup: Setup, steps: Sequence[Step]) -> Forecast:
     while len(ladder[0].steps) > _fewest_bursts(setup, live=True):
         ladder.insert(0, without_one(ladder[0]))
     return _fewest_sound(ladder, loss)
+
+
+def is_as_good(own: Forecast, proposed: Forecast) -> bool:
+    loss = _overall_loss(own.setup)
+    return bool(
+        loss(own.std) <= loss(proposed.std) + _BURST_COST
+        and own.seconds <= 1.05 * proposed.seconds
+        and own.ambiguous <= proposed.ambiguous
+    )
 
 
 def _wanted_std(setup: Setup, precision: Precision) -> np.ndarray:
@@ -94,7 +104,7 @@ def _best_in(setup: Setup, loss: planning.Loss, seconds: float, live: bool) -> F
         known = candidates(setup, seconds, above_noise=above_noise)
         if known is None:
             break
-        search = Search(known, loss, seconds)
+        search = Search(known, loss, seconds, 1.0 if live else _LEAST_SPAN)
         designs = search.designs(fewest, fewest + _MORE_BURSTS)
         if forecasts := [_forecast(setup, search, design) for design in designs]:
             return _fewest_sound(forecasts, loss) if live else _least_ambiguous(forecasts, loss)
@@ -115,14 +125,15 @@ def _in_usual_time(setup: Setup, live: bool) -> Forecast:
     while seconds < min(max(slowest, _fewest_bursts(setup, live) * burst), LONGEST):
         seconds *= 2
     first = _best_in(setup, loss, seconds, live)
-    if first.is_clear or not _best_in(setup, loss, seconds * 2**_DOUBLINGS, live).is_clear:
+    times = [seconds * 2**n for n in range(1, _DOUBLINGS + 1) if seconds * 2**n <= LONGEST]
+    if first.is_clear or not times or not _best_in(setup, loss, times[-1], live).is_clear:
         return first
-    longer = (_best_in(setup, loss, seconds * 2**n, live) for n in range(1, _DOUBLINGS + 1))
+    longer = (_best_in(setup, loss, time, live) for time in times)
     return next(forecast for forecast in longer if forecast.is_clear)
 
 
 def _forecast(setup: Setup, search: Search, design: Design) -> Forecast:
-    frequencies, periods = search.candidates.frequencies[:, 0], search.periods(design)
+    frequencies, periods = search.candidates.frequencies, search.periods(design)
     return Forecast(setup, [setup.step(float(frequencies[b]), n) for b, n in periods.items()])
 
 
@@ -157,7 +168,7 @@ def _for_precision(setup: Setup, precision: Precision, live: bool) -> Choice:
         return planning.worst_loss(np.where(chosen, wanted, np.inf))
 
     def met(forecast: Forecast) -> np.ndarray:
-        return (forecast.std <= wanted).all(axis=0)
+        return np.asarray((forecast.std <= wanted).all(axis=0))
 
     longest = _best_in(setup, loss_of(outputs >= 0), LONGEST, live)
     alone = [longest] * len(outputs)

@@ -12,11 +12,13 @@ from coatwave.planning.setup import Setup, Waves
 from inversion import Fit, Flag, invert, planning
 from processing import check_frequency, is_resolvable, phase_variance_factor
 
-_MOST_FRAMES = 4000  # in a longer window the lock-in's cost has stopped changing
+_MOST_FRAMES = 2500  # in a longer window the lock-in's cost has stopped changing
 _TRIALS = 128
 _FEW = 0.02  # share of the bounds
 # The fit flags a rival within 3 standard deviations. Noise seldom brings in one from beyond 5.
 _RIVAL_REACH = 5 / 3
+
+_remembered_factor = lru_cache(maxsize=1024)(phase_variance_factor)
 
 
 def periods_of(step: Step) -> int:
@@ -73,6 +75,12 @@ class Forecast:
         """(point, output) in metres, without the calibration's part."""
         return planning.output_std(self.covariance)
 
+    @property
+    def scatter(self) -> np.ndarray:
+        """(output,): the part of the nominal's `std` that differs from pixel to pixel."""
+        shared = self.waves.patch_noise[:, 0] * self._cost + self.setup.floor
+        return planning.output_std(self.covariance[0] - self._gain * shared @ self._gain.T)
+
     def std_at(self, points: np.ndarray) -> np.ndarray:
         """As `std`, at any thickness (fitted layer, point)."""
         return planning.output_std(self._covariance(self._waves(points)))
@@ -90,8 +98,7 @@ class Forecast:
 
     def bias(self, phase_error: np.ndarray) -> np.ndarray:
         """(output,): what an error in the phases does to the nominal thickness."""
-        pull = self.waves.slopes[:, 0].T @ (phase_error / self.phase_std[:, 0] ** 2)
-        return planning.with_total(self.covariance[0] @ pull)
+        return planning.with_total(self._gain @ phase_error)
 
     @cached_property
     def ambiguous(self) -> float:
@@ -116,6 +123,11 @@ class Forecast:
         noisy = phase + std * np.random.default_rng(0).standard_normal(phase.shape)
         fit = invert(self.setup.stack, self.frequencies, noisy, std)
         return float(np.mean(fit.flags == 0)), float(np.mean(fit.total_flags == 0))
+
+    @property
+    def _gain(self) -> np.ndarray:
+        """(fitted layer, frequency): how the fitted nominal thickness follows each phase."""
+        return self.covariance[0] @ self.waves.slopes[:, 0].T / self.phase_std[:, 0] ** 2
 
     def _clean_fit(self, inflation: float) -> Fit:
         phase, std = self._trials
@@ -165,17 +177,16 @@ def check_step(setup: Setup, step: Step) -> None:
     _variance_factor(step, setup.figures.frame_rate, harmonics, harmonics[0])
 
 
-@lru_cache(maxsize=1024)
 def _variance_factor(
     step: Step, frame_rate: float, harmonics: tuple[int, ...], harmonic: int
 ) -> float:
     # The work is bounded: slow waves do with fewer frames, and fast ones with fewer seconds.
-    rate = min(frame_rate, 211.3 * step.frequency)
+    rate = min(frame_rate, 101.3 * step.frequency)
     window = min(step.duration, _MOST_FRAMES / rate)
     check_frequency(step.frequency, frame_rate, step.duration, step.waveform, harmonics)
     if not is_resolvable(step.frequency, rate, window, step.waveform, harmonics):
         return 1.0  # it takes the whole of a very long window
-    return phase_variance_factor(
+    return _remembered_factor(
         step.frequency,
         rate,
         window,

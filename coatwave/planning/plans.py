@@ -47,13 +47,13 @@ def make_plan(
     setup = Setup(recipe, rig_figures(rig))
     table = setup.table
     own, warnings = _own_sweep(setup)
-    live = live or (table.frequencies is None and is_for_monitor(recipe))
+    monitored, choice = is_for_monitor(recipe), None
     if duration is None and precision is None:
         duration, precision = table.duration, table.precision
-        choice = _in_equal_time(own) if own and not live else None
-        choice = choice or choose(setup, duration, precision, live=live)
-    else:
-        choice = choose(setup, duration, precision, live=live)
+        if own and (monitored or not live):
+            choice = _in_equal_time(own, monitored)
+    live = live or monitored
+    choice = choice or choose(setup, duration, precision, live=live)
     if choice.unreached and precision:
         warnings.append(advice.unreached(choice.unreached, precision))
     if live and len(setup.stack.fitted) == 1 and len(choice.forecast.steps) > 1:
@@ -71,9 +71,9 @@ def make_plan(
     return Plan(setup, own, choice.forecast, choice.unreached, precision, warnings + proposed)
 
 
-def _in_equal_time(own: Forecast) -> Choice | None:
+def _in_equal_time(own: Forecast, live: bool) -> Choice | None:
     try:
-        return choose(own.setup, own.seconds, None)
+        return choose(own.setup, own.seconds, None, live=live)
     except ValueError:  # a sweep with a spare frequency needs longer than the recipe's
         return None
 
@@ -142,6 +142,7 @@ def _sweep_json(forecast: Forecast | None) -> dict[str, Any] | None:
     lengths = {
         "thickness_um": planning.with_total(forecast.points[:, 0]),
         "std_um": forecast.std[0],
+        "scatter_um": forecast.scatter,
         "worst_std_um": forecast.std.max(axis=0),
         "systematic_std_um": forecast.systematic_std,
     }

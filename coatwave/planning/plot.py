@@ -57,6 +57,7 @@ def _draw_phase(axes: Axes, plan: Plan, hertz: np.ndarray) -> None:
 def _draw_sensitivity(axes: Axes, plan: Plan, hertz: np.ndarray) -> None:
     stack = plan.setup.stack
     for layer, slope in zip(stack.fitted, response_and_slope(stack, hertz)[1], strict=True):
+        # The space keeps a name that begins with an underscore in the legend.
         axes.plot(hertz, np.degrees(slope * layer.thickness / 100), label=f" {layer.name}")
     axes.axhline(0, color="black", linewidth=0.6)
     axes.set(title="Sensitivity at the nominal thickness", ylabel="degrees for 1 % more thickness")
@@ -72,5 +73,6 @@ def _draw_uncertainty(axes: Axes, plan: Plan) -> None:
         share = forecast.std_at(points)[:, -1] / total
         axes.plot(total * 1e6, 100 * share, color=colour, linestyle=dashes, label=name)
     what = "thickness" if len(stack.fitted) == 1 else "total thickness"
-    axes.set(xscale="log", xlabel=f"{what} (µm)", ylabel="1 std (%)")
+    scale = "log" if total[-1] > 8 * total[0] else "linear"
+    axes.set(xscale=scale, xlabel=f"{what} (µm)", ylabel="1 std (%)")
     axes.set(title=f"Uncertainty of the {what} over the bounds", ylim=(0, None))

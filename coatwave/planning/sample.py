@@ -8,7 +8,7 @@ import numpy as np
 from coatwave.files.stack_tables import SubstrateTable
 from coatwave.planning.forecast import Forecast
 from coatwave.planning.setup import thick_impedance
-from inversion import Layer, Stack, Substrate, material, planning, response
+from inversion import Layer, Stack, Substrate, invert, material, planning, response
 from inversion.beam import substrate_diffusivity
 
 HARMLESS_BIAS = 0.002  # share of the thickness
@@ -34,12 +34,11 @@ def on_air(stack: Stack, thickness: float) -> Stack:
     return replace(stack, layers=[*stack.layers, sheet], substrate=behind, calibrated=None)
 
 
-def substrate_bias(forecast: Forecast, thickness: float) -> float:
-    """The largest relative error of a nominal thickness, if a sheet is taken as thermally thick."""
+def misreading(forecast: Forecast, thickness: float) -> np.ndarray:
+    """(output,): what the fit makes of the nominal stack, if its substrate is only this thick."""
     stack, hertz = forecast.setup.stack, forecast.frequencies
-    error = np.angle(response(on_air(stack, thickness), hertz) / response(stack, hertz))
-    shares = forecast.bias(error) / planning.percent_scale(stack, forecast.points)[0]
-    return float(shares[np.abs(shares).argmax()])
+    phase = np.angle(response(on_air(stack, thickness), hertz))
+    return planning.with_total(invert(stack, hertz, phase, forecast.phase_std[:, 0]).thickness)
 
 
 def least_substrate(forecast: Forecast) -> float | None:
@@ -47,9 +46,17 @@ def least_substrate(forecast: Forecast) -> float | None:
     stack = forecast.setup.stack
     if is_free(stack):
         return None
-    reach = math.sqrt(substrate_diffusivity(stack.substrate) / math.pi / forecast.frequencies.min())
+    hertz, scale = forecast.frequencies, planning.percent_scale(stack, forecast.points)[0]
+    thick = response(stack, hertz)
+
+    def is_harmless(thickness: float) -> bool:
+        error = np.angle(response(on_air(stack, thickness), hertz) / thick)
+        return bool((np.abs(forecast.bias(error)) < HARMLESS_BIAS * scale).all())
+
+    # The error swings about zero as it grows, so it is followed from the thick side.
+    reach = math.sqrt(substrate_diffusivity(stack.substrate) / math.pi / hertz.min())
     least = 6 * reach
-    while least > reach / 100 and abs(substrate_bias(forecast, least / 1.1)) < HARMLESS_BIAS:
+    while least > reach / 100 and is_harmless(least / 1.1):
         least /= 1.1
     return least
 

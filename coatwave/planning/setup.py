@@ -10,12 +10,16 @@ from acquisition import Step
 from coatwave.files.recipe import Recipe
 from coatwave.files.sweep_table import SweepTable
 from coatwave.planning.figures import Figures
-from inversion import Stack, response_and_slope
+from inversion import Stack, Substrate, material, response_and_slope
 from inversion.stack import AIR_EFFUSIVITY
 
 EMISSIVITY = 0.95
 EVENNESS = 0.9  # what a typical pixel gets of the brightest one's light, unless under a beam
 NOISIEST = np.radians(7.0)  # in one pixel; beyond it the darker pixels are lost in noise
+
+# A timing patch is taken as black glass, in the dimmer light at the image's edge.
+_PATCH = Stack([], Substrate("glass", material("glass").effusivity))
+_PATCH_LIGHT = 0.8
 
 
 @dataclass(frozen=True)
@@ -24,8 +28,13 @@ class Waves:
 
     phase: np.ndarray  # rad
     slopes: np.ndarray  # (frequency, point, fitted layer), rad/m
-    noise: np.ndarray  # rad² in a window of 1 s: binned, with the reference's and the patch's
+    pixel_noise: np.ndarray  # rad² in a window of 1 s: binned, with the reference's
+    patch_noise: np.ndarray  # rad² in 1 s, shared by all pixels
     weakest: np.ndarray  # rad² in 1 s of one unbinned pixel, on the part or the reference sample
+
+    @property
+    def noise(self) -> np.ndarray:
+        return self.pixel_noise + self.patch_noise
 
 
 @dataclass(frozen=True)
@@ -85,12 +94,12 @@ class Setup:
         part = variance(self.stack, values)
         known = variance(self.reference, response_and_slope(self.reference, hertz)[0])[:, None]
         repeats = tables.reference.repeats
-        # The patch is taken to be as bright as the reference sample. It is in both measurements.
-        patch = known * (1 + 1 / repeats) / figures.patch_pixels
+        patch = variance(_PATCH, np.full((len(hertz), 1), _PATCH_LIGHT)) / figures.patch_pixels
         return Waves(
             np.angle(values),
             slopes.transpose(1, 2, 0),
-            (part + known / repeats) / tables.fit.binning**2 + patch,
+            (part + known / repeats) / tables.fit.binning**2,
+            patch * (1 + 1 / repeats),  # it is in both measurements
             np.maximum(part, known),
         )
 

@@ -27,7 +27,9 @@ def sweep_steps(recipe: Recipe, rig: RigFile, camera: CameraInfo) -> list[Step]:
     setup = Setup(recipe, rig_figures(rig, camera))
     planned = _planned(setup)
     # Nobody has seen these bursts, so what `coatwave plan` would say of them is said here.
-    for warning in advice.warnings_for(planned):
+    for warning in filter(
+        None, [*advice.warnings_for(planned), advice.substrate_condition(planned)]
+    ):
         log.warning("%s", warning)
     if table.precision and (missing := sorted(_SIGNAL_KEYS & set(setup.figures.assumed))):
         log.warning(

@@ -1,0 +1,74 @@
+"""The planned sweep beside a log-spaced one of the same duration, for each shipped example.
+
+    python benchmarks/plan_gain.py
+
+The time is that of the example's own sweep, or 15 s if more, on its simulated bench. The log-spaced
+sweep has equal windows at eight frequencies from 0.5 to 64 Hz; where their settling leaves no
+room, its lowest frequencies are dropped. Each sweep is then dry-run on an even part.
+"""
+
+import logging
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import tomlkit
+
+from coatwave.examples import example_names, example_text
+from coatwave.files.recipe import Recipe
+from coatwave.planning.choosing import choose
+from coatwave.planning.figures import rig_figures
+from coatwave.planning.forecast import Forecast
+from coatwave.planning.plans import make_plan, sweep_table
+from coatwave.planning.setup import Setup
+from coatwave.workflows.dry_runs import dry_run, rehearsal
+
+# Octaves, moved a little so that none aliases onto a harmonic at 50 or 100 frames/s.
+LOG_SPACED = (0.53, 1.1, 2.1, 4.3, 8.1, 15.7, 31.3, 63.7)
+SIZE = [160, 128]
+
+
+def log_spaced(setup: Setup, seconds: float) -> Forecast:
+    frequencies = list(LOG_SPACED)
+    while True:
+        settling = sum(setup.step(frequency, 1).settling for frequency in frequencies)
+        window = (seconds - settling) / len(frequencies)
+        if round(window * frequencies[0]) >= 2:
+            return Forecast(setup, [setup.step(f, round(window * f)) for f in frequencies])
+        del frequencies[0]
+
+
+def dry_run_scatter(forecast: Forecast) -> float:
+    """Of the total thickness, in metres."""
+    tables = tomlkit.parse(forecast.setup.recipe.text).unwrap()
+    tables |= tomlkit.parse(sweep_table(forecast)).unwrap()
+    tables["dry_run"] = tables.get("dry_run", {}) | {"size": SIZE, "part": "even"}
+    for key in ("region", "tolerance"):
+        tables.pop(key, None)
+    with tempfile.TemporaryDirectory() as folder:
+        run = dry_run(Recipe.from_text(tomlkit.dumps(tables)), Path(folder) / "run.nc")
+    return float(np.nanstd(run.total_thickness.values))
+
+
+def main() -> None:
+    logging.getLogger("coatwave").setLevel(logging.ERROR)
+    print("Standard deviation of the total thickness in one pixel or bin, in %\n")
+    print("| Example | Sweep | Hz | s | Nominal | Worst | Scatter | Dry run |")
+    print("|---|---|---|---|---|---|---|---|")
+    for name in example_names():
+        recipe = Recipe.from_text(example_text(name), name)
+        rig = rehearsal(recipe).rig.tables
+        setup, plan = Setup(recipe, rig_figures(rig)), make_plan(recipe, rig)
+        seconds = max((plan.own or plan.proposed).seconds, 15.0)
+        planned = choose(setup, seconds, None).forecast
+        for kind, forecast in (("log-spaced", log_spaced(setup, seconds)), ("planned", planned)):
+            hertz = [f"{step.frequency:g}" for step in forecast.steps]
+            shown = ", ".join(hertz) if kind == "planned" else f"{hertz[0]} to {hertz[-1]}"
+            relative, total = forecast.relative_std[:, -1], forecast.points[:, 0].sum()
+            shares = [relative[0], relative.max(), forecast.scatter[-1] / total]
+            cells = [f"{100 * share:.2f}" for share in (*shares, dry_run_scatter(forecast) / total)]
+            print(f"| {name} | {kind} | {shown} | {forecast.seconds:.1f} | {' | '.join(cells)} |")
+
+
+if __name__ == "__main__":
+    main()
