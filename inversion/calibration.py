@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from inversion import calibration_causes as causes
 from inversion.calibration_checks import Screened, screen
-from inversion.calibration_choice import held_from_the_start, hold_the_unseen, unknowns
-from inversion.calibration_fit import FARTHEST, Sample, Solution, search, solve
+from inversion.calibration_choice import held_from_the_start, hold_the_unseen, scales, unknowns
+from inversion.calibration_fit import Sample, Solution, search, solve
 from inversion.calibration_input import check_samples, samples_from_arrays
 from inversion.model import with_scaled_properties
 from inversion.stack import Calibrated, Stack
@@ -111,6 +111,14 @@ def study(
     return Study(calibration, guess, screened, solution, uncertain)
 
 
+def rough_fit(stack: Stack, samples: Sequence[Sample], hold: Collection[str]) -> Stack:
+    """Nearly the stack that `study` finds, in a fraction of its time."""
+    check_samples(stack, samples)
+    held = held_from_the_start(stack, hold)
+    free = [name for name in unknowns(stack) if name not in held]
+    return with_scaled_properties(stack, search(stack, samples, free, starts=1).shifts)
+
+
 def _surprises(solution: Solution) -> list[str]:
     return [
         f"{name} is {math.exp(shift):.2g} times its guess. Check the layers and the units."
@@ -124,12 +132,11 @@ def _on_the_fit(
 ) -> list[str]:
     """Warnings, or else the refusal of a fit that is too poor to use."""
     found, warnings = screened.solution, []
-    rms = math.sqrt(np.average(found.residual**2, weights=found.points.noise**-2))
-    astray = [name for name, shift in found.shifts.items() if abs(shift) > 0.98 * FARTHEST]
-    if rms > _WORST_MISFIT or (astray and screened.misfit):
+    if found.rms > _WORST_MISFIT or (found.astray and screened.misfit):
         raise ValueError(
-            f"the model cannot fit these samples: it misses their phases by {math.degrees(rms):.2g}"
-            f"° RMS. {causes.likely_cause(guess, screened.samples, found, held)}"
+            f"the model cannot fit these samples: it misses their phases by "
+            f"{math.degrees(found.rms):.2g}° RMS. "
+            f"{causes.likely_cause(guess, screened.samples, found, held)}"
         )
     if screened.misfit:
         warnings.append(
@@ -147,6 +154,7 @@ def _on_the_fit(
             f"The known thicknesses disagree with the phases by {100 * screened.scatter:.2g} % "
             "more than their stated uncertainty. That may be the coating's or the model's doing, "
             "so every later result carries it. If it is the gauge's, state its uncertainty."
+            + "".join(f" Check {name}, which is held." for name in held if name in scales(guess))
         )
     return warnings
 
@@ -177,8 +185,7 @@ def _covariance(
     names = list(uncertain)
     if screened.scatter:
         # Thickness goes with the square root of diffusivity.
-        scales = [f"{layer.name}.diffusivity" for layer in guess.fitted]
-        names += [name for name in scales if name not in names]
+        names += [name for name in scales(guess) if name not in names]
         covariance = np.pad(covariance, (0, len(names) - len(uncertain)))
-        covariance += np.diag([(name in scales) * (2 * screened.scatter) ** 2 for name in names])
+        covariance += np.diag(np.isin(names, scales(guess)) * (2 * screened.scatter) ** 2)
     return names, (covariance + covariance.T) / 2

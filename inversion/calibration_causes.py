@@ -13,7 +13,8 @@ from inversion.properties import properties_of, with_properties
 from inversion.stack import Stack
 
 _EXPLAINED = 0.2  # the most that a likely cause leaves of a misfit's chi-square
-_OF_THE_MODEL = (Cause.SIDEWAYS_FLOW, Cause.TRANSLUCENCY)
+_NOT_OF_PROPERTIES = (Cause.SIDEWAYS_FLOW, Cause.TRANSLUCENCY, Cause.DELAY)
+_USUAL_MISFIT = math.radians(0.5)
 _FREE = 0.1  # a spread of ln(thickness), so that no gauge's error counts against a cause
 
 
@@ -21,8 +22,8 @@ def require_our_convention(guess: Stack, samples: Sequence[Sample], found: Solut
     """`found` is from `search`. With the wrong sign a good insulator fits as a good conductor."""
 
     def badness(solution: Solution) -> float:
-        rms = math.sqrt(float((solution.residual**2).mean()))
-        return (math.degrees(rms) / 0.5) ** 2 + solution.objective - solution.cost
+        """Of the misfit, and of the properties' distance from their guesses."""
+        return (solution.rms / _USUAL_MISFIT) ** 2 + solution.objective - solution.cost
 
     if badness(found) < 4 + 2 * len(found.shifts):
         return
@@ -56,8 +57,10 @@ def likely_cause(
             value = properties_of(with_scaled_properties(start, trial.shifts))[name]
             least, advice = trial.chi_square, _remedy(name, value, name in held)
     shape = _shape_of_worst(stack, samples, found)
-    if shape.cause is Cause.DELAY or (not advice and shape.cause in _OF_THE_MODEL):
-        return f"{advice} {shape.message}".strip()
+    if advice and shape.cause is Cause.DELAY:
+        return f"{advice} An uncorrected delay looks much the same, so check the reference too."
+    if not advice and shape.cause in _NOT_OF_PROPERTIES:
+        return shape.message
     return advice or (
         "Check the layers and the reference measurement, and that the substrate is thermally "
         "thick, or leave the worst frequencies out."
@@ -87,12 +90,12 @@ def _other_models(stack: Stack, held: Collection[str]) -> Iterator[tuple[Stack, 
         name = f"{top.name}.penetration_depth"
         yield with_properties(stack, {name: top.thickness / 5}), name
     if stack.beam_radius is None:
-        yield with_properties(stack, {"beam_radius": 3e-3}), "beam_radius"
+        yield with_properties(stack, {"beam_radius": 2e-3}), "beam_radius"
 
 
 def _remedy(name: str, value: float, held: bool) -> str:
     if held:
-        return f"It fits better with {name} near {value:.2g} (SI), which is held: check that value."
+        return f"It fits better with {name} near {value:.3g} (SI), which is held: check that."
     if name == "beam_radius":
         return (
             "Heat seems to flow sideways, as under a narrow beam: try "

@@ -142,7 +142,7 @@ def _noise_verdict(
     # A model's error does not average out. As much of it as the residuals show is taken to
     # hide in each fitted property.
     share = 1 - factor**-2 if noise_known else 1.0
-    misfit = math.sqrt(share * np.average(judge.residual**2, weights=judge.points.noise**-2))
+    misfit = math.sqrt(share) * judge.rms
     return factor, misfit, math.sqrt(1 + share * freedom)
 
 
@@ -211,7 +211,7 @@ class _Labels:
             len(loose.residual) - loose.freedom - strict.fitted_properties - released, 1.0
         )
         if strict.objective - loose.objective < freedom * fdtri(
-            freedom, self._noise_freedom, 1 - 10 * _CHANCE
+            freedom, self._noise_freedom, 1 - 3 * _CHANCE
         ):
             return 0.0, self._noise_freedom
 

@@ -5,12 +5,14 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from inversion.beam import substrate_diffusivity
 from inversion.calibration_fit import GUESS_STD, Sample, Solution, solve
 from inversion.properties import properties_of
 from inversion.stack import Stack
 
 _VAGUEST = 0.5  # std of ln(property) beyond which it is not worth fitting
 _CONTRADICTED = 9.0  # rise in chi-square at which the samples rule a guess out
+_FAINTEST = 100.0  # chi-square that a fit must explain, or it may have fitted noise
 _SCALE = "substrate.effusivity"
 _AS_ASKED = "as asked"
 
@@ -19,11 +21,19 @@ def on_air(stack: Stack) -> bool:
     return stack.substrate.effusivity < 20
 
 
+def properties_with_defaults(stack: Stack) -> dict[str, float]:
+    return {"substrate.diffusivity": substrate_diffusivity(stack.substrate)} | properties_of(stack)
+
+
+def scales(stack: Stack) -> list[str]:
+    """The properties that turn what phase sees into each fitted layer's thickness."""
+    return [f"{layer.name}.diffusivity" for layer in stack.fitted]
+
+
 def unknowns(stack: Stack) -> list[str]:
     """What phase may depend on. Of two that it cannot tell apart, the earlier one is fitted."""
     held = [layer for layer in stack.layers if layer.bounds is None]
-    names = [f"{layer.name}.diffusivity" for layer in stack.fitted]
-    names += ["beam_radius", f"{stack.layers[0].name}.penetration_depth"]
+    names = [*scales(stack), "beam_radius", f"{stack.layers[0].name}.penetration_depth"]
     names += [f"{layer.name}.effusivity" for layer in stack.fitted]
     names += [f"{layer.name}.{key}" for layer in held for key in ("diffusivity", "effusivity")]
     names = [name for name in names if name in properties_of(stack)]
@@ -60,8 +70,8 @@ def hold_the_unseen(
             held[name] = reason
         elif name not in held:
             shown.append(index)
-    scales = {f"{layer.name}.diffusivity" for layer in guess.fitted}
-    if not shown or scales <= set(held):
+    signal = np.square(full.points.whiten(full.points.phase[:, None])).sum() - full.chi_square
+    if not shown or set(scales(guess)) <= set(held) or signal < _FAINTEST:
         raise ValueError(
             "the phases do not follow the thickness: they are too noisy, or the frequencies do "
             "not suit these layers. `coatwave plan` chooses frequencies"

@@ -13,10 +13,11 @@ from inversion.model import response, response_and_slope, with_scaled_properties
 from inversion.stack import Stack
 
 GUESS_STD = math.log(3)  # of the logarithm of a property before calibration
-FARTHEST = math.log(200)  # that a property may move from its guess
+_FARTHEST = math.log(200)  # that a property or a thickness may move
+_FARTHEST_RADIUS = math.log(9)  # a far narrower beam would leave the rings beyond the model's reach
 _STEP = 1e-7  # in ln(property), for slopes
 _COARSE = math.radians(0.2)  # the search's noise: finer valleys are slow to follow
-_TRIALS_PER_PROPERTY = 20
+_TRIALS_PER_START = 16
 _SEARCH_REACH = math.log(5)
 
 
@@ -40,6 +41,10 @@ class Sample:
 
     def vaguer(self, spread: float) -> "Sample":
         return replace(self, spread=np.hypot(self.spread, spread))
+
+
+def _farthest(name: str) -> float:
+    return _FARTHEST_RADIUS if name == "beam_radius" else _FARTHEST
 
 
 def reference_shift(
@@ -69,7 +74,7 @@ class Points:
             columns.append(
                 (at, ring, group, s.phase[rows, rings], s.noise[rows, rings], s.common[rows])
             )
-        self.row, self.ring, group, self._phase, self.noise, common = map(
+        self.row, self.ring, group, self.phase, self.noise, common = map(
             np.concatenate, zip(*columns, strict=True)
         )
         self.sample = self._owner[self.ring]
@@ -95,7 +100,7 @@ class Points:
         """
         columns = thickness[:, self._owner]
         values, slope = response_and_slope(stack, self.frequencies, columns, distance=self.distance)
-        measured = self._phase + self._shift(stack.beam_radius)
+        measured = self.phase + self._shift(stack.beam_radius)
         residual = np.angle(np.exp(1j * measured) / values[self.row, self.ring])
         return residual, (slope * columns[:, None])[:, self.row, self.ring]
 
@@ -140,6 +145,15 @@ class Solution:
         return len(self.residual) - self.fitted_properties - self.fitted_thicknesses
 
     @property
+    def rms(self) -> float:
+        """Of the residuals, in radians. Noisy points count for less."""
+        return math.sqrt(np.average(self.residual**2, weights=self.points.noise**-2))
+
+    @property
+    def astray(self) -> bool:
+        return any(abs(shift) > 0.98 * _farthest(name) for name, shift in self.shifts.items())
+
+    @property
     def objective(self) -> float:
         return self.cost + sum((shift / GUESS_STD) ** 2 for shift in self.shifts.values())
 
@@ -181,7 +195,9 @@ class _Problem:
         return np.vstack([self.points.whiten(columns * self.scale), np.eye(len(x))])
 
     def descend(self, x: NDArray, most_steps: int, tolerance: float) -> tuple[NDArray, float]:
-        limit = FARTHEST / self.scale
+        limit = np.full(len(x), _FARTHEST)
+        limit[: len(self.free)] = [_farthest(name) for name in self.free]
+        limit /= self.scale
         found = least_squares(
             self.residuals,
             np.clip(x, -0.99 * limit, 0.99 * limit),
@@ -237,7 +253,7 @@ def search(guess: Stack, samples: Sequence[Sample], free: Sequence[str], starts:
         for s in samples
     ]
     problem = _Problem(guess, coarse, free)
-    shape = (_TRIALS_PER_PROPERTY * len(free), len(free))
+    shape = (_TRIALS_PER_START * starts, len(free))
     trials = np.random.default_rng(0).uniform(-1, 1, shape) * _SEARCH_REACH / GUESS_STD
     order = np.argsort([np.square(problem.residuals(x)).sum() for x in trials])
     ends = [problem.descend(x, 30, 1e-3) for x in (0 * trials[0], *trials[order[:starts]])]

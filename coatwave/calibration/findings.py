@@ -7,7 +7,7 @@ from coatwave.analysis.summary import with_uncertainty
 from coatwave.calibration.validation import Validation
 from inversion import Stack
 from inversion.calibration import Study
-from inversion.properties import properties_of
+from inversion.calibration_choice import properties_with_defaults
 
 _UNITS = {"diffusivity": (1e6, " mm²/s"), "effusivity": (1, ""), "beam_radius": (1e3, " mm")}
 
@@ -22,15 +22,15 @@ def property_table(study: Study, truth: Stack | None) -> TextTable:
     calibration = study.calibration
 
     def shown(stack: Stack | None, name: str) -> str:
-        value = properties_of(stack).get(name) if stack else None
+        value = properties_with_defaults(stack).get(name) if stack else None
         scale, unit = _UNITS.get(name.rpartition(".")[2], (1e6, " µm"))
         return "" if value is None else f"{value * scale:.5g}{unit}"
 
     found = {
-        name: f"{shown(calibration.stack, name)} ± {100 * std:.{2 if std < 0.5 else 3}g} %"
+        name: f"{shown(calibration.stack, name)} ± {100 * std:.{2 if std < 0.99 else 3}g} %"
         for name, std in calibration.fitted.items()
     }
-    found |= {name: "held" for name in calibration.held}
+    found |= dict.fromkeys(calibration.held, "held")
     rows = [
         [name, shown(study.guess, name), text, shown(truth, name), calibration.held.get(name, "")]
         for name, text in found.items()

@@ -18,7 +18,7 @@ from coatwave.files.recipe import Recipe
 from coatwave.workflows.dry_runs import dry_run
 from coatwave.workflows.measuring import Progress
 from inversion import Stack
-from inversion.calibration_choice import held_from_the_start
+from inversion.calibration_choice import held_from_the_start, properties_with_defaults
 from inversion.properties import properties_of, with_properties
 from simulators.parts import STEPS
 
@@ -44,6 +44,8 @@ def sweep_panel(
     _require_ours(samples, overwrite)
     held_from_the_start(recipe.stack, hold)  # a wrong name is refused before the wait
     truth = with_properties(recipe.stack, recipe.tables.dry_run.truth or _unlike(recipe, hold))
+    if truth.beam_radius is not None:  # or the bench would take over the calibrated value
+        truth = with_properties(truth, properties_with_defaults(truth))
     text = with_truth(recipe.text, properties_of(truth))
     edges = np.arange(STEPS + 1) * recipe.tables.dry_run.size[0] // STEPS
     panel = _panel_recipe(text, recipe, edges.tolist())

@@ -37,7 +37,7 @@ class Specimen:
     entry: Entry
     sample: Sample  # what is fitted
     mean: RegionPhase  # what a later measurement would read
-    warning: str
+    sound: float  # share of the region's pixels
 
     def phase_under(self, stack: Stack) -> np.ndarray:
         """The mean phase, with the reference sample modelled under this stack's beam."""
@@ -190,13 +190,17 @@ def _specimen(entry: Entry, run: xr.Dataset, observed: Observed, region: np.ndar
         str(entry.file),
         None if on_axis else reference_sample(run, observed.stack.beam_radius),
     )
-    warning = ""
-    if mask.sum() < region.sum() / 2:
-        warning = f"Most pixels of sample {entry.name!r} are flagged, and are left out."
-    elif not mean.even:
-        warning = (
-            f"Sample {entry.name!r} is not even: its pixels differ by more than noise, so its "
-            "mean phase may belong to no one thickness. Choose a smaller region, around the "
-            "spot whose thickness is known."
+    return Specimen(entry, sample, mean, float(mask.sum() / region.sum()))
+
+
+def warnings_on(specimens: Sequence[Specimen]) -> list[str]:
+    warnings = []
+    if flagged := ", ".join(s.sample.name for s in specimens if s.sound < 0.5):
+        warnings.append(f"Most pixels are flagged, and are left out, in {flagged}.")
+    if uneven := ", ".join(s.sample.name for s in specimens if not s.mean.even):
+        warnings.append(
+            f"Not even: {uneven}. The pixels differ by more than noise, so their mean phase may "
+            "belong to no one thickness. Choose a smaller region around the spot whose thickness "
+            "is known, or give beam_radius if the light is a narrow beam."
         )
-    return Specimen(entry, sample, mean, warning)
+    return warnings

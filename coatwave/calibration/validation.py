@@ -41,8 +41,10 @@ class Score:
     def verdict(self) -> Verdict | None:
         if self.required is None:
             return None
-        met = self.rms(self.required.relative) <= self.required.value
-        return Verdict.PASS if met else Verdict.FAIL
+        if not self.rms(self.required.relative) <= self.required.value:
+            return Verdict.FAIL
+        # What is flagged here will be flagged on real parts, however near it comes.
+        return Verdict.UNDECIDED if np.mean(self.flags != 0) > 0.5 else Verdict.PASS
 
 
 @dataclass(frozen=True)

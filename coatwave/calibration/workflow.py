@@ -19,6 +19,7 @@ from coatwave.calibration.specimens import (
     load_runs,
     specimens_of,
     starting_stack,
+    warnings_on,
 )
 from coatwave.calibration.validation import Validation, validate
 from coatwave.files.outputs import require_free, write_whole
@@ -26,7 +27,8 @@ from coatwave.files.phase_tables import Convention
 from coatwave.files.recipe import Recipe
 from coatwave.files.sweep_table import Precision
 from coatwave.outputs.pictures import png
-from inversion.calibration import Study, study
+from inversion.calibration import Study, rough_fit, study
+from inversion.calibration_fit import Sample
 
 log = logging.getLogger("coatwave")
 
@@ -73,7 +75,7 @@ def calibrate_files(
         )
     runs = load_runs(entries, convention)
     found, specimens = _under_its_convention(recipe, entries, runs, hold, samples)
-    for warning in (*filter(None, (s.warning for s in specimens)), *found.calibration.warnings):
+    for warning in (*warnings_on(specimens), *found.calibration.warnings):
         log.warning("%s", warning)
     factor = 1.0 if all(map(has_noise, runs.values())) else found.screened.noise_factor
     validation = validate(found, specimens, required, factor)
@@ -107,11 +109,11 @@ def _under_its_convention(
 
     specimens = specimens_of(recipe, entries, runs)
     try:
-        found = _fit(recipe, specimens, runs, hold)
-        if any(len(specimen.sample.distance) > 1 for specimen in specimens):
+        if any(specimen.sample.distance.any() for specimen in specimens):
             # The rings were averaged along a guessed trend of phase with distance.
-            specimens = specimens_of(replace(recipe, stack=found.calibration.stack), entries, runs)
-            found = _fit(recipe, specimens, runs, hold)
+            better = rough_fit(recipe.stack, _to_fit(specimens), hold)
+            specimens = specimens_of(replace(recipe, stack=better), entries, runs)
+        found = _fit(recipe, specimens, runs, hold)
     except ValueError as error:
         advice = convention_advice(list(runs.values()), fits)
         raise ValueError(f"{table}: {advice or str(error).rstrip('.') + '.'}") from None
@@ -121,5 +123,9 @@ def _under_its_convention(
 
 
 def _fit(recipe: Recipe, specimens: Sequence[Specimen], runs: Runs, hold: Collection[str]) -> Study:
-    samples = [specimen.sample for specimen in specimens if not specimen.entry.is_test]
-    return study(recipe.stack, samples, hold, noise_known=all(map(has_noise, runs.values())))
+    noise_known = all(map(has_noise, runs.values()))
+    return study(recipe.stack, _to_fit(specimens), hold, noise_known=noise_known)
+
+
+def _to_fit(specimens: Sequence[Specimen]) -> list[Sample]:
+    return [specimen.sample for specimen in specimens if not specimen.entry.is_test]
