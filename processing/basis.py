@@ -137,15 +137,16 @@ def solve(basis: Basis, gram: np.ndarray) -> Solution | None:
 
     def variance(rows: list[int]) -> float:
         # The ridge makes a function that copies the signal ruinous, and any other copy harmless.
-        inverse = np.linalg.inv(gram[np.ix_(rows, rows)] + 1e-11 * np.eye(len(rows)))
+        inverse = np.linalg.inv(gram[np.ix_(rows, rows)] + 1e-12 * np.eye(len(rows)))
         return float(np.abs(np.diag(inverse)[:signal]).reshape(-1, 2).mean(axis=1).max() / 2)
 
     def include(row: int, limit: float, spare: float) -> bool:
         if variance([*chosen, row]) > limit:
             return False
         overlap = gram[chosen, row]
-        new = gram[row, row] - overlap @ np.linalg.solve(gram[np.ix_(chosen, chosen)], overlap)
-        if new < _REDUNDANT:
+        shares = np.linalg.solve(gram[np.ix_(chosen, chosen)], overlap)
+        # Large shares mean a cluster of aliases, whose differences would drown in rounding.
+        if gram[row, row] - overlap @ shares < _REDUNDANT * (1 + 0.1 * shares @ shares):
             return True
         if count - len(chosen) - 1 < spare:
             return False

@@ -13,10 +13,11 @@ import numba
 import numpy as np
 
 PASS = 64  # frames that are summed at once; float32 adds that many 16-bit counts exactly
-# Pixels worked on together: few enough for the cache and for BLAS to start no threads of its
-# own, and no power of two, whose rows would all compete for the same cache lines.
-TILE = 272
-_FEWEST_PIXELS_PER_THREAD = 32 * TILE
+# Pixels worked on together: few enough for the cache, and no power of two, whose rows would all
+# compete for the same cache lines.
+TILE = 704
+_ROWS_PER_PRODUCT = 10  # so few that BLAS starts no threads of its own
+_FEWEST_PIXELS_PER_THREAD = 12 * TILE
 # Counts. A pixel that changes by more within a pass would lose its noise to float32's rounding.
 _LARGEST_RMS_CHANGE = 800.0
 
@@ -121,7 +122,14 @@ def _sum_pass(
             c, d = real(f2[p]) - base, real(f3[p]) - base
             change[n, p], change[n + 1, p], change[n + 2, p], change[n + 3, p] = a, b, c, d
             square[p] += (a * a + b * b) + (c * c + d * d)
-    np.dot(weights, change, part[: len(weights)])
+    _multiply(weights, change, part)
+
+
+@_step
+def _multiply(matrix: np.ndarray, tile: np.ndarray, product: np.ndarray) -> None:
+    for top in range(0, len(matrix), _ROWS_PER_PRODUCT):
+        bottom = min(top + _ROWS_PER_PRODUCT, len(matrix))
+        np.dot(matrix[top:bottom], tile, product[top:bottom])
 
 
 @_step
@@ -178,7 +186,7 @@ def finish(
             source = sums[k, left:right]
             for p in range(width):
                 tile[k, p] = source[p]
-        np.dot(maps, tile, mapped)
+        _multiply(maps, tile, mapped)
         energy = sums[size, left:right]
         for p in range(width):
             noise[p] = energy[p]

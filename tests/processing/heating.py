@@ -2,7 +2,6 @@
 
 import numpy as np
 
-
 # 1/√s = ∫ dλ / (π √λ (s + λ)), summed over a geometric grid of rates λ.
 _RATES = np.exp(np.arange(-24, 16, 0.5) + 0.05)
 _STEEL = (_RATES, 0.5 * np.sqrt(_RATES) / np.pi)
