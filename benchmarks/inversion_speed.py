@@ -61,7 +61,8 @@ def _phase(microns: NDArray, exponent: NDArray, reflection: NDArray) -> NDArray:
 
 def _constants(stack: Stack) -> tuple[NDArray, NDArray]:
     diffusivity = np.array([layer.diffusivity for layer in stack.layers])
-    e = np.array([AIR_EFFUSIVITY, *(m.effusivity for m in (*stack.layers, stack.substrate))])
+    coats = [layer.effusivity for layer in stack.layers]
+    e = np.array([AIR_EFFUSIVITY, *coats, stack.substrate.effusivity])
     reflection = (e[:-1] - e[1:]) / (e[:-1] + e[1:])
     reflection[0] *= -1
     return -2e-6 * (1 + 1j) * np.sqrt(np.pi * FREQUENCIES / diffusivity[:, None]), reflection

@@ -63,6 +63,13 @@ class Calibrated:
     covariance: tuple[tuple[float, ...], ...]  # of the properties' natural logarithms
     ranges: tuple[tuple[float, float], ...]  # m, one for each fitted layer
 
+    def __post_init__(self) -> None:
+        # A stack is the key to its tables, so lists and arrays become tuples.
+        object.__setattr__(self, "properties", tuple(self.properties))
+        for name in ("covariance", "ranges"):
+            rows = tuple(tuple(map(float, row)) for row in getattr(self, name))
+            object.__setattr__(self, name, rows)
+
 
 @dataclass(frozen=True)
 class Stack:

@@ -1,5 +1,7 @@
 """Bounded least squares from one start: Levenberg-Marquardt with an active set."""
 
+from numpy.typing import NDArray
+
 from inversion.kernel.forward import evaluate
 from inversion.kernel.lanes import (
     Lanes,
@@ -16,6 +18,7 @@ from inversion.kernel.lanes import (
 )
 from inversion.kernel.layout import SOLUTION, Model, Work
 
+LEAST_LEEWAY = 0.02
 _MOST_STEPS = 60
 _UPHILL_STEPS = 2  # in a row: cutting across the bends of a narrow valley beats creeping along it
 
@@ -61,20 +64,34 @@ def eliminate(work: Work, unknowns: int, columns: int) -> None:
                     store(q, (column, row), load(q, (column, row)) - share * load(q, (k, row)))
 
 
+@inlined
+def _stepped(model: Model, work: Work, j: int) -> Lanes:
+    """Thickness after the step. One that reaches a bound lands on it exactly."""
+    x, step = load(work.x, j), load(work.step, j)
+    inside = where(step >= model.high[j] - x, model.high[j], x + step)
+    return where(step <= model.low[j] - x, model.low[j], inside)
+
+
+@compiled
+def _presses_outward(model: Model, work: Work, j: int, residuals: NDArray, row: int) -> Mask:
+    """Whether layer `j` is on a bound after its step, and these residuals would push it beyond."""
+    x = _stepped(model, work, j)
+    low, high = x <= model.low[j], x >= model.high[j]
+    downhill = full(0.0)
+    if anywhere(low | high):
+        for f in range(len(work.data)):
+            downhill += load(work.weight, f) * load(work.design, (j, f)) * load(residuals, (row, f))
+    return (low & (downhill < 0)) | (high & (downhill > 0))
+
+
 @compiled
 def _plan_step(model: Model, work: Work) -> Lanes:
     """Set `work.step` to the damped step within the bounds; return the chi-square it promises."""
     frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
     for j in range(layers):
-        x, downhill = load(work.x, j), full(0.0)
-        if anywhere((x <= model.low[j]) | (x >= model.high[j])):
-            for f in range(frequencies):
-                slope = load(work.design, (j, f))
-                downhill += load(work.weight, f) * slope * load(work.design, (last, f))
-        pinned = ((x <= model.low[j]) & (downhill < 0)) | ((x >= model.high[j]) & (downhill > 0))
-        store(work.pinned, j, where(pinned, 1.0, 0.0))
         store(work.step, j, 0.0)
-    for _ in range(layers + 1):
+        store(work.pinned, j, where(_presses_outward(model, work, j, work.design, last), 1.0, 0.0))
+    for attempt in range(2 * layers):
         eliminate(work, layers, layers + 1)
         # Pin the layer that would meet its bound first, and solve again for the others.
         first, first_layer = full(1.0), full(-1.0)
@@ -86,23 +103,21 @@ def _plan_step(model: Model, work: Work) -> Lanes:
             share = step / wanted
             sooner = free & (share < first)
             first, first_layer = where(sooner, share, first), where(sooner, j, first_layer)
-        if not anywhere(first < 1):
-            break
+        again = first < 1
         for j in range(layers):
-            store(work.pinned, j, where(first_layer == j, 1.0, load(work.pinned, j)))
+            pinned = load(work.pinned, j) > 0
+            # The others' steps may have taken the pressure off a bound.
+            if attempt < layers - 1:
+                freed = pinned & ~again & ~_presses_outward(model, work, j, work.columns, layers)
+                pinned, again = pinned & ~freed, again | freed
+            store(work.pinned, j, where(pinned | (first_layer == j), 1.0, 0.0))
+        if not anywhere(again):
+            break
     promised = full(0.0)
     for f in range(frequencies):
         residual = load(work.columns, (layers, f))
         promised += load(work.weight, f) * residual * residual
     return promised
-
-
-@compiled
-def _stepped(model: Model, work: Work, j: int) -> Lanes:
-    """Thickness after the step. One that reaches a bound lands on it exactly."""
-    x, step = load(work.x, j), load(work.step, j)
-    inside = where(step >= model.high[j] - x, model.high[j], x + step)
-    return where(step <= model.low[j] - x, model.low[j], inside)
 
 
 @inlined
@@ -111,19 +126,22 @@ def leeway(work: Work) -> float:
 
     With no frequency to spare, every fold of the model has a rival close behind it.
     """
-    return 0.25 if len(work.data) > len(work.x) else 0.02
+    return 0.25 if len(work.data) > len(work.x) else LEAST_LEEWAY
 
 
 @compiled
-def descend(model: Model, work: Work, moving: Mask, to_beat: Lanes) -> Lanes:
-    """Move `work.x` to the bottom of its valley; return chi-square, and leave the design there.
+def descend(
+    model: Model, work: Work, moving: Mask, to_beat: Lanes, allowance: Lanes
+) -> tuple[Lanes, Mask]:
+    """Move `work.x` down its valley, and leave the design there.
 
-    A descent that cannot get below `to_beat`, the best solution's chi-square, ends early.
+    A descent ends early if it heads for the best solution so far, or cannot get within
+    `allowance` of its chi-square, `to_beat`. Returns chi-square, and where the bottom was reached.
     """
     frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
     lowest, caution, uphill = full(3e38), full(0.3), full(0.0)
     chi_square = promised = lowest
-    small = moving
+    small = settled = moving
     for count in range(_MOST_STEPS + 1):
         chi_square = evaluate(model, work, 0, last)
         improved = chi_square < lowest
@@ -151,9 +169,9 @@ def descend(model: Model, work: Work, moving: Mask, to_beat: Lanes) -> Lanes:
             gap += step * scale
             after += gap * gap
         # A step's own error goes with its square, and must vanish beside the noise.
-        small = (stride < where(promised > 0.1, 0.02, 0.003)) & (gain * stride * stride < 3e-4)
+        small = (stride < where(promised > 0.1, 0.02, 0.001)) & (gain * stride * stride < 3e-4)
         settled = gain <= minimum(0.05 * chi_square, 0.02 + stride) + 1e-4 * chi_square
-        beaten = gain < 0.2 * (chi_square - to_beat + 4)
+        beaten = gain < 0.2 * (chi_square - to_beat - allowance + 4)
         homing = (after < leeway(work) * before) & (before < 0.5) & (promised > to_beat - 1)
         level = chi_square < lowest + 0.3  # rounding alone can lift chi-square nearly this much
         moving &= ~(level & (small | settled | beaten | homing))
@@ -170,4 +188,4 @@ def descend(model: Model, work: Work, moving: Mask, to_beat: Lanes) -> Lanes:
     # A last step this small needs no check.
     for j in range(layers):
         store(work.x, j, where(small, _stepped(model, work, j), load(work.x, j)))
-    return where(small, promised, chi_square)
+    return where(small, promised, chi_square), small | settled

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 32
 
@@ -23,12 +23,12 @@ Mask: TypeAlias = Any
 
 # Kernels allocate nothing, so they can do without reference counts, which threads contend for.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-compiled: Callable[[Callable], Any] = njit(
-    **OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
-inlined: Callable[[Callable], Any] = njit(
-    **OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True
-)
+_INTERNAL: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+compiled: Callable[[Callable], Any] = njit(**_INTERNAL)
+inlined: Callable[[Callable], Any] = njit(**_INTERNAL | {"forceinline": True})
+
+# The first parameter of an intrinsic is numba's own, and callers leave it out.
+intrinsic: Callable[[Callable], Any] = extending.intrinsic
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
@@ -233,8 +233,8 @@ def imag(_: Any, z: Any) -> Any:
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """Where a row of lanes starts. Indices are not checked, and may not be negative."""
     kind, index_kind = signature.args[:2]
-    if isinstance(index_kind, types.BaseTuple):
-        pairs = list(zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True))
+    if isinstance(index_kind, types.Tuple | types.UniTuple):
+        pairs = list(zip(cgutils.unpack_tuple(builder, values[1]), index_kind.types, strict=True))
     else:
         pairs = [(values[1], index_kind)]
     indices = [context.cast(builder, index, own, types.intp) for index, own in pairs]

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from inversion.kernel.lanes import LANES
 
+ROUNDING = 5e-7  # rad, of a phase computed in float32
 MOST_STARTS = 12  # descents for one pixel
 VARIANT_STEP = 0.01  # in ln(property), to either side along each axis of a calibration's covariance
 

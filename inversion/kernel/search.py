@@ -14,7 +14,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from inversion.kernel import verdict
-from inversion.kernel.descent import descend, leeway
+from inversion.kernel.descent import LEAST_LEEWAY, descend, leeway
 from inversion.kernel.forward import wrapped
 from inversion.kernel.lanes import (
     OPTIONS,
@@ -43,6 +43,7 @@ from inversion.kernel.layout import (
 from inversion.kernel.verdict import RIVAL_MARGIN
 
 _STARTS_IF_UNRESOLVED = 4
+_NEARBY = 0.25  # relative thickness; closer in, a narrow valley's bend looks like a fold
 
 
 @inlined
@@ -113,8 +114,11 @@ def _close_cells(model: Model, grid: Grid, work: Work, shortlist: NDArray, count
     at its end trace back to about the right thickness: the model has no fold in between.
     """
     frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
-    travelled = full(1e-9)
+    travelled, share = full(1e-9), full(leeway(work))
     for j in range(layers):
+        # A descent can run aground on a bound, with its valley's bottom close by.
+        aground = (load(work.x, j) <= model.low[j]) | (load(work.x, j) >= model.high[j])
+        share = where(aground, LEAST_LEEWAY, share)
         start = load(work.start, j)
         store(work.lowest, j, 1 / (start + model.thin[j]))
         gap = (load(work.x, j) - start) * load(work.lowest, j)
@@ -123,12 +127,13 @@ def _close_cells(model: Model, grid: Grid, work: Work, shortlist: NDArray, count
         for f in range(frequencies):
             pull = full(0.0)
             for k in range(j, layers):
-                share = load(work.columns, (k, frequencies + j)) * load(work.pivot, k)
-                pull += share * load(work.columns, (k, f))
+                factor = load(work.columns, (k, frequencies + j)) * load(work.pivot, k)
+                pull += factor * load(work.columns, (k, f))
             pull *= load(work.weight, f)
             store(work.pull, (j, f), pull)
             origin += pull * load(work.design, (last, f))
         store(work.step, j, origin)
+    nearby = _NEARBY if layers > 1 else 0.0
     for place in range(count):
         is_open = load(work.open, place) > 0
         if not anywhere(is_open):
@@ -147,7 +152,7 @@ def _close_cells(model: Model, grid: Grid, work: Work, shortlist: NDArray, count
             from_end += gap * gap
             gap = (load(work.start, j) - thickness) * load(work.lowest, j)
             from_start += gap * gap
-        is_open &= (error > leeway(work) * from_end) & (from_start > 2.8 * leeway(work) * travelled)
+        is_open &= (error > share * (from_end + nearby**2)) & (from_start > 2.8 * share * travelled)
         store(work.open, place, where(is_open, 1.0, 0.0))
 
 
@@ -176,14 +181,15 @@ def _start_at_farthest(
 
 
 @compiled
-def _give_up_on_unresolved(model: Model, work: Work, count: int) -> None:
+def _give_up_on_unresolved(model: Model, work: Work, chi_square: Lanes, count: int) -> None:
     """Their valley is one long trough, whose ends the descents so far have found."""
     resolved = full(0.0) == 0
     for j in range(len(work.x)):
         x, noise = load(work.best, (SOLUTION, j)), load(work.best, (NOISE, j))
         resolved &= verdict.is_resolved(x, sqrt(noise), model.high[j])
+    go_on = resolved | (chi_square > len(work.data) + RIVAL_MARGIN)
     for place in range(count):
-        store(work.open, place, where(resolved, load(work.open, place), 0.0))
+        store(work.open, place, where(go_on, load(work.open, place), 0.0))
 
 
 @compiled
@@ -216,15 +222,21 @@ def _fit_block(
     layers = len(work.x)
     _start_at_nearest(grid, work)
     lowest, lowest_plain, overshoot = full(math.inf), full(math.inf), full(0.0)
+    allowance = full(0.0)  # what an error of calibration may add to the plain chi-square
     count = starts = 0
     while starts < MOST_STARTS:
         for j in range(layers):
             store(work.x, j, load(work.start, j))
-        plain = descend(model, work, searching, lowest_plain)
+        plain, at_bottom = descend(model, work, searching, lowest_plain, allowance)
         verdict.limit_by_bounds(model, work)
-        chi_square, expected = plain, full(0.0)
+        chi_square = plain
         if len(model.axis_std):
-            chi_square, expected = verdict.allow_for_calibration(model, work)
+            chi_square = lowest + plain - lowest_plain
+            contends = (searching & at_bottom) | (plain < lowest_plain)
+            if anywhere(contends):
+                unexplained, expected = verdict.allow_for_calibration(model, work)
+                chi_square = where(contends, unexplained, chi_square)
+                allowance = 4 * expected if starts == 0 else allowance
         chi_square = where(searching, chi_square, math.inf)
         beyond = verdict.find_variances(model, work)
         better = (chi_square < lowest - 0.01) | (full(starts) == 0)
@@ -241,11 +253,11 @@ def _fit_block(
             ):
                 store(work.best, (row, j), where(better, value, load(work.best, (row, j))))
         if starts == 0:
-            limit = where(searching, plain + RIVAL_MARGIN + 4 * expected, 0.0)
+            limit = where(searching, plain + RIVAL_MARGIN + allowance, 0.0)
             count = _open_cells(grid, work, limit, shortlist)
         starts += 1
         if starts == _STARTS_IF_UNRESOLVED:
-            _give_up_on_unresolved(model, work, count)
+            _give_up_on_unresolved(model, work, lowest, count)
         _close_cells(model, grid, work, shortlist, count)
         searching = _start_at_farthest(model, grid, work, shortlist, count)
         if not anywhere(searching):

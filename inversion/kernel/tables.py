@@ -1,9 +1,4 @@
-"""The kernel's view of a stack at a set of frequencies, built once and kept.
-
-Under a beam, pixels are sorted into rings around its axis. The hundreds of waves of the Hankel
-transform are replaced by the dozen or so that span them over the bounds, with weights that are
-polynomials in a pixel's offset within its ring.
-"""
+"""The kernel's view of a stack at a set of frequencies, built once and kept."""
 
 import math
 from functools import lru_cache
@@ -11,30 +6,16 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from inversion import beam
-from inversion.kernel.layout import VARIANT_STEP, Grid, Model
+from inversion.kernel.layout import ROUNDING, VARIANT_STEP, Grid, Model
+from inversion.kernel.rings import ring_weights, spread_samples
 from inversion.model import wave_responses, waves_in, with_scaled_properties
 from inversion.stack import Stack
 
-_ROUNDING = 5e-7  # rad, of a phase computed in float32
-_WORST_FLOOR = 0.03  # rad; where a beam's wave is too faint to compute better, it is no data
-_RING_WIDTH = 0.1  # in ln(1 + (distance / beam radius)²)
-_OFFSETS = np.cos(np.linspace(np.pi, 0, 7))  # Chebyshev points across a ring, inside first
-_CELL_SLACK = 1.2
-_SPAN_TOLERANCE = 3e-7
+_CELL_SLACK = 1.2  # a cell's corners only sample its extent
 
 # By the number of fitted layers: the grid's step in ln(thickness), and its most nodes per layer.
-_GRID_SIZES = {1: (0.08, 160), 2: (0.2, 40), 3: (0.3, 13), 4: (0.4, 6), 5: (0.5, 5), 6: (0.5, 4)}
+_GRID_SIZES = {1: (0.035, 400), 2: (0.2, 40), 3: (0.3, 13), 4: (0.4, 6), 5: (0.5, 5), 6: (0.5, 4)}
 MOST_FITTED_LAYERS = max(_GRID_SIZES)
-
-
-def ring_coordinate(stack: Stack, lowest_frequency: float, distance: NDArray) -> NDArray:
-    """Its whole part is the ring. It is NaN where the wave does not reach."""
-    radius = stack.beam_radius
-    assert radius is not None
-    reach = 4 * radius + 12 * beam.longest_diffusion_length(stack, lowest_frequency)
-    within = distance <= min(reach, beam.FARTHEST * radius)
-    return np.where(within, np.log1p((distance / radius) ** 2) / _RING_WIDTH, np.nan)
 
 
 @lru_cache(maxsize=16)
@@ -49,10 +30,10 @@ def tables_for(stack: Stack, hertz: tuple[float, ...], rings: int) -> list[tuple
     if stack.beam_radius is None:
         wavenumbers = np.zeros((len(hertz), 1))
         weights = np.ones((1, len(variants), len(hertz), 1, 1))
-        floors = np.full((1, len(hertz)), _ROUNDING)
+        floors = np.full((1, len(hertz)), ROUNDING)
     else:
-        samples = _samples(low, high, thin)
-        wavenumbers, weights, floors = _beam_weights(variants, frequencies, samples, rings)
+        samples = spread_samples(low, high, thin)
+        wavenumbers, weights, floors = ring_weights(variants, frequencies, samples, rings)
     is_fitted = np.array([layer.bounds is not None for layer in stack.layers])
     model = Model(
         media=np.array([_media(v, frequencies, wavenumbers) for v in variants], np.complex64),
@@ -158,59 +139,3 @@ def _grid(
         extent=_single(np.stack([along.min(2) - bulge, along.max(2) + bulge], axis=2)),
         centre=_single(centre),
     )
-
-
-def _samples(low: NDArray, high: NDArray, thin: NDArray) -> NDArray:
-    """Thicknesses (fitted layer, sample) all over the bounds, and more densely at their edges."""
-    layers = len(low)
-    even = np.linspace(0, np.pi, 40 * layers**2)
-    shares = np.random.default_rng(0).permuted(np.tile(1 - np.cos(even), (layers, 1)) / 2, axis=1)
-    shares = np.hstack([shares, np.indices((2,) * layers).reshape(layers, -1)])
-    return (low + thin)[:, None] * ((high + thin) / (low + thin))[:, None] ** shares - thin[:, None]
-
-
-def _beam_weights(
-    variants: list[Stack], frequencies: NDArray, samples: NDArray, rings: int
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Wavenumbers (frequency, wave), and for each ring the weights and the error that is left."""
-    stack = variants[0]
-    assert stack.beam_radius is not None
-    coordinate = np.arange(rings)[:, None] + (1 + _OFFSETS) / 2
-    distance = stack.beam_radius * np.sqrt(np.expm1(_RING_WIDTH * coordinate)).ravel()
-    chosen = _spanning_wavenumbers(stack, frequencies, samples)
-    to_powers = np.linalg.inv(np.vander(_OFFSETS)).T
-    weights = np.empty((rings, len(variants), *chosen.shape, len(_OFFSETS)), complex)
-    floors = np.empty((rings, len(frequencies)))
-    for v, variant in enumerate(variants):
-        wavenumbers, shares = beam.radial_waves(variant, frequencies.min(), distance.max())
-        shares = beam.shares_at(distance, wavenumbers, shares)
-        for f, frequency in enumerate(frequencies):
-            exact = _sampled(variant, frequency, wavenumbers, samples) @ shares
-            basis = _sampled(variant, frequency, chosen[f], samples)
-            scale = abs(exact[:, :1])
-            solution = np.linalg.lstsq(basis / scale, exact / scale, rcond=1e-9)[0]
-            by_ring = solution.reshape(-1, rings, len(_OFFSETS)) @ to_powers
-            weights[:, v, f] = by_ring.swapaxes(0, 1)
-            if v == 0:
-                error = abs(basis @ solution - exact) + _ROUNDING * abs(basis) @ abs(solution)
-                floors[:, f] = (error / abs(exact)).max(0).reshape(rings, -1).max(1)
-    return chosen, weights, np.where(floors < _WORST_FLOOR, floors, np.inf)
-
-
-def _spanning_wavenumbers(stack: Stack, frequencies: NDArray, samples: NDArray) -> NDArray:
-    from scipy.linalg import qr  # slow to import, and even light never needs it
-
-    wavenumbers, shares = beam.radial_waves(stack, frequencies.min(), 0.0)
-    orders, count = [], 1
-    for frequency in frequencies:
-        terms = _sampled(stack, frequency, wavenumbers, samples) * shares
-        triangle, order = qr(terms / abs(terms.sum(1))[:, None], mode="r", pivoting=True)
-        orders.append(order)
-        count = max(count, (abs(np.diag(triangle)) > _SPAN_TOLERANCE * len(terms) ** 0.5).sum())
-    return wavenumbers[np.array(orders)[:, :count]]
-
-
-def _sampled(stack: Stack, frequency: float, wavenumbers: NDArray, samples: NDArray) -> NDArray:
-    """Responses (sample, wavenumber)."""
-    waves = waves_in(stack, np.array([frequency]), wavenumbers)
-    return wave_responses(stack, waves, samples)[0, 0].T

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from inversion.kernel.lanes import LANES
 from inversion.kernel.layout import GROUP, THICKNESS, Work, aligned, new_work
+from inversion.kernel.rings import ring_coordinate
 from inversion.kernel.search import fit_blocks
-from inversion.kernel.tables import ring_coordinate, tables_for
+from inversion.kernel.tables import tables_for
 from inversion.stack import Stack
 
 _TILE = 8192  # pixels
@@ -69,7 +70,7 @@ def fit_pixels(
         coordinate = ring_coordinate(stack, frequencies.min(), distance)
         tiles = _tiles_by_ring(coordinate)
         # Rounded up, so that a beam that wanders a little finds its tables again.
-        rings = 8 * (max((ring for ring, _ in tiles), default=0) // 8 + 1)
+        rings = 1 + 8 * -(-max((ring for ring, _ in tiles), default=0) // 8)
     tables = tables_for(stack, tuple(frequencies.tolist()), rings)
 
     def fit_tile(tile: tuple[int, Pixels]) -> None:

@@ -1,0 +1,121 @@
+"""The interface of `invert`: shapes, missing data and bad input."""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from inversion import Calibrated, Flag, invert, response, warm_up
+from inversion.kernel.search import fit_blocks
+from tests.inversion.cases import (
+    CAR,
+    FREQUENCIES,
+    NOISE,
+    PAINT,
+    TWO,
+    measured,
+    near_nominal,
+    stack_of,
+)
+
+PHASE = np.angle(response(PAINT, FREQUENCIES))
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (0,), (8,), (3, 5), (2, 3, 4), (130, 131)])
+def test_any_trailing_shape(shape):
+    truth = near_nominal(TWO, int(np.prod(shape))).reshape(2, *shape)
+    fit = invert(TWO, FREQUENCIES, measured(TWO, truth, 0), NOISE)
+    assert fit.thickness_std.shape == fit.thickness_systematic_std.shape == truth.shape
+    assert fit.flags.shape == fit.total.shape == fit.extrapolated.shape == shape
+    assert fit.flags.dtype == fit.total_flags.dtype == np.uint16
+    assert_allclose(fit.thickness, truth, rtol=1e-4)
+    assert_allclose(fit.total, truth.sum(0), rtol=1e-4)
+    assert not (fit.flags.any() or fit.extrapolated.any() or fit.total_systematic_std.any())
+
+
+def test_a_list_of_std_goes_along_the_frequencies_even_on_a_square():
+    phase, std = measured(PAINT, near_nominal(PAINT, 8)), NOISE * np.arange(1, 9)
+    listed = invert(PAINT, FREQUENCIES, phase, list(std))
+    spelt_out = invert(PAINT, FREQUENCIES, phase, np.repeat(std[:, None], 8, axis=1))
+    assert_array_equal(listed.thickness_std, spelt_out.thickness_std)
+
+
+def test_whole_turns_do_not_count():
+    turns = np.array([0, 1, -1, 2, 1000, -50, 0, 3])
+    fit = invert(PAINT, FREQUENCIES, PHASE + 2 * np.pi * turns, np.radians(0.001))
+    assert fit.flags == 0
+    assert fit.thickness == pytest.approx([60e-6], rel=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_missing_data_is_left_out_and_spoils_no_other_pixel():
+    phase, std = np.repeat(PHASE[:, None], 6, axis=1), np.full((8, 6), NOISE)
+    phase[:4, 1] = [np.nan, np.inf, 3, 3]
+    std[:4, 1] = [0, NOISE, np.nan, np.inf]
+    phase[:, 2], std[:, 3] = np.nan, np.inf
+    phase = np.ma.masked_array(phase, np.broadcast_to(np.arange(6) == 4, phase.shape))
+    fit = invert(PAINT, FREQUENCIES, phase, std)
+    assert_array_equal(fit.flags, [0, 0, *[Flag.NO_SIGNAL] * 3, 0])
+    assert_array_equal(fit.total_flags, fit.flags)
+    assert_allclose(fit.total, [60e-6, 60e-6, np.nan, np.nan, np.nan, 60e-6], rtol=1e-5)
+    fewer = invert(PAINT, FREQUENCIES[4:], PHASE[4:], NOISE)
+    assert fit.total_std[1] == pytest.approx(fewer.total_std, rel=0.01)
+
+
+def test_one_compilation_serves_all_input():
+    warm_up()
+    phase = measured(CAR, near_nominal(CAR, 10))
+    invert(CAR, FREQUENCIES, np.asfortranarray(phase, np.float32), 1)
+    invert(replace(TWO, beam_radius=1e-3), FREQUENCIES[::3], phase[::3, ::2], NOISE, distance=1e-3)
+    invert(PAINT, 5, 0, 1)
+    assert len(fit_blocks.signatures) == 1
+
+
+def test_threads_do_not_disturb_each_other():
+    jobs = [(stack, measured(stack, near_nominal(stack, 9000))) for stack in (PAINT, TWO)] * 3
+
+    def thickness(job):
+        return invert(job[0], FREQUENCIES, job[1], NOISE).thickness
+
+    with ThreadPoolExecutor(4) as pool:
+        for job, together in zip(jobs, list(pool.map(thickness, jobs)), strict=True):
+            assert_array_equal(together, thickness(job))
+
+
+def test_import_is_light():
+    check = "import sys, inversion; sys.exit('numba' in sys.modules or 'scipy' in sys.modules)"
+    subprocess.run([sys.executable, "-c", check], check=True)
+
+
+def _calibrated(covariance=((1e-4,),), ranges=((1e-5, 1e-4),), name="coat1.diffusivity"):
+    return replace(PAINT, calibrated=Calibrated((name,), covariance, ranges))
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"stack": stack_of((60, 0.12, 600, None), on=13000)}, "no layers have bounds"),
+        ({"stack": stack_of(*[(9, 0.1, 600, (5, 20))] * 7, on=13000)}, "from 1 to 6"),
+        ({"stack": _calibrated(ranges=())}, "calibrate again"),
+        ({"stack": _calibrated(covariance=((1, 0),))}, "calibrate again"),
+        ({"stack": _calibrated(covariance=((-1,),))}, "negative variance"),
+        ({"stack": _calibrated(name="primer.diffusivity")}, "no property"),
+        ({"frequencies": -FREQUENCIES}, "positive"),
+        ({"frequencies": np.arange(1, 2000)}, "more than"),
+        ({"phase": np.zeros((5, 8))}, r"8 frequencies, not \(5, 8\)"),
+        ({"phase": np.ones(8, complex)}, "numpy.angle"),
+        ({"phase_std": 0}, "positive"),
+        ({"phase_std": [NOISE] * 7 + [-1]}, "positive"),
+        ({"phase_std": [NOISE] * 3}, "does not go with"),
+        ({"distance": [0, 1]}, "does not go with"),
+        ({"distance": np.nan}, "finite"),
+    ],
+)
+def test_bad_input_is_named(changes, words):
+    good = {"stack": PAINT, "frequencies": FREQUENCIES, "phase": PHASE, "phase_std": NOISE}
+    with pytest.raises(ValueError, match=words):
+        invert(**good | changes)
