@@ -84,7 +84,7 @@ class Basis:
         """
         first, last = self.span
         drift = self._drift(first + (last - first) * np.linspace(0, 1, 128) ** 2)
-        triangle = np.linalg.qr(drift.T, mode="r")
+        triangle = np.linalg.qr(drift.T).R
         return np.linalg.inv(triangle / triangle[0, 0]).T
 
     def _drift(self, times: np.ndarray) -> np.ndarray:
