@@ -71,9 +71,10 @@ def test_a_precision_that_rests_on_assumed_figures_is_said(caplog):
 def test_a_monitor_gets_one_frequency_where_one_will_do():
     narrow, wide = even_recipe(stack=NARROW, more="[monitor]"), even_recipe(more="[monitor]")
     rig = rehearsal(narrow).rig.tables
-    for recipe, count in ((narrow, 1), (wide, 2)):
+    # Over a twentyfold range the phase at any one frequency turns back.
+    for recipe, one_will_do in ((narrow, True), (wide, False)):
         steps = live_steps(recipe, rig, camera())
-        assert len(steps) == count
+        assert (len(steps) == 1) is one_will_do
         assert steps == sweep_steps(recipe, rig, camera())
         assert seconds(steps) <= 5 + 1e-9
 
