@@ -22,10 +22,12 @@ if TYPE_CHECKING:
     from coatwave.analysis.maps import analyse
     from coatwave.files.recipe import load_recipe
     from coatwave.files.rig import load_rig
+    from coatwave.monitoring import monitor
     from coatwave.workflows.dry_runs import dry_run
     from coatwave.workflows.referencing import reference
     from coatwave.workflows.sweeping import sweep
     from inversion import Flag, Layer, Stack, Substrate, invert, response
+    from inversion.calibration import calibrate
     from processing import demodulate
 
 __all__ = [
@@ -41,11 +43,13 @@ __all__ = [
     "Stack",
     "Substrate",
     "analyse",
+    "calibrate",
     "demodulate",
     "dry_run",
     "invert",
     "load_recipe",
     "load_rig",
+    "monitor",
     "readings",
     "reference",
     "response",
@@ -59,10 +63,12 @@ _HOMES = {
     "coatwave.analysis.maps": "analyse",
     "coatwave.files.recipe": "load_recipe",
     "coatwave.files.rig": "load_rig",
+    "coatwave.monitoring": "monitor",
     "coatwave.workflows.dry_runs": "dry_run",
     "coatwave.workflows.referencing": "reference",
     "coatwave.workflows.sweeping": "sweep",
     "inversion": "Flag Layer Stack Substrate invert response",
+    "inversion.calibration": "calibrate",
     "processing": "demodulate",
 }
 

@@ -14,6 +14,7 @@ from coatwave.files.recipe import Recipe, ReferenceTable
 from inversion import Fit, Stack, invert
 from processing.pooling import bin_sums, bin_waves, wrap
 
+REFERENCE_RECORDING = "reference recording"  # a run's `phase_reference`
 EXCLUDE_TOLERANCE = 2e-3  # a generator may round the frequency, and people round it too
 FARTHEST_RADII = 20  # from the beam's axis; beyond it pixels are left out
 
@@ -123,6 +124,9 @@ def under_recipe(recipe: Recipe, run: xr.Dataset) -> tuple[xr.Dataset, Observed]
     if distance is not None and stack.beam_radius is not None:
         too_far = distance > FARTHEST_RADII * stack.beam_radius
         distance = np.minimum(distance, FARTHEST_RADII * stack.beam_radius)
+    if run.attrs.get("phase_reference") == REFERENCE_RECORDING:
+        # A recording comes with no recipe, so this one says what its known sample was.
+        run = run.assign_attrs(reference_recipe=recipe.text, reference_beam_radius=0.0)
     run = _with_reference_model(run, stack.beam_radius, distance)
     used = used_frequencies(recipe, run.frequency.values)
     kept = run if used.all() else run.isel(frequency=used)

@@ -22,6 +22,12 @@ _REMEDIES = {
     Flag.NOT_RESOLVED: "Bin pixels, measure for longer, or see what `coatwave plan` says",
     Flag.NO_REFERENCE: "Measure one with `coatwave reference`",
 }
+# By a run's `phase_reference`.
+CAVEATS = {
+    "relative": "The phases are relative. A thickness needs --patch, --reference or --start-time.",
+    "patch": "A patch alone does not remove the delay of a camera that reads row by row.",
+    "start time": "The start time is taken as exact, and the lag of lamp and camera as none.",
+}
 
 
 @dataclass(frozen=True)
@@ -97,6 +103,8 @@ def remarks(run: xr.Dataset) -> list[str]:
     notes = []
     if not run.attrs.get("complete", 1):
         notes.append("The sweep was interrupted: not all of the recipe's frequencies are here.")
+    if caveat := CAVEATS.get(run.attrs.get("phase_reference", "")):
+        notes.append(caveat)
     if run.attrs.get("advice"):
         notes.append(str(run.attrs["advice"]))
     for flag, share in flag_shares(run).items():

@@ -4,7 +4,16 @@ from typing import Annotated
 
 import typer
 
-from coatwave.cli import inverting, measuring, starting
+from coatwave.cli import (
+    calibrating,
+    demodulating,
+    inverting,
+    measuring,
+    monitoring,
+    planning,
+    reporting,
+    starting,
+)
 from coatwave.cli.terminal import exit_codes
 
 app = typer.Typer(
@@ -18,9 +27,16 @@ app = typer.Typer(
 for command in (
     starting.demo,
     starting.init,
+    measuring.check,
+    planning.plan,
     measuring.reference,
     measuring.sweep,
+    demodulating.demodulate,
     inverting.invert,
+    calibrating.calibrate,
+    monitoring.monitor,
+    reporting.report,
+    reporting.export,
 ):
     app.command()(exit_codes(command))
 

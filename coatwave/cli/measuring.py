@@ -26,8 +26,7 @@ def reference(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Measure the rig's own phase on a known sample."""
-    from coatwave.analysis.summary import SIMULATED
-    from coatwave.cli.results import print_reference
+    from coatwave.cli.results import print_waves
     from coatwave.files.recipe import load_recipe
     from coatwave.workflows import dry_runs, referencing
 
@@ -39,9 +38,7 @@ def reference(
         rig = stage.rig
     with progress_bar() as progress:
         result = referencing.reference(recipe, rig, out, overwrite=overwrite, progress=progress)
-    if rig.simulated:
-        print(SIMULATED)
-    print_reference(result)
+    print_waves(result)
     tell(f"Wrote {out}")
 
 

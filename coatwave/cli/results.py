@@ -11,6 +11,8 @@ from coatwave.analysis import summary
 from coatwave.analysis.judging import Verdict, flag_names, readings
 from coatwave.analysis.summary import percent
 from coatwave.cli.terminal import OUT_OF_TOLERANCE, tell
+from coatwave.files.runs import phase_map
+from processing.pooling import pool
 
 
 def print_table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -69,20 +71,21 @@ def _print_text(run: xr.Dataset) -> None:
         print(f"Verdict: {run.attrs['verdict'].upper()}")
 
 
-def print_reference(reference: xr.Dataset) -> None:
-    def degrees(values: np.ndarray, form: str) -> str:
-        finite = values[np.isfinite(values)]
-        return f"{np.degrees(np.median(finite)):{form}}°" if finite.size else "–"
-
-    print_table(
-        ["frequency", "median phase", "noise per pixel"],
-        [
-            [f"{frequency:g} Hz", degrees(phase, "+.2f"), degrees(std, ".2f")]
-            for frequency, phase, std in zip(
-                reference.frequency.values,
-                reference.phase.values,
-                reference.phase_std.values,
-                strict=True,
-            )
-        ],
-    )
+def print_waves(run: xr.Dataset) -> None:
+    """The phases of a reference, or of a run that has not been fitted."""
+    if run.attrs.get("simulated"):
+        print(summary.SIMULATED)
+    rows = []
+    for index, frequency in enumerate(run.frequency.values):
+        wave = phase_map(run, index)
+        amplitude, phase, _ = pool(wave.amplitude.ravel(), wave.phase.ravel(), wave.noise.ravel())
+        noise = wave.noise[np.isfinite(wave.noise)]
+        rows.append(
+            [
+                f"{frequency:.7g} Hz",
+                f"{amplitude:.3g} {run.amplitude.units}".removesuffix(" 1"),
+                f"{np.degrees(phase):+.2f}°",
+                f"{np.degrees(np.median(noise)):.2f}°" if noise.size else "no signal",
+            ]
+        )
+    print_table(["frequency", "mean amplitude", "mean phase", "noise per pixel"], rows)

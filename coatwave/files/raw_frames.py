@@ -14,8 +14,9 @@ from typing import Any
 import h5netcdf
 import numpy as np
 
-from acquisition import Block
+from acquisition import Block, Burst
 from coatwave.files.outputs import replacing
+from processing.recordings import Recording
 
 RAW_GROUP = "raw"
 _FRAMES_AT_ONCE = 32
@@ -28,7 +29,9 @@ class Spool:
         self.folder = run_path.with_name(f"{run_path.name}.frames")
 
     @contextmanager
-    def burst(self, index: int, attributes: dict[str, Any]) -> Iterator[Callable[[Block], None]]:
+    def burst(
+        self, index: int, saturation: float | None, burst: Burst
+    ) -> Iterator[Callable[[Block], None]]:
         """Takes the blocks of one burst. Its index file is written last, and marks it whole."""
         self.folder.mkdir(exist_ok=True)
         index_file = self.folder / f"{index:03d}.npz"
@@ -45,6 +48,12 @@ class Spool:
             yield add
             file.flush()
             os.fsync(file.fileno())
+        attributes: dict[str, Any] = {
+            "frequency": burst.modulation.frequency,
+            "waveform": burst.modulation.waveform,
+            "start_std": burst.start_std,
+            "saturation": np.inf if saturation is None else saturation,
+        }
         if times:
             with replacing(index_file) as draft, draft.open("wb") as file:
                 np.savez(file, time=np.concatenate(times), empty=empty[0], **attributes)
@@ -91,15 +100,31 @@ def _write_burst(
 
 def copy_raw(source: Path, target: Path) -> None:
     """Copy one run file's raw frames, if it has any, into another."""
-    with h5netcdf.File(source, "r") as old:
-        if RAW_GROUP not in old.groups:
-            return
-        _require_room(target, source.stat().st_size)
-        with h5netcdf.File(target, "a") as new:
-            raw = new.create_group(RAW_GROUP)
-            for name, burst in old[RAW_GROUP].groups.items():
-                group = raw.create_group(name)
-                _write_burst(group, dict(burst.attrs), burst["time"][:], burst["frames"])
+    if not has_raw(source):
+        return
+    _require_room(target, source.stat().st_size)
+    with h5netcdf.File(source, "r") as old, h5netcdf.File(target, "a") as new:
+        raw = new.create_group(RAW_GROUP)
+        for name, burst in old[RAW_GROUP].groups.items():
+            group = raw.create_group(name)
+            _write_burst(group, dict(burst.attrs), burst["time"][:], burst["frames"])
+
+
+def has_raw(path: Path) -> bool:
+    with h5netcdf.File(path, "r") as file:
+        return RAW_GROUP in file.groups
+
+
+def raw_bursts(path: Path) -> Iterator[tuple[Recording, dict[str, Any]]]:
+    """Each burst of a run file with its attributes. A recording is open until the next comes."""
+    with h5netcdf.File(path, "r") as file:
+        for name, burst in sorted(file[RAW_GROUP].groups.items()):
+            stated = dict(burst.attrs)
+            origin, saturation = f"{path}, burst {name}", stated["saturation"]
+            yield (
+                Recording.from_array(burst["frames"], burst["time"][:], origin, saturation),
+                stated,
+            )
 
 
 def _require_room(path: Path, size: int) -> None:

@@ -26,6 +26,7 @@ from coatwave.files.toml import Rectangle, Table, Version, parse, read_text
 
 LAMP_TIME_CONSTANT = 0.1  # s, of a halogen filament
 LEAST_SETTLING = 0.5  # s
+LOCK_IN_ACCURACY = math.radians(0.02)  # on a warming sample, with the switch-on time known
 
 
 class CameraTable(Table):
@@ -100,8 +101,7 @@ class SourceTable(Table):
 class TimingTable(Table):
     mode: Timing = Timing.TRIGGER
     patch: Rectangle | None = None
-    # The default is what the lock-in leaves on a warming sample.
-    repeatability: Angle = math.radians(0.02)
+    repeatability: Angle = LOCK_IN_ACCURACY
 
     @model_validator(mode="after")
     def _patch_with_its_mode(self) -> Self:

@@ -113,6 +113,15 @@ def is_netcdf(path: Path) -> bool:
     return path.is_file() and h5py.is_hdf5(path)
 
 
+def is_ours(path: Path) -> bool:
+    """Whether this is a run or reference file, rather than someone else's HDF5."""
+    try:
+        with h5py.File(path, "r") as file:
+            return {"content", "format_version", "software_version"} <= set(file.attrs)
+    except OSError:
+        return False
+
+
 def load(path: str | PathLike[str], content: Content = "run") -> xr.Dataset:
     """The whole file in memory, raw frames aside."""
     path = Path(path)

@@ -103,20 +103,13 @@ class Session:
 
     def _referred(self, step: Step, burst: Burst, harmonic: int, wave: Wave) -> Measured:
         frequency = harmonic * burst.modulation.frequency
-        flags = signal_flags(wave)
-        phases = PhaseMap(
-            wave.amplitude, wave.phase, wave.phase_std, 2 * math.pi * frequency * burst.start_std
-        )
-        if self.patch is None:
-            # The light goes as −cos x + cos 3x/3 − cos 5x/5 …, of which a sine has the first.
-            phases = against_light(phases, math.pi if harmonic % 4 == 1 else 0.0)
-        else:
-            try:
-                phases = against_patch(phases, self.patch)
-            except ValueError as error:
-                raise DeviceError(f"at {frequency:g} Hz {error}") from None
-            phases.phase[self.patch] = np.nan  # the patch is no part of the sample
-            flags[self.patch] = Flag.NO_SIGNAL
+        # The light goes as −cos x + cos 3x/3 − cos 5x/5 …, of which a sine has the first.
+        light_phase = math.pi if harmonic % 4 == 1 else 0.0
+        light_std = 2 * math.pi * frequency * burst.start_std
+        try:
+            phases, flags = referred(wave, self.patch, light_phase, light_std)
+        except ValueError as error:
+            raise DeviceError(f"at {frequency:g} Hz {error}") from None
         return Measured(step.frequency, harmonic, frequency, phases, flags, wave.mean, burst.counts)
 
     def measure(
@@ -139,10 +132,19 @@ class Session:
         raise DeviceError(f"{step.frequency:g} Hz failed {ATTEMPTS} times: {problem}.")
 
 
-def signal_flags(wave: Wave) -> np.ndarray:
+def referred(
+    wave: Wave, patch: np.ndarray | None, light_phase: float, light_std: float
+) -> tuple[PhaseMap, np.ndarray]:
+    """The wave against the patch or, without one, against the light; and its flags."""
     flags = np.where(wave.flags != 0, Flag.NO_SIGNAL.value, 0).astype(np.uint16)
     flags[wave.flags & PixelFlag.SATURATED != 0] = Flag.SATURATED
-    return flags
+    phases = PhaseMap(wave.amplitude, wave.phase, wave.phase_std, light_std)
+    if patch is None:
+        return against_light(phases, light_phase), flags
+    phases = against_patch(phases, patch)
+    phases.phase[patch] = np.nan  # the patch is no part of the sample
+    flags[patch] = Flag.NO_SIGNAL
+    return phases, flags
 
 
 @contextmanager

@@ -116,9 +116,9 @@ def conditions(session: Session) -> dict[str, Any]:
     return found
 
 
-def differences(session: Session, stored: xr.Dataset) -> list[str]:
-    """How the conditions of a stored reference or run differ from the session's."""
-    then, current = json.loads(stored.attrs["conditions"]), conditions(session)
+def differences(current: dict[str, Any], stored: xr.Dataset) -> list[str]:
+    """How the conditions of a stored reference or run differ from these."""
+    then = json.loads(stored.attrs["conditions"])
     names = [*current, *(name for name in then if name.startswith("camera setting"))]
     return [
         f"{name} was {_shown(then.get(name))} and is now {_shown(current.get(name))}"
@@ -157,19 +157,19 @@ class Correction:
             self._sample = Recipe.from_text(source.attrs["recipe"]).tables.reference.stack(None)
 
     def require_match(self, session: Session) -> None:
+        wanted = [(step.frequency, k) for step in session.steps for k in session.harmonics]
+        self.require(conditions(session), wanted)
+
+    def require(self, current: dict[str, Any], wanted: Sequence[tuple[float, int]]) -> None:
+        """`wanted` holds each burst's requested frequency with a harmonic."""
         if self._stored is None:
             log.warning(
                 "There is no reference, so every thickness is flagged no_reference. Measure one "
                 "with `coatwave reference`, and pass it with --reference."
             )
             return
-        problems = differences(session, self._stored)
-        lacking = [
-            f"{step.frequency * harmonic:g}"
-            for step in session.steps
-            for harmonic in session.harmonics
-            if row_of(self._stored, step.frequency, harmonic) is None
-        ]
+        problems = differences(current, self._stored)
+        lacking = [f"{f * k:g}" for f, k in wanted if row_of(self._stored, f, k) is None]
         if lacking:
             present = ", ".join(f"{frequency:g}" for frequency in self._stored.frequency.values)
             problems.insert(0, f"its frequencies are {present} Hz, without {', '.join(lacking)} Hz")
@@ -204,21 +204,21 @@ class Correction:
         known = np.angle(response(self._sample, [measured.frequency]))
         wave = against_reference(wave, runs.phase_map(stored, row), known)
         flags = measured.flags | stored.signal_flags.values[row]
-        return (
-            replace(measured, wave=wave, flags=flags)
-            .rows()
-            .assign(
-                reference_sample_phase=runs.quantity(
-                    runs.CUBE,
-                    np.full((1, *flags.shape), known, np.float32),
-                    "rad",
-                    "phase that the reference sample is taken to have",
-                ),
-                illumination=runs.quantity(
-                    runs.IMAGE,
-                    stored.amplitude.values[stored.frequency.values.argmax()],
-                    "count",
-                    "amplitude on the reference sample at its highest frequency",
-                ),
-            )
-        )
+        rows = replace(measured, wave=wave, flags=flags).rows()
+        lighting = stored.amplitude.values[stored.frequency.values.argmax()]
+        return with_reference_sample(rows, float(known[0]), lighting)
+
+
+def with_reference_sample(rows: xr.Dataset, phase: float, amplitude: np.ndarray) -> xr.Dataset:
+    """Record what the analysis needs to model the reference sample again, under a beam."""
+    return rows.assign(
+        reference_sample_phase=runs.quantity(
+            runs.CUBE,
+            np.full(rows.phase.shape, phase, np.float32),
+            "rad",
+            "phase that the reference sample is taken to have",
+        ),
+        illumination=runs.quantity(
+            runs.IMAGE, amplitude.astype(np.float32), "count", "amplitude on the reference sample"
+        ),
+    )

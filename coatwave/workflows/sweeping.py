@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from acquisition import Burst
 from coatwave.analysis.maps import analyse, check_analysis
 from coatwave.files import runs
 from coatwave.files.outputs import require_free
@@ -53,7 +52,7 @@ def sweep(
         first = session.harmonics[0]
         steps = [s for s in session.steps if run is None or row_of(run, s.frequency, first) is None]
         for step, advance in with_progress(steps, "Sweep", progress):
-            recorder = partial(_spooled, spool, session, session.steps.index(step))
+            recorder = partial(spool.burst, session.steps.index(step), rig.camera.info.saturation)
             rows = [
                 correction.rows(measured, rig.tables.timing.repeatability)
                 for measured in session.measure(step, advance, recorder if keep_frames else None)
@@ -100,7 +99,7 @@ def _frequencies(session: Session) -> np.ndarray:
 def _require_same_sweep(
     path: Path, run: xr.Dataset, session: Session, attributes: dict[str, Any]
 ) -> None:
-    problems = differences(session, run)
+    problems = differences(conditions(session), run)
     if Recipe.from_text(run.attrs["recipe"]).sweep != session.recipe.sweep:
         problems.append("the recipe's [sweep] table has changed")
     if run.attrs.get("reference_id") != attributes.get("reference_id"):
@@ -110,18 +109,6 @@ def _require_same_sweep(
             f"{path} cannot be resumed: {'; '.join(problems)}. Go back to what it was started "
             "with, or start a new run."
         )
-
-
-def _spooled(spool: Spool, session: Session, index: int, burst: Burst) -> AbstractContextManager:
-    saturation = session.rig.camera.info.saturation
-    return spool.burst(
-        index,
-        {
-            "frequency": burst.modulation.frequency,
-            "waveform": burst.modulation.waveform,
-            **({} if saturation is None else {"saturation": saturation}),
-        },
-    )
 
 
 def _with_truth(run: xr.Dataset, rig: Rig) -> xr.Dataset:

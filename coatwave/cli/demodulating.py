@@ -1,0 +1,76 @@
+"""The command that turns recordings into phases."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from coatwave.cli import options
+from coatwave.cli.terminal import tell
+
+
+def _option(metavar: str, meaning: str) -> Any:
+    return typer.Option(metavar=metavar, help=meaning)
+
+
+def demodulate(
+    recordings: Annotated[list[Path], typer.Argument(help="One file or folder per frequency.")],
+    out: options.Out,
+    frequency: Annotated[
+        list[str] | None, _option("HZ", "Once for each recording. By default found from the data.")
+    ] = None,
+    frame_rate: Annotated[str | None, _option("HZ", "Where a file has no timestamps.")] = None,
+    time_axis: Annotated[int | None, _option("N", "Of an array, counted from 0.")] = None,
+    variable: Annotated[str | None, _option("NAME", "The frames in an HDF5 or .mat file.")] = None,
+    square: Annotated[bool, typer.Option("--square", help="The light was a square wave.")] = False,
+    skip: Annotated[str | None, _option("S", "Seconds to leave out at the start.")] = None,
+    patch: Annotated[
+        str | None, _option("X,Y,W,H", "A thick black piece in view, as the phase reference.")
+    ] = None,
+    start_time: Annotated[
+        list[str] | None, _option("S", "When the light started from dark, on the file's clock.")
+    ] = None,
+    reference: Annotated[
+        list[Path] | None, _option("PATH", "A recording of a known sample, once for each.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Take the phase of every pixel from recordings."""
+    from coatwave.analysis.summary import CAVEATS
+    from coatwave.cli.results import print_waves
+    from coatwave.files.quantities import DURATION, FREQUENCY
+    from coatwave.workflows.demodulating import Options, demodulate_files
+
+    def parsed(kind: Any, name: str, text: str | None) -> Any:
+        try:
+            return None if text is None else replace(kind, bare=True).parse(text)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}.") from None
+
+    instant = replace(DURATION, least=-1e10, most=1e10)
+    chosen = Options(
+        frequencies=tuple(parsed(FREQUENCY, "--frequency", text) for text in frequency or ()),
+        start_times=tuple(parsed(instant, "--start-time", text) for text in start_time or ()),
+        references=tuple(reference or ()),
+        patch=None if patch is None else _rectangle(patch),
+        waveform="square" if square else "sine",
+        skip=parsed(DURATION, "--skip", skip),
+        frame_rate=parsed(FREQUENCY, "--frame-rate", frame_rate),
+        time_axis=time_axis,
+        variable=variable,
+    )
+    run = demodulate_files(recordings, chosen, out, overwrite=overwrite)
+    print_waves(run)
+    tell(f"Wrote {out}")
+    if caveat := CAVEATS.get(run.attrs["phase_reference"]):
+        tell(f"Note: {caveat}")
+
+
+def _rectangle(text: str) -> tuple[int, int, int, int]:
+    numbers = re.split(r"[\s,;]+", text.strip("[]() "))
+    if len(numbers) != 4 or not all(map(str.isdecimal, numbers)) or 0 in map(int, numbers[2:]):
+        raise ValueError(f"--patch: {text!r} is not x,y,width,height in pixels, as in 0,0,40,40.")
+    x, y, width, height = map(int, numbers)
+    return x, y, width, height
