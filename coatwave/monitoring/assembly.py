@@ -71,14 +71,12 @@ def monitor(
             correction = Correction(line.reference) if reference is None else correction
 
         def ready() -> None:
-            if line is not None and not board.triggered:
-                exits.enter_context(line.playing())
             if on_ready is not None:
                 on_ready(addresses)
 
         def result(record: Record) -> None:
-            if line is not None and board.triggered:
-                line.next_part()
+            if line is not None:
+                line.advance()
             if on_result is not None:
                 on_result(record)
 

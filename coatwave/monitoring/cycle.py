@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from acquisition import Step
 from coatwave.analysis.judging import Reading, limits, readings
 from coatwave.analysis.maps import analyse, check_analysis
 from coatwave.analysis.observations import used_frequencies
@@ -17,7 +18,11 @@ from coatwave.monitoring.disturbance import Watch
 from coatwave.monitoring.windows import Window
 from coatwave.workflows.measuring import Session
 from coatwave.workflows.referencing import Correction
+from coatwave.workflows.steps import live_steps
 from inversion import Flag
+
+# Until the cycle closes. Where few frequencies leave many pixels flagged, the rest are biased.
+_LEAST_SOUND_EARLY = 0.95
 
 
 @dataclass(frozen=True)
@@ -64,10 +69,12 @@ class Cycle:
         check_analysis(recipe, frequencies.ravel(), self._attributes)
         used = used_frequencies(recipe, frequencies.ravel()).reshape(frequencies.shape)
         self._used = dict(zip(session.steps, used, strict=True))
-        # Lowest first: its wave reaches deepest, so it is the best witness of a change.
-        self.steps = sorted(
-            (s for s in self._used if self._used[s].any()), key=lambda s: s.frequency
-        )
+        steps = [step for step in session.steps if self._used[step].any()]
+        vital = steps
+        if len(steps) > 1:
+            vital = live_steps(recipe, session.rig.tables, session.rig.camera.info)
+        # What tells most comes first, and of that the quickest.
+        self.steps = sorted(steps, key=lambda step: (step not in vital, -step.frequency))
         # Exclusions are applied here, because a part of a cycle may lack the excluded frequency.
         fit = recipe.tables.fit.model_copy(update={"exclude": ()})
         self._recipe = replace(recipe, tables=recipe.tables.model_copy(update={"fit": fit}))
@@ -77,6 +84,11 @@ class Cycle:
 
     def clear(self) -> None:
         self._held = []
+
+    def next_step(self) -> Step:
+        """The first that is missing, or else the one measured longest ago."""
+        held = [window.step for window, _ in self._held]
+        return next((step for step in self.steps if step not in held), None) or held[0]
 
     def began(self) -> float:
         """When the oldest window held began."""
@@ -122,4 +134,12 @@ class Cycle:
             note = f"Frequency {len(windows)} of {len(self.steps)} is done. The layers need more."
             return Outcome(blank_readings(self._recipe, Flag.NOT_RESOLVED), windows, [note], maps)
         run = analyse(self._recipe, run)
-        return Outcome(readings(run), windows, remarks(run), replace(maps, layers=layer_maps(run)))
+        found = readings(run)
+        if len(windows) < len(self.steps):
+            found = [
+                replace(reading, flags=reading.flags | Flag.NOT_RESOLVED)
+                if reading.sound < _LEAST_SOUND_EARLY
+                else reading
+                for reading in found
+            ]
+        return Outcome(found, windows, remarks(run), replace(maps, layers=layer_maps(run)))

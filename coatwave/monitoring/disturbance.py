@@ -17,6 +17,7 @@ _FEWEST_FRAMES = 12  # in a stretch
 # Noise must not pass for a change in any of a thousand tiles, once a second.
 _SIGNIFICANT = 8.0  # standard deviations
 _JUMP = 15.0  # one frame may be off by this many times what a stretch's wave may be
+_EDGES = 0.6  # of the wave: what the fitted harmonics miss at the edges of a square
 _DIMMEST = 0.25  # of the bright tiles' wave; a draught over an unlit tile is no change of part
 
 
@@ -52,16 +53,23 @@ class Watch:
         if solution is None:
             return True
         signals = signals - signals[0]
-        coefficients = solution.inverse @ (functions @ signals)
+        coefficients = np.zeros((basis.size, signals.shape[1]))
+        coefficients[solution.chosen] = np.linalg.lstsq(functions[solution.chosen].T, signals)[0]
         residual = signals - functions.T @ coefficients
+        if light.waveform == "square" and len(times) > 2 * basis.size:
+            # Harmonics that alias too near the wave to be fitted beside it would beat with it.
+            rows = functions[sorted({*solution.chosen, *range(basis.drift_terms, basis.size)})].T
+            residual -= rows @ np.linalg.lstsq(rows, residual)[0]
         wave = basis.rows_of(1)
-        allowed = self._threshold * _scale(np.hypot(*coefficients[wave]))
+        scale = _scale(np.hypot(*coefficients[wave]))
 
         # The median step from frame to frame is 0.954 σ of white noise, whatever else happens.
         white = np.median(np.abs(np.diff(residual, axis=0)), axis=0) / 0.954
         peak = np.abs(residual).max(axis=0)
-        jumped = (peak > _JUMP * allowed) & (peak > _SIGNIFICANT * white)
-        return bool(jumped.any() or _wave_varies(residual, functions[wave].T, allowed))
+        jump = _JUMP * self._threshold + (_EDGES if light.waveform == "square" else 0.0)
+        if ((peak > jump * scale) & (peak > _SIGNIFICANT * white)).any():
+            return True
+        return _wave_varies(residual, functions[wave].T, self._threshold * scale)
 
     def change_between(self, one: PhaseMap, other: PhaseMap) -> float:
         """The share by which the regions' wave has drifted; infinite where the scene changed."""

@@ -5,26 +5,21 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from itertools import cycle
 
-import numpy as np
-
-from acquisition import DeviceError, SourceMayBeOn, Timing
+from acquisition import DeviceError, SourceMayBeOn
 from coatwave.analysis.judging import worst
 from coatwave.files.rig import Rig
 from coatwave.monitoring.alarms import Chart
 from coatwave.monitoring.board import Board, Record, timestamp
-from coatwave.monitoring.cycle import Cycle, Outcome
-from coatwave.monitoring.disturbance import Watch
+from coatwave.monitoring.cycle import Outcome
 from coatwave.monitoring.history import History
-from coatwave.monitoring.windows import Schedule, Window, Windows
+from coatwave.monitoring.line import Line
 from coatwave.workflows.measuring import Session, connected
 from coatwave.workflows.referencing import Correction
 
 log = logging.getLogger("coatwave")
 
 MAY_BE_ON = "THE SOURCE MAY STILL BE ON. Check it now."
-SLACK_SECONDS = 3.0  # to set the generator and fit a map, before a result counts as overdue
 _POLL_SECONDS = 0.1  # short waits, because Windows delivers Ctrl-C only between them
 
 
@@ -54,7 +49,7 @@ class Gauge:
                 try:
                     with connected(board.recipe, self._rig) as session:
                         board.connected(self._rig.camera.info.shape)
-                        line = _Line(session, self._correction, board, self._halted, self._report)
+                        line = Line(session, self._correction, board, self._halted, self._report)
                         self._history.describe(session.provenance() | self._correction.provenance())
                         board.settle()
                         if not ready:
@@ -74,7 +69,7 @@ class Gauge:
     def _halted(self) -> bool:
         return not self._board.running or self._until.is_set()
 
-    def _measure(self, line: "_Line", session: Session) -> None:
+    def _measure(self, line: Line, session: Session) -> None:
         try:
             while not self._until.is_set():
                 if self._board.begin(line.patience, _POLL_SECONDS):
@@ -119,79 +114,3 @@ class Gauge:
 
 def _causes(error: BaseException | None) -> list[BaseException]:
     return [] if error is None else [error, *_causes(error.__context__)]
-
-
-class _Line:
-    """Measuring on one connection."""
-
-    def __init__(
-        self,
-        session: Session,
-        correction: Correction,
-        board: Board,
-        halted: Callable[[], bool],
-        report: Callable[[Outcome, float], None],
-    ) -> None:
-        tables, shape = session.recipe.tables, session.rig.camera.info.shape
-        regions = [region.mask(shape) for region in tables.region] or [np.ones(shape, bool)]
-        if session.patch is not None:
-            regions = [*(mask & ~session.patch for mask in regions), session.patch]
-        watch = Watch(regions, tables.monitor.disturbance)
-        self._board, self._report = board, report
-        self._cycle = Cycle(session, correction, watch)
-        self._windows = Windows(session, watch, halted)
-        self._schedules = [Schedule.single(step) for step in self._cycle.steps]
-        if board.triggered and len(self._schedules) > 1:
-            # The first frequency comes again at the end, to show that the part stayed in place.
-            self._schedules.append(self._schedules[0])
-        elif not board.triggered and len(self._schedules) == 1:
-            self._schedules = [_continuous(session, self._schedules[0])]
-        waits = [schedule.longest_wait + SLACK_SECONDS for schedule in self._schedules]
-        self.patience = sum(waits) if board.triggered else max(waits)  # s between results
-
-    def measure(self) -> None:
-        """One part or, in continuous mode, until halted."""
-        self._cycle.clear()
-        if self._board.triggered:
-            self._measure_part()
-            return
-        for schedule in cycle(self._schedules):
-            if not self._windows.measure(schedule, self._update):
-                return
-
-    def _update(self, window: Window) -> None:
-        arrived = self._board.part_at(window.ended).arrived
-        if arrived > self._cycle.began():
-            self._cycle.clear()
-        problem = self._cycle.add(window)
-        if arrived > window.began:
-            self._cycle.clear()
-            problem = "A new part was announced during this window."
-        self._conclude(window, problem)
-
-    def _measure_part(self) -> None:
-        windows: list[Window] = []
-        for schedule in self._schedules:
-            if not self._windows.measure(schedule, windows.append):
-                return
-            if (problem := self._cycle.add(windows[-1])) is not None:
-                break
-        self._conclude(windows[-1], problem)
-
-    def _conclude(self, window: Window, problem: str | None) -> None:
-        outcome = self._cycle.disturbed(window, problem) if problem else self._cycle.outcome()
-        self._report(outcome, self.patience)
-
-
-def _continuous(session: Session, single: Schedule) -> Schedule:
-    """A sliding window, where the rig's timing allows one."""
-    step = single.step
-    if session.station.timing in (Timing.TRIGGER, Timing.CAMERA_SYNC):
-        # The two clocks part from switch-on, and the reference cancels that for its window alone.
-        schedule, remedy = single, 'Timing mode "clock" or "patch" allows a sliding window'
-    else:
-        schedule = Schedule.sliding(step, session.rig.camera.info, tuple(session.harmonics))
-        remedy = "Fewer periods or a smaller image make it faster"
-    if schedule.hop > max(1.0, 1 / step.frequency):
-        log.warning("A result comes only every %.1f s. %s.", schedule.hop, remedy)
-    return schedule

@@ -1,9 +1,6 @@
 """A line on the simulated bench: steady, then a slow drift, then a step out of tolerance."""
 
 import math
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 import xarray as xr
@@ -36,8 +33,8 @@ class SimulatedLine:
         self._window = _window_seconds(recipe, self.reference)
         self.step_time = max(STEP_SECONDS, 3 * self._window)  # s into the story
         self._shown: tuple[int, float] | None = None
-        self._parts = 0
-        self.show(0.0)
+        self._results = 0
+        self._show(0.0)
 
     def factor(self, seconds: float) -> float:
         """By which every fitted layer is thicker than at first."""
@@ -49,7 +46,7 @@ class SimulatedLine:
         rate = _DRIFT_SHARE * abs(way) / (self.step_time / self._window - 1)
         return 1 + math.copysign(min(rate, _FASTEST_DRIFT) * drifting, way)
 
-    def show(self, seconds: float, *, new_part: bool = False) -> None:
+    def _show(self, seconds: float, *, new_part: bool = False) -> None:
         """Put on the bench what the line holds at this time of the story."""
         truth = self.stage.truth
         stay = self.step_time * (1 if truth.substrate.effusivity < _FOIL else 2)
@@ -61,28 +58,13 @@ class SimulatedLine:
             self.stage.bench.place(dry_runs.sample(truth, thickness), warm=warm)
             self._shown = shown
 
-    def next_part(self) -> None:
-        """In triggered mode the story advances by one window with each part."""
-        self._parts += 1
-        self.show(self._parts * self._window, new_part=True)
-
-    @contextmanager
-    def playing(self) -> Iterator[None]:
-        """Follow the bench's clock."""
-        bench, over = self.stage.bench, threading.Event()
-        start = bench.now
-
-        def play() -> None:
-            while not over.wait(self._window / 8):
-                self.show(bench.now - start)
-
-        thread = threading.Thread(target=play, name="simulated line", daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            over.set()
-            thread.join()
+    def advance(self) -> None:
+        """Call it with each result. In triggered mode each part is a window further on."""
+        self._results += 1
+        if self.stage.recipe.tables.monitor.mode == "triggered":
+            self._show(self._results * self._window, new_part=True)
+        else:
+            self._show(self.stage.bench.now)
 
 
 def _window_seconds(recipe: Recipe, reference: xr.Dataset) -> float:
