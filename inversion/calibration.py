@@ -20,6 +20,7 @@ log = logging.getLogger("coatwave")
 
 _WORST_MISFIT = math.radians(10)  # RMS; beyond it no uncertainty makes a calibration useful
 _PLAUSIBLE_MISFIT = math.radians(1)
+_VAGUE = 0.5  # std of ln(thickness) of a layer that phase does not show
 _SURPRISING = 10.0  # factor between a guess and the property found
 
 
@@ -183,9 +184,28 @@ def _covariance(
     linear = solve(guess, samples, uncertain, solution.shifts, solution.offsets, descend=False)
     covariance = linear.covariance + np.outer(linear.step, linear.step)
     names = list(uncertain)
-    if screened.scatter:
-        # Thickness goes with the square root of diffusivity.
+    if screened.scatter or screened.misfit:
+        # Only diffusivity is widened. It leaves no residual, so a misfit stays flagged later.
         names += [name for name in scales(guess) if name not in names]
         covariance = np.pad(covariance, (0, len(names) - len(uncertain)))
-        covariance += np.diag(np.isin(names, scales(guess)) * (2 * screened.scatter) ** 2)
+        at = [names.index(name) for name in scales(guess)]
+        covariance[np.ix_(at, at)] += 4 * _unexplained(guess, screened, solution)  # L ∝ √α
     return names, (covariance + covariance.T) / 2
+
+
+def _unexplained(guess: Stack, screened: Screened, solution: Solution) -> NDArray:
+    """The covariance of ln(thickness) that no number of samples averages away.
+
+    As much of a model's error as shows in a sample's residuals is taken to hide in its thickness.
+    """
+    identity, points = np.eye(len(guess.fitted)), solution.points
+    covariance = screened.scatter**2 * identity
+    if screened.misfit:
+        known = np.array([sample.thickness for sample in screened.samples])
+        slope = points.compare(with_scaled_properties(guess, solution.shifts), known.T)[1]
+        shown = max(solution.freedom / len(known), 1.0)  # each sample's chi-square
+        present = np.flatnonzero(known.any(axis=1))
+        for index in present:
+            own = points.whiten((slope * (points.sample == index)).T)
+            covariance += np.linalg.inv(own.T @ own / shown + identity / _VAGUE**2) / len(present)
+    return covariance

@@ -32,7 +32,7 @@ class Screened:
     left_out: dict[str, str]  # by name, why
     noise_factor: float  # by which the noise that was given has been multiplied
     misfit: float  # rad RMS that is systematic; 0 if the model fits
-    caution: float  # a further factor on the noise, for the covariance only
+    caution: float  # Student's factor on a noise that is estimated, for the covariance only
     scatter: float  # of ln(thickness), beyond the stated uncertainty
 
 
@@ -139,11 +139,8 @@ def _noise_verdict(
     factor, freedom = _noise_factor(judge, samples), max(judge.freedom, 1.0)
     if not (_patterned(judge) or (noise_known and factor > _UNDERSTATED)):
         return factor, 0.0, float(stdtrit(freedom, 0.975)) / 1.96
-    # A model's error does not average out. As much of it as the residuals show is taken to
-    # hide in each fitted property.
     share = 1 - factor**-2 if noise_known else 1.0
-    misfit = math.sqrt(share) * judge.rms
-    return factor, misfit, math.sqrt(1 + share * freedom)
+    return factor, math.sqrt(share) * judge.rms, 1.0
 
 
 def _odd_one(

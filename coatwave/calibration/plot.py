@@ -1,6 +1,7 @@
 """Measured against fitted phase, and predicted against known thickness."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -15,6 +16,7 @@ from inversion import response_and_slope
 from inversion.calibration import Study
 from processing.pooling import wrap
 
+_MARKERS = "os^Dv"  # open, since layers of like thickness would hide each other
 _MOST_NAMED = 12  # samples in the legend
 
 
@@ -76,8 +78,10 @@ def _draw_thickness(above: Axes, below: Axes, validation: Validation) -> None:
     handles = []
     for index, score in enumerate(validation.scores):
         colour, known, predicted = f"C{index}", score.known * 1e6, score.predicted * 1e6
-        handles += above.plot(known, predicted, "o", color=colour)
-        below.errorbar(known, predicted - known, 2e6 * score.std, fmt="o", color=colour, capsize=2)
+        marker = _MARKERS[index % len(_MARKERS)]
+        style: dict[str, Any] = {"color": colour, "marker": marker, "fillstyle": "none", "ls": ""}
+        handles += above.plot(known, predicted, **style)
+        below.errorbar(known, predicted - known, 2e6 * score.std, capsize=2, **style)
         flagged = score.flags != 0
         above.plot(known[flagged], predicted[flagged], "x", color="black")
         if score.required is not None:

@@ -8,7 +8,14 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from coatwave.analysis.observations import Observed, reference_sample, stack_for, under_recipe
+from coatwave.analysis.observations import (
+    EXCLUDE_TOLERANCE,
+    Observed,
+    reference_sample,
+    stack_for,
+    under_recipe,
+    used_frequencies,
+)
 from coatwave.analysis.regions import RegionPhase, region_masks, region_phase
 from coatwave.analysis.unstated_noise import estimate_noise
 from coatwave.calibration.sample_table import Entry
@@ -106,10 +113,11 @@ def starting_stack(recipe: Recipe, runs: Runs) -> Stack:
 def specimens_of(recipe: Recipe, entries: Sequence[Entry], runs: Runs) -> list[Specimen]:
     """Under a beam, rings of pixels are averaged with the help of the recipe's stack."""
     found: dict[str, Specimen] = {}
+    used_frequencies(recipe, np.unique(np.concatenate([r.frequency for r in runs.values()])))
     for path, stored in runs.items():
         own = [entry for entry in entries if entry.file == path]
         with _about(own[0]):
-            run, observed = _observed(recipe, stored)
+            run, observed = _observed(_excluding_present(recipe, stored), stored)
         taken: dict[bytes, str] = {}
         for entry in own:
             with _about(entry):
@@ -121,6 +129,17 @@ def specimens_of(recipe: Recipe, entries: Sequence[Entry], runs: Runs) -> list[S
                     )
                 found[entry.name] = _specimen(entry, run, observed, mask)
     return [found[entry.name] for entry in entries]
+
+
+def _excluding_present(recipe: Recipe, run: xr.Dataset) -> Recipe:
+    """Samples may have different frequencies, so one may lack what the recipe leaves out."""
+    fit, hertz = recipe.tables.fit, run.frequency.values
+    present = tuple(f for f in fit.exclude if np.abs(hertz / f - 1).min() <= EXCLUDE_TOLERANCE)
+    return _changed(recipe, fit=fit.model_copy(update={"exclude": present}))
+
+
+def _changed(recipe: Recipe, **tables: object) -> Recipe:
+    return replace(recipe, tables=recipe.tables.model_copy(update=tables))
 
 
 def _observed(recipe: Recipe, stored: xr.Dataset) -> tuple[xr.Dataset, Observed]:
@@ -144,8 +163,7 @@ def _mask(recipe: Recipe, run: xr.Dataset, observed: Observed, entry: Entry) -> 
             f"{recipe.origin} has no region {entry.region!r}. Add a [[region]] of that name."
         )
     chosen = [regions[_chosen(entry, list(regions), "there are the regions")]] if regions else []
-    only = replace(recipe, tables=recipe.tables.model_copy(update={"region": tuple(chosen)}))
-    (mask,) = region_masks(only, run, observed).values()
+    (mask,) = region_masks(_changed(recipe, region=tuple(chosen)), run, observed).values()
     return mask
 
 

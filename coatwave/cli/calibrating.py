@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 Samples = Annotated[
     Path | None,
     typer.Argument(
-        metavar="[SAMPLES]",
+        metavar="SAMPLES",
         help="A table (CSV or xlsx) with the columns sample, file and each layer's thickness.",
     ),
 ]

@@ -1,0 +1,142 @@
+"""`coatwave calibrate` on runs from the simulated bench, which shares no formula with the fit."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from coatwave.calibration.specimens import starting_stack
+from coatwave.files import runs
+from coatwave.files.recipe import load_recipe
+from inversion import Flag
+from inversion.properties import properties_of
+from tests.coatwave.recipes import PAINT, cli, recipe_text
+
+SWEEP = 'frequencies = ["2.3 Hz", "4.7 Hz", "9.1 Hz", "19.1 Hz"]'
+TRUTH = '[dry_run.truth]\npaint.diffusivity = "0.2 mm^2/s"\n'
+
+
+def rehearse(folder, *options, **parts):
+    recipe, out = folder / "r.toml", folder / "out.toml"
+    recipe.write_text(recipe_text(SWEEP, 'part = "even"', **parts), encoding="utf-8")
+    return cli("calibrate", recipe, "--dry-run", "-o", out, "--accuracy", "2%", *options), out
+
+
+def measure(recipe):
+    """The reading of an even part of 60 µm."""
+    result = cli("sweep", recipe, "--dry-run", "-o", recipe.with_suffix(".nc"), "--json")
+    return json.loads(result.stdout)["readings"][0]
+
+
+@pytest.fixture(scope="module")
+def rehearsed(tmp_path_factory):
+    return rehearse(tmp_path_factory.mktemp("rehearsal"))
+
+
+def test_a_rehearsal_finds_the_truth_and_later_dry_runs_keep_it(rehearsed):
+    result, out = rehearsed
+    assert result.exit_code == 0
+    assert "Warning" not in result.stderr
+    recipe = load_recipe(out)
+    assert recipe.tables.dry_run.truth["paint.diffusivity"] == 1.8e-7
+    assert properties_of(recipe.stack) == pytest.approx(recipe.tables.dry_run.truth, rel=0.02)
+    assert recipe.tables.region == ()
+    reading = measure(out)
+    assert reading["thickness_um"] == pytest.approx(60, abs=3 * reading["std_um"])
+    assert 0 < reading["systematic_std_um"] < reading["std_um"] < 0.2
+
+
+def test_all_that_a_rehearsal_leaves_is_marked_simulated(rehearsed):
+    result, out = rehearsed
+    assert result.stdout.startswith("SIMULATED")
+    assert load_recipe(out).tables.calibration.simulated
+    assert "SIMULATED" in out.with_name("out-samples.csv").read_text(encoding="utf-8")
+    assert runs.load(out.with_name("out-panel.nc")).attrs["simulated"]
+
+
+def test_the_table_that_it_leaves_calibrates_alike(rehearsed, tmp_path, no_plot):
+    _, out = rehearsed
+    again = tmp_path / "again.toml"
+    cli("calibrate", out.with_name("r.toml"), out.with_name("out-samples.csv"), "-o", again)
+    assert load_recipe(again).stack == load_recipe(out).stack
+    assert load_recipe(again).tables.calibration.simulated
+
+
+def test_a_rehearsal_never_replaces_a_real_table(tmp_path):
+    (tmp_path / "out-samples.csv").write_text("sample,file", encoding="utf-8")
+    result, _ = rehearse(tmp_path, "--overwrite")
+    assert "is not from a dry run" in result.stderr
+    assert (tmp_path / "out-samples.csv").read_text(encoding="utf-8") == "sample,file"
+
+
+@pytest.fixture
+def panel(rehearsed, tmp_path, monkeypatch):
+    """The rehearsal's run, table and recipe, to be changed."""
+    monkeypatch.chdir(tmp_path)
+    for name in ("out-panel.nc", "out-samples.csv", "r.toml"):
+        Path(name).write_bytes(rehearsed[1].with_name(name).read_bytes())
+    return runs.load("out-panel.nc")
+
+
+def calibrate_panel(*options):
+    return cli("calibrate", "r.toml", "out-samples.csv", "-o", "new.toml", *options)
+
+
+def test_flagged_pixels_are_left_out(panel, no_plot):
+    panel.phase[:, :8] += 0.3
+    panel.signal_flags[1, :8] = Flag.SATURATED.value
+    runs.save(panel, Path("out-panel.nc"))
+    assert "Warning" not in calibrate_panel().stderr
+    assert load_recipe("new.toml").stack.layers[0].diffusivity == pytest.approx(1.8e-7, rel=0.005)
+
+
+def test_a_region_across_two_steps_is_named(panel, no_plot):
+    with Path("r.toml").open("a", encoding="utf-8") as file:
+        file.write('[[region]]\nname = "simulated step 2"\nrectangle = [3, 0, 7, 24]')
+    assert "Not even: 'step 2'." in calibrate_panel().stderr
+
+
+def test_the_beam_of_the_rig_is_the_first_guess(panel):
+    recipe, beam = load_recipe("r.toml"), panel.assign_attrs(beam_radius=2e-3)
+    assert starting_stack(recipe, {Path("a.nc"): beam}).beam_radius == 2e-3
+    with pytest.raises(ValueError, match="different beams"):
+        starting_stack(recipe, {Path("a.nc"): beam, Path("b.nc"): panel})
+
+
+def test_a_run_without_a_reference_is_refused(panel):
+    assert "Drop --radians" in calibrate_panel("--radians").stderr
+    panel.signal_flags[:] = Flag.NO_REFERENCE.value
+    runs.save(panel, Path("out-panel.nc"))
+    result = calibrate_panel()
+    assert result.exit_code == 2
+    assert "no_reference" in result.stderr
+
+
+EXTENSIONS = [
+    ("beam_radius", "0.8 mm", f'beam_radius = "0.6 mm"\n{PAINT}'),
+    ("paint.penetration_depth", "18 um", PAINT.replace("600", '600\npenetration_depth = "9 um"')),
+]
+
+
+@pytest.mark.parametrize(("name", "value", "stack"), EXTENSIONS, ids=["beam", "translucent"])
+def test_with_the_extension_thickness_is_within_2_percent(name, value, stack, tmp_path, no_plot):
+    result, out = rehearse(tmp_path, stack=stack, more=f'{TRUTH}{name} = "{value}"')
+    assert "Verdict: PASS" in result.stdout
+    recipe = load_recipe(out)
+    # The reference sample is modelled under the radius that is found, not the one guessed.
+    true = recipe.tables.dry_run.truth[name]
+    assert properties_of(recipe.stack)[name] == pytest.approx(true, rel=0.025)
+    reading = measure(out)
+    assert reading["flags"] == []
+    assert reading["thickness_um"] == pytest.approx(60, abs=min(1.2, 3 * reading["std_um"]))
+
+
+@pytest.mark.parametrize(("name", "value", "stack"), EXTENSIONS, ids=["beam", "translucent"])
+def test_without_the_extension_thickness_is_flagged(name, value, stack, tmp_path, no_plot):
+    result, out = rehearse(tmp_path, more=f'{TRUTH}{name} = "{value}"', size=(64, 48))
+    assert "The model does not fit" in result.stderr
+    assert name.rpartition(".")[2] in result.stderr
+    assert "Verdict: PASS" not in result.stdout
+    reading = measure(out)
+    assert reading["flags"]
+    assert reading["thickness_um"] == pytest.approx(60, abs=2 * reading["std_um"])
