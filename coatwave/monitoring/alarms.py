@@ -5,9 +5,11 @@ from typing import Any
 
 from coatwave.analysis.judging import LEAST_SOUND, Reading, Verdict
 
-PASSES_TO_CLEAR = 5  # in a row
+# An alarm ends after this many passes in a row: well inside the tolerance, or anywhere in it.
+CLEAR_PASSES, PASSES = 5, 20
+CLEAR_SHARE = 0.9  # of the way from the centre to a limit
 WEIGHT = 0.3  # of the newest result in the moving average
-CONTROL_SHARE = 0.5  # of the way from the centre to a limit
+CONTROL_SHARE = 0.5
 RETURN_SHARE = 0.4  # where a drift warning ends
 
 
@@ -20,18 +22,17 @@ class Chart:
 
     def __init__(self) -> None:
         self._alarm = self._drift = False
-        self._passes = 0
+        self._passes = self._clear_passes = 0
         self._average = self._centre = math.nan
 
     def add(self, reading: Reading) -> dict[str, Any]:
         """What the chart adds to a reading's JSON."""
         verdict = reading.verdict
-        self._passes = self._passes + 1 if verdict is Verdict.PASS else 0
-        self._alarm = verdict is Verdict.FAIL or (self._alarm and self._passes < PASSES_TO_CLEAR)
         if math.isnan(self._centre):
             self._centre = (reading.lower + reading.upper) / 2
         if math.isnan(self._centre) and verdict is Verdict.PASS:
             self._centre = reading.thickness  # a tolerance with one limit has no middle
+        self._update_alarm(reading)
         if not reading.flags and reading.sound >= LEAST_SOUND and math.isfinite(reading.thickness):
             before = reading.thickness if math.isnan(self._average) else self._average
             self._average = before + WEIGHT * (reading.thickness - before)
@@ -45,6 +46,15 @@ class Chart:
             "control_min_um": _micrometres(low),
             "control_max_um": _micrometres(high),
         }
+
+    def _update_alarm(self, reading: Reading) -> None:
+        low, high = self._limits(reading, CLEAR_SHARE)
+        passed = reading.verdict is Verdict.PASS
+        clear = passed and not (reading.thickness < low or reading.thickness > high)
+        self._passes = self._passes + 1 if passed else 0
+        self._clear_passes = self._clear_passes + 1 if clear else 0
+        over = self._clear_passes >= CLEAR_PASSES or self._passes >= PASSES
+        self._alarm = reading.verdict is Verdict.FAIL or (self._alarm and not over)
 
     def _limits(self, reading: Reading, share: float) -> tuple[float, float]:
         centre = self._centre

@@ -27,6 +27,7 @@ _FEWEST_PERIODS = 3  # in the shorter windows at the start of a burst
 _LOCK_IN_BYTES = 1.5e9  # for all open windows
 _BYTES_PER_PIXEL = {"sine": 330, "square": 550}  # of one lock-in
 _MOST_OPEN = 64
+_NO_WAVE = 0.3  # rad of uncertainty
 
 Span = tuple[float, float]  # s from switch-on
 
@@ -180,7 +181,13 @@ class Windows:
             signals = np.concatenate([block.frames for block in recent])[chosen]
             changed = self._watch.changed_within(signals, times[chosen], burst.modulation)
             try:
-                measured = self._session.results(step, burst, window.lock_in)
+                own = times[chosen] >= start
+                overall = self._session.lock_in(burst, window.span)
+                overall.add(self._watch.overall(signals)[own], times[chosen][own])
+                measured = [
+                    _with_shared_error(one, overall)
+                    for one in self._session.results(step, burst, window.lock_in)
+                ]
             except (ValueError, DeviceError) as error:  # too few frames, or a covered patch
                 trouble = str(error).rstrip(".")
         self._spoilt = self._spoilt + schedule.hop if trouble else 0.0
@@ -190,6 +197,18 @@ class Windows:
         problem = problem or (SCENE_CHANGED if changed else None)
         missing = counts.lost + counts.frozen
         return Window(step, measured, window.began, ended, end - start, missing, problem)
+
+
+def _with_shared_error(measured: Measured, overall: LockIn) -> Measured:
+    """Flicker, draughts and a square wave's aliased harmonics do not average out over a region.
+
+    What is left of them in the mean of many pixels tells their size.
+    """
+    shared = float(overall.result(measured.harmonic).phase_std[0])
+    if not shared < _NO_WAVE:  # the mean is noise, as it may be where a beam lights few pixels
+        return measured
+    wave = replace(measured.wave, common_std=math.hypot(measured.wave.common_std, shared))
+    return replace(measured, wave=wave)
 
 
 def _counts(times: np.ndarray, watched: Span, start: float, burst: Burst) -> FrameCounts:

@@ -1,0 +1,215 @@
+"""Small benches, a monitor in a thread, and a board that is fed by hand."""
+
+import threading
+import time
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+
+import httpx
+import numpy as np
+
+from coatwave.analysis.judging import Reading, worst
+from coatwave.analysis.summary import LayerMap
+from coatwave.files.recipe import Recipe
+from coatwave.monitoring import monitor, web
+from coatwave.monitoring.alarms import Chart
+from coatwave.monitoring.board import Board, timestamp
+from coatwave.monitoring.cycle import Maps
+from coatwave.monitoring.history import History
+from coatwave.workflows import dry_runs, referencing
+from inversion import Flag
+
+ODD_NAME = '=<img src=x onerror="document.title=1">/a:b'
+ONE = 'frequencies = ["4.7 Hz"]\nperiods = 12'  # a window of 2.55 s
+SEVERAL = 'frequencies = ["2.3 Hz", "4.7 Hz", "9.1 Hz"]\nperiods = [4, 8, 16]'
+TRIGGERED = '[monitor]\nmode = "triggered"'
+
+
+def recipe_text(sweep=ONE, more="", bench="cooled"):
+    return f"""
+[[layer]]
+name = "paint"
+thickness = "60 um"
+bounds = ["30 um", "120 um"]
+diffusivity = "0.12 mm^2/s"
+effusivity = 600
+[substrate]
+name = "steel"
+effusivity = 13000
+[[tolerance]]
+min = "54 um"
+max = "66 um"
+[dry_run]
+size = [32, 24]
+part = "even"
+bench = "{bench}"
+[sweep]
+{sweep}
+{more}
+"""
+
+
+@cache
+def recipe(sweep=ONE, more="", bench="cooled"):
+    return Recipe.from_text(recipe_text(sweep, more, bench), "line.toml")
+
+
+def wait_for(find, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (found := find()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.01)
+    return found
+
+
+def client_for(address):
+    return httpx.Client(base_url=address, timeout=30, trust_env=False, verify=False)
+
+
+def values(results):
+    return [result["readings"][0]["thickness_um"] for result in results]
+
+
+def disturbed(result):
+    return result["readings"][0]["flags"] == ["disturbed"]
+
+
+class Stage:
+    """An unpaced bench with its reference taken, and 60 µm of paint in place."""
+
+    def __init__(self, folder, made=None, *, source=None, timing=None):
+        self.recipe = made or recipe()
+        self.rehearsal = stage = dry_runs.rehearsal(self.recipe)
+        self.bench, self.history, self.results = stage.bench, folder / "history.sqlite", []
+        tables = stage.rig.tables
+        changes = {
+            "source": tables.source.model_copy(update=source),
+            "timing": tables.timing.model_copy(update=timing),
+        }
+        self.rig = replace(stage.rig, tables=tables.model_copy(update=changes), laser_armed=True)
+        stage.place_reference()
+        self.reference = referencing.reference(self.recipe, self.rig)
+        self.place(60)
+
+    def place(self, micrometres, warm=False):
+        self.bench.place(dry_runs.sample(self.rehearsal.truth, [micrometres * 1e-6]), warm=warm)
+
+    def each_frame(self, change):
+        """`change` gets the seconds from now and the image, and returns the image to deliver."""
+        expose, start = self.bench.expose, self.bench.now
+        self.bench.expose = lambda when: change(when - start, expose(when))
+
+    def at(self, seconds, action):
+        waiting = [action]
+
+        def once(now, image):
+            if now >= seconds and waiting:
+                waiting.pop()()
+            return image
+
+        self.each_frame(once)
+
+    def _monitor(self, until, on_result, on_ready=None):
+        start = self.bench.now
+
+        def note(result):
+            self.results.append(result | {"at": self.bench.now - start})
+            on_result(result)
+
+        settings = {"reference": self.reference, "history": self.history, "port": 0}
+        monitor(self.recipe, self.rig, on_ready=on_ready, on_result=note, until=until, **settings)
+
+    def play(self, seconds):
+        """The results of that much of the bench's time."""
+        until = threading.Event()
+        self.at(seconds, until.set)
+        watchdog = threading.Timer(60, until.set)  # a fault stops the bench's clock
+        watchdog.start()
+        try:
+            self._monitor(until, lambda result: None)
+        finally:
+            watchdog.cancel()
+        return self.results
+
+    @contextmanager
+    def running(self, on_result=lambda result: None):
+        """Gives an HTTP client. What the monitor raised is in `self.errors` afterwards."""
+        until, addresses, self.errors = threading.Event(), [], []
+
+        def run():
+            try:
+                self._monitor(until, on_result, addresses.extend)
+            except Exception as error:
+                self.errors.append(error)
+
+        thread = threading.Thread(target=run)
+        thread.start()
+        try:
+            wait_for(lambda: addresses or self.errors)
+            assert not self.errors
+            with client_for(addresses[0]) as client:
+                yield client
+        finally:
+            until.set()
+            thread.join()
+
+
+def in_state(client, state):
+    def find():
+        latest = client.get("/api/latest").json()
+        return latest if latest["state"] == state else None
+
+    return wait_for(find)
+
+
+def record(sequence, micrometres=60.0, *, flags=0, part_id=None, age=0.0, region="all"):
+    reading = Reading(region, "paint", micrometres * 1e-6, 2e-7, 0.0, Flag(flags), 1, 54e-6, 66e-6)
+    entry = reading.as_json() | Chart().add(reading)
+    return {
+        "sequence": sequence,
+        "time": timestamp(time.time() - age),
+        "part_id": part_id,
+        "simulated": True,
+        "verdict": worst([reading.verdict]),
+        "alarm": entry["alarm"],
+        "drift": entry["drift"],
+        "window_s": 2.5,
+        "frequencies_hz": [4.7],
+        "lost_frames": 0,
+        "notes": [],
+        "readings": [entry],
+    }
+
+
+class Fed:
+    """A board and a history without a measurement. Its one region has an odd name."""
+
+    def __init__(self, history):
+        region = f"[[region]]\nname = '{ODD_NAME}'\nrectangle = [4, 4, 16, 12]"
+        self.board = Board(recipe(more=region), simulated=True, laser=False)
+        self.history = history
+        self.board.connected((24, 32))
+        self.board.begin(600, 0)
+
+    def publish(self, micrometres=60.0, *, lasts=600, **details):
+        result = record(self.history.next_sequence(), micrometres, region=ODD_NAME, **details)
+        wedge = np.tile(micrometres + np.arange(32.0), (24, 1))  # rises by 1 µm a column
+        flags = np.zeros((24, 32), np.uint16)
+        flags[0, 0] = Flag.SATURATED
+        layer = LayerMap("paint", wedge * 1e-6, np.full((24, 32), 5e-7), flags, None)
+        maps = Maps([layer], {4.7: np.radians(wedge - 50)}, {4.7: wedge}, wedge + 29000)
+        self.history.add(result)
+        self.board.publish(result, maps, time.monotonic(), lasts)
+
+
+@contextmanager
+def fed_site(folder, host="127.0.0.1", token=None):
+    """It listens on loopback, whatever `host` it is told that it serves."""
+    with History(folder / "history.sqlite", 3600) as history, web.listen("127.0.0.1", 0) as socket:
+        fed = Fed(history)
+        fed.port = socket.getsockname()[1]
+        fed.address = f"http://127.0.0.1:{fed.port}"
+        site = web.Site(fed.board, history.path)
+        with web.serving(site, socket, host, token), client_for(fed.address) as fed.client:
+            yield fed

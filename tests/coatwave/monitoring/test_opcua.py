@@ -1,0 +1,92 @@
+import asyncio
+
+import pytest
+
+from coatwave.monitoring.history import History
+from inversion import Flag
+from tests.coatwave.monitoring.rigs import ODD_NAME, Fed
+
+asyncua = pytest.importorskip("asyncua")
+
+from asyncua import Client, ua  # noqa: E402
+from asyncua.crypto.cert_gen import setup_self_signed_certificate  # noqa: E402
+from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256  # noqa: E402
+from cryptography.x509.oid import ExtendedKeyUsageOID  # noqa: E402
+
+from coatwave.monitoring import opcua  # noqa: E402
+
+THICKNESS = f"Readings/{ODD_NAME.replace('/', '%2F')}/paint/Thickness"
+
+
+@pytest.fixture
+def fed(tmp_path):
+    with History(tmp_path / "history.sqlite", 3600) as history:
+        yield Fed(history)
+
+
+def node(client, name):
+    return client.get_node(ua.NodeId(f"Monitor/{name}", 2))
+
+
+async def once(client, name, status="Good", holds=lambda value: True):
+    """The variable's value, as soon as it has this status."""
+    async with asyncio.timeout(30):
+        while True:
+            data = await node(client, name).read_data_value(raise_on_bad_status=False)
+            if data.StatusCode.name == status and holds(data.Value.Value):
+                return data.Value.Value
+            await asyncio.sleep(0.02)
+
+
+def test_a_client_sees_values_only_while_they_hold(fed, tmp_path):
+    async def watch(address):
+        async with Client(address, timeout=30) as client:
+            assert await once(client, THICKNESS, "BadWaitingForInitialData") is None
+            fed.publish(70, part_id="A-1")
+            await once(client, "Sequence", holds=lambda sequence: sequence == 1)
+            names = (THICKNESS, "Verdict", "Alarm", "PartId", "Simulated")
+            found = [await node(client, name).read_value() for name in names]
+            assert found == [70, "fail", True, "A-1", True]
+            (region,) = await node(client, "Readings").get_children()
+            assert (await region.read_browse_name()).Name == ODD_NAME
+            with pytest.raises(ua.UaStatusCodeError):
+                await node(client, "Verdict").write_value("pass")
+
+            fed.publish(61, flags=Flag.POOR_FIT)
+            assert await once(client, THICKNESS, "UncertainSensorNotAccurate") == 61
+            fed.publish(float("nan"), flags=Flag.DISTURBED)
+            assert await once(client, THICKNESS, "BadNoData") is None
+            fed.publish(lasts=-1)
+            assert await once(client, "Verdict", "BadTimeout") is None
+            fed.board.fail("camera lost", False)
+            assert await once(client, THICKNESS, "BadDeviceFailure") is None
+            assert await once(client, "Fault") == "camera lost"
+            beat = await once(client, "Heartbeat")
+            await once(client, "Heartbeat", holds=lambda later: later > beat)
+
+    with opcua.serving(fed.board, "127.0.0.1", 0, None, tmp_path) as address:
+        asyncio.run(watch(address))
+
+
+def test_with_a_login_nobody_else_gets_in(fed, tmp_path):
+    key, certificate = tmp_path / "client.pem", tmp_path / "client.der"
+
+    async def state(address, password, encrypted=True):
+        client = Client(address, timeout=30)
+        if password:
+            client.set_user("plc")
+            client.set_password(password)
+        if encrypted:
+            uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
+            await setup_self_signed_certificate(
+                key, certificate, client.application_uri, "localhost", uses, {}
+            )
+            await client.set_security(SecurityPolicyBasic256Sha256, certificate, key)
+        async with client:
+            return await node(client, "State").read_value()
+
+    with opcua.serving(fed.board, "127.0.0.1", 0, ("plc", "sesame µ"), tmp_path) as address:
+        assert asyncio.run(state(address, "sesame µ")) == "measuring"
+        for attempt in [("wrong",), (None,), (None, False), ("sesame µ", False)]:
+            with pytest.raises(ua.UaError):
+                asyncio.run(state(address, *attempt))
