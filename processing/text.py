@@ -2,9 +2,13 @@
 
 import codecs
 import csv
+import logging
 import re
+from pathlib import Path
 
 import numpy as np
+
+log = logging.getLogger("coatwave")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
@@ -33,6 +37,19 @@ def decode(data: bytes) -> str:
     if "\0" in text:
         raise ValueError("this is not a text file; save it as text in UTF-8")
     return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def warn_of_code_page(path: Path, data: bytes, text: str) -> None:
+    """Nothing in a file tells its code page. Numbers and units are safe, but names are not."""
+    letter = re.search(r"[^\x00-\x7f°µ±²³½·\xa0]", text)
+    if letter and b"\0" not in data[:4096] and "\ufffd" in data.decode("utf-8", "replace"):
+        log.warning(
+            "%s is not in UTF-8, and was read as Western European, with %r in line %d. If names "
+            "look wrong, save it as UTF-8.",
+            path,
+            letter[0],
+            text.count("\n", 0, letter.start()) + 1,
+        )
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from coatwave.analysis.judging import Reading, limits, reading_variables, worst
-from coatwave.analysis.mismatch import find_mismatch
+from coatwave.analysis.mismatch import find_mismatch, thin_substrate
 from coatwave.analysis.observations import (
     Observed,
     pixel_size,
@@ -28,12 +28,23 @@ _LAYERS = ("layer", *runs.IMAGE)
 def check_analysis(recipe: Recipe, frequencies: np.ndarray, attributes: Mapping[str, Any]) -> None:
     """Raise now what `analyse` would raise once the measurement is over."""
     used_frequencies(recipe, frequencies)
+    require_real_calibration(recipe, attributes)
     if stack_for(recipe, attributes).beam_radius is not None:
         pixel_size(recipe, attributes)
 
 
+def require_real_calibration(recipe: Recipe, attributes: Mapping[str, Any]) -> None:
+    calibration = recipe.tables.calibration
+    if calibration is not None and calibration.simulated and not attributes.get("simulated"):
+        raise ValueError(
+            f"{recipe.origin} was calibrated in a dry run, on made-up properties, and this "
+            "measurement is real. Calibrate on real samples, or use the recipe from before."
+        )
+
+
 def analyse(recipe: Recipe, run: xr.Dataset) -> xr.Dataset:
     """The run with thickness maps, flags and readings for this recipe, in place of any it had."""
+    require_real_calibration(recipe, run.attrs)
     run, observed = under_recipe(recipe, run)
     shape = observed.flags.shape
     is_image = "sample" not in run.coords
@@ -42,8 +53,10 @@ def analyse(recipe: Recipe, run: xr.Dataset) -> xr.Dataset:
     fit = binned.fit()
     found = Estimates.of(fit)
     flags, advice = found.flags | binned.flags, ""
-    if is_image:
+    mismatch = thin_substrate(binned, recipe.tables.substrate.thickness)
+    if mismatch is None and is_image:
         mismatch = find_mismatch(binned, fit)
+    if mismatch is not None:
         flags[:, mismatch.where & np.isfinite(fit.total)] |= np.uint16(Flag.MODEL_MISMATCH)
         advice = mismatch.advice
     values = (found.thickness, found.std, found.systematic, flags)
@@ -59,7 +72,9 @@ def analyse(recipe: Recipe, run: xr.Dataset) -> xr.Dataset:
     if run.attrs.get("recipe", recipe.text) != recipe.text:
         run.attrs.setdefault("measured_with_recipe", run.attrs["recipe"])
     verdict = worst(reading.verdict for reading in results)
-    return run.assign_attrs(recipe=recipe.text, verdict=str(verdict or "none"), advice=advice)
+    return run.assign_attrs(
+        recipe=recipe.text, binning=binning, verdict=str(verdict or "none"), advice=advice
+    )
 
 
 def _without_results(run: xr.Dataset, layers: list[str]) -> xr.Dataset:

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from coatwave.analysis.observations import Observed
-from inversion import Fit, Flag, invert, response_and_slope
+from inversion import Fit, Flag, invert, response, response_and_slope
 from inversion.diagnosis import diagnose
+from inversion.sheets import HARMLESS_BIAS, is_free, on_air
 from processing.pooling import bin_sums, unbin, wrap
 
 _SAMPLES = 20_000  # pixels whose residuals are computed
@@ -58,6 +59,25 @@ def find_mismatch(observed: Observed, fit: Fit) -> Mismatch:
         return Mismatch(np.zeros(shape, bool))
     means = samples.means(samples.judged & unbin(bad, _TILE, samples.judged.shape), whole)
     return Mismatch(unbin(bad, _TILE * stride, shape), _advice(observed, means))
+
+
+def thin_substrate(observed: Observed, thickness: float | None) -> Mismatch | None:
+    """A sheet that the wave crosses biases the fit, whether or not it leaves a residual."""
+    stack, frequencies = observed.stack, observed.frequencies
+    if thickness is None or is_free(stack):
+        return None
+    stds = observed.phase_std.reshape(len(frequencies), -1)
+    std = np.quantile(np.nan_to_num(stds, nan=np.inf), 0.1, axis=1, method="lower")
+    phase = np.angle(response(on_air(stack, thickness), frequencies))
+    bias = invert(stack, frequencies, phase, std).total / sum(x.thickness for x in stack.fitted) - 1
+    if not abs(bias) > HARMLESS_BIAS:
+        return None
+    return Mismatch(
+        np.ones(observed.flags.shape, bool),
+        f"The substrate is not thermally thick at {frequencies.min():g} Hz, which would change the "
+        f"thickness by {100 * bias:+.2g} %. Make it a [[layer]] without bounds, on a [substrate] "
+        'of material = "air", and invert again.',
+    )
 
 
 class _Samples:

@@ -145,7 +145,8 @@ def _mean_of_pixels(
         bias,
         systematic,
     )
-    return means[row], float(np.linalg.norm(parts)), systematic, 0
+    # However their errors go together, a mean is no worse than its pixels.
+    return means[row], float(min(np.linalg.norm(parts), stds.mean())), systematic, 0
 
 
 def _usual(flags: np.ndarray) -> int:

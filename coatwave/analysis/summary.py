@@ -10,6 +10,7 @@ import xarray as xr
 from coatwave.analysis.judging import readings
 from coatwave.files.region_tables import TOTAL
 from inversion import Flag
+from processing.pooling import bin_sums, unbin
 
 SIMULATED = "SIMULATED: no real sample was measured"
 
@@ -44,6 +45,10 @@ class LayerMap:
 def layer_maps(run: xr.Dataset) -> list[LayerMap]:
     """Each fitted layer and, where there are several, their total."""
     truth = run.true_thickness.values if "true_thickness" in run else None
+    if truth is not None and (size := int(run.attrs.get("binning", 1))) > 1:
+        # A bin measures its mean thickness.
+        shape = truth.shape[1:]
+        truth = unbin(bin_sums(truth, size) / bin_sums(np.ones(shape), size), size, shape)
     maps = [
         LayerMap(
             str(name),

@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from processing.text import decode
+from processing.text import decode, warn_of_code_page
 
 log = logging.getLogger("coatwave")
 
@@ -60,25 +60,12 @@ def read_sheets(path: Path) -> list[Sheet]:
     if data.startswith(b"PK\x03\x04"):
         return _workbook_sheets(data)
     text = decode(data)
-    _warn_of_code_page(path, data, text)
+    warn_of_code_page(path, data, text)
     delimiters: Iterable[str] = _DELIMITERS
     if stated := _STATED_DELIMITER.match(text):
         text, delimiters = text[stated.end() - 1 :], [stated[1]]
     lines = io.StringIO(text).readlines()
     return [Sheet(partial(_text_rows, lines, mark), delimiter=mark) for mark in delimiters]
-
-
-def _warn_of_code_page(path: Path, data: bytes, text: str) -> None:
-    """Nothing in a file tells its code page. Numbers and units are safe, but names are not."""
-    letter = re.search(r"[^\x00-\x7f°µ±²\xa0]", text)
-    if letter and b"\0" not in data[:4096] and "\ufffd" in data.decode("utf-8", "replace"):
-        log.warning(
-            "%s is not in UTF-8, and was read as Western European, with %r in line %d. If names "
-            "look wrong, save it as UTF-8.",
-            path,
-            letter[0],
-            text.count("\n", 0, letter.start()) + 1,
-        )
 
 
 def _text_rows(lines: list[str], delimiter: str) -> Iterator[Row]:

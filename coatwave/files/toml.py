@@ -1,7 +1,6 @@
 """Reading a TOML file into a model, with every mistake named by file, line and remedy."""
 
 import difflib
-import logging
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -11,9 +10,7 @@ import tomlkit
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 from tomlkit.exceptions import TOMLKitError
 
-from processing.text import decode
-
-log = logging.getLogger("coatwave")
+from processing.text import decode, warn_of_code_page
 
 MOST_BYTES = 1 << 20
 
@@ -64,15 +61,7 @@ def read_text(path: Path, kind: str) -> str:
         text = decode(data).replace("\u00a0", " ")
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    letter = re.search(r"(?m)^[^#\n]*?([^\x00-\x7fµ²³½°·])", text)
-    if letter and b"\0" not in data and letter[1].encode() not in data:
-        log.warning(
-            "%s, line %d: the file is not UTF-8, and was read as Western European (%s). "
-            "If names look wrong, save it as UTF-8.",
-            path,
-            text.count("\n", 0, letter.end()) + 1,
-            letter[0].strip()[-40:],
-        )
+    warn_of_code_page(path, data, text)
     return text
 
 

@@ -10,6 +10,7 @@ from coatwave.planning import sample
 from coatwave.planning.choosing import LONGEST
 from coatwave.planning.forecast import Forecast
 from inversion import planning
+from inversion.sheets import is_free
 
 _RESOLVED = 0.2  # as in the fit: the largest relative uncertainty of a sound thickness
 _ALIKE = 0.5  # share of a layer's variance that goes when the other layer is known
@@ -160,7 +161,7 @@ def _heat(forecast: Forecast) -> Iterator[str]:
         if rise > _HOT or stops:
             yield (
                 f"{name} will warm by roughly {float(f'{rise:.2g}'):g} K"
-                f"{', with only air behind it to take the heat' if sample.is_free(stack) else ''}"
+                f"{', with only air behind it to take the heat' if is_free(stack) else ''}"
                 f"{'. That passes the max_temperature of the rig' if stops else ''}. "
                 "Lower the power, or shorten the sweep."
             )

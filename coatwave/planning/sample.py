@@ -1,37 +1,17 @@
 """The sample itself: whether its substrate is thick enough, and how hot it gets."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from coatwave.files.stack_tables import SubstrateTable
 from coatwave.planning.forecast import Forecast
 from coatwave.planning.setup import thick_impedance
-from inversion import Layer, Stack, Substrate, invert, material, planning, response
+from inversion import Stack, invert, planning, response
 from inversion.beam import substrate_diffusivity
+from inversion.sheets import HARMLESS_BIAS, is_free, on_air
 
-HARMLESS_BIAS = 0.002  # share of the thickness
 _SURFACE_LOSS = 10.0  # W/(m² K), by radiation and still air
-_DENSEST_GAS = 20.0  # effusivity
-
-
-def is_free(stack: Stack) -> bool:
-    """Whether there is only air behind the layers."""
-    return stack.substrate.effusivity < _DENSEST_GAS
-
-
-def on_air(stack: Stack, thickness: float) -> Stack:
-    """The stack with its substrate as a held layer of this thickness, and air behind it."""
-    substrate, air = stack.substrate, material("air")
-    sheet = Layer(
-        "substrate",
-        thickness,
-        diffusivity=substrate_diffusivity(substrate),
-        effusivity=substrate.effusivity,
-    )
-    behind = Substrate("air", air.effusivity, diffusivity=air.diffusivity)
-    return replace(stack, layers=[*stack.layers, sheet], substrate=behind, calibrated=None)
 
 
 def misreading(forecast: Forecast, thickness: float) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Regions, binning, verdicts and the test for a wrong model, on made-up phases."""
 
 import math
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from coatwave.analysis.judging import Reading
 from coatwave.files import runs
 from processing.pooling import bin_waves, pool
 from processing.reference import PhaseMap
-from tests.coatwave.recipes import small_recipe
+from tests.coatwave.recipes import PAINT, small_recipe
 
 HERTZ = np.array([1.1, 2.3, 4.7, 9.1])
 
@@ -184,3 +186,19 @@ def test_the_beams_centre_is_found_despite_bad_pixels():
     assert find_centre(spot) == pytest.approx((31.3, 40.6), abs=0.05)
     with pytest.raises(ValueError, match="no beam spot"):
         find_centre(1.0 + x)
+
+
+@pytest.mark.parametrize(("sheet", "sound"), [("0.8 mm", False), ("10 mm", True)])
+def test_a_stated_substrate_must_be_thermally_thick(sheet, sound):
+    recipe = small_recipe(stack=f'{PAINT}thickness = "{sheet}"\ndiffusivity = "14 mm^2/s"')
+    run = coatwave.analyse(recipe, noisy_run(true_phase(EVEN), 0.3))
+    assert (not coatwave.readings(run)[0].flags) == sound
+    assert ("not thermally thick" in run.advice) != sound
+
+
+def test_a_rehearsed_calibration_is_refused_for_real_data():
+    recipe = coatwave.load_recipe(Path(__file__).parents[1] / "data/calibrated-recipe-v1.toml")
+    table = recipe.tables.calibration.model_copy(update={"simulated": True})
+    recipe = replace(recipe, tables=recipe.tables.model_copy(update={"calibration": table}))
+    with pytest.raises(ValueError, match="calibrated in a dry run"):
+        coatwave.analyse(recipe, noisy_run(true_phase(EVEN), 0.3))

@@ -153,4 +153,5 @@ def test_a_name_in_an_unmarked_code_page_gives_a_warning(tmp_path, caplog):
     assert not caplog.text
     path.write_bytes(TEXT.replace("paint", "краска").encode("cp1251"))
     coatwave.load_recipe(path)
-    assert "line 2: the file is not UTF-8" in caplog.text
+    assert "not in UTF-8" in caplog.text
+    assert "line 2" in caplog.text
