@@ -131,19 +131,18 @@ def leeway(work: Work) -> float:
 
 @compiled
 def descend(
-    model: Model, work: Work, moving: Mask, to_beat: Lanes, allowance: Lanes
+    model: Model, work: Work, chi_square: Lanes, moving: Mask, to_beat: Lanes, allowance: Lanes
 ) -> tuple[Lanes, Mask]:
-    """Move `work.x` down its valley, and leave the design there.
+    """Move `work.x` down its valley. The design is that at `work.x`, before and after.
 
     A descent ends early if it heads for the best solution so far, or cannot get within
     `allowance` of its chi-square, `to_beat`. Returns chi-square, and where the bottom was reached.
     """
     frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
     lowest, caution, uphill = full(3e38), full(0.3), full(0.0)
-    chi_square = promised = lowest
+    promised = chi_square
     small = settled = moving
     for count in range(_MOST_STEPS + 1):
-        chi_square = evaluate(model, work, 0, last)
         improved = chi_square < lowest
         returned = uphill < 0
         lowest = minimum(chi_square, lowest)
@@ -172,7 +171,7 @@ def descend(
         small = (stride < where(promised > 0.1, 0.02, 0.001)) & (gain * stride * stride < 3e-4)
         settled = gain <= minimum(0.05 * chi_square, 0.02 + stride) + 1e-4 * chi_square
         beaten = gain < 0.2 * (chi_square - to_beat - allowance + 4)
-        homing = (after < leeway(work) * before) & (before < 0.5) & (promised > to_beat - 1)
+        homing = (after < leeway(work) * before) & (promised > to_beat - 1)
         level = chi_square < lowest + 0.3  # rounding alone can lift chi-square nearly this much
         moving &= ~(level & (small | settled | beaten | homing))
         if count == _MOST_STEPS or not anywhere(moving):
@@ -185,6 +184,7 @@ def descend(
             kept = where(improved, x, load(work.lowest, j))
             store(work.lowest, j, kept)
             store(work.x, j, where(moving, where(back, kept, _stepped(model, work, j)), x))
+        chi_square = evaluate(model, work, 0, last)
     # A last step this small needs no check.
     for j in range(layers):
         store(work.x, j, where(small, _stepped(model, work, j), load(work.x, j)))

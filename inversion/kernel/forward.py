@@ -113,7 +113,7 @@ def evaluate(model: Model, work: Work, variant: int, column: int) -> Lanes:
                 surface = temperature
                 # Slopes of surface / (flux + air × temperature), times that divisor squared.
                 passed = decay
-                slope = -4 * down * up * decay * sigma * admittance
+                slope = down * up * decay * (-4 * sigma * admittance)
                 if layer == 0 and absorption > 0:
                     bottom_loss = _loss((full(sigma) + absorption) * depth)
                     direct = -bottom_loss * sigma / (full(sigma) + absorption)

@@ -25,7 +25,8 @@ Mask: TypeAlias = Any
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _INTERNAL: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 compiled: Callable[[Callable], Any] = njit(**_INTERNAL)
-inlined: Callable[[Callable], Any] = njit(**_INTERNAL | {"forceinline": True})
+_INLINED: dict[str, Any] = _INTERNAL | {"forceinline": True}
+inlined: Callable[[Callable], Any] = njit(**_INLINED)
 
 # The first parameter of an intrinsic is numba's own, and callers leave it out.
 intrinsic: Callable[[Callable], Any] = extending.intrinsic
@@ -266,3 +267,21 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, index, value), lower
+
+
+@intrinsic
+def gather(_: Any, array: Any, rows: Any, column: Any) -> Any:
+    """`array[row].flat[column]` of a C-ordered float32 array, with each lane's own row."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        table = context.make_array(array)(context, builder, values[0])
+        width = builder.sdiv(builder.extract_value(table.strides, 0), table.itemsize)
+        first = builder.gep(table.data, [context.cast(builder, values[2], column, types.intp)])
+        whole, vector = builder.fptosi(values[1], _INTEGERS), _FLOATS(None)
+        for lane in map(ir.IntType(32), range(LANES)):
+            row = builder.zext(builder.extract_element(whole, lane), width.type)
+            value = builder.load(builder.gep(first, [builder.mul(row, width)]))
+            vector = builder.insert_element(vector, value, lane)
+        return vector
+
+    return _REAL(array, rows, column), lower

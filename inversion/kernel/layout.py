@@ -42,6 +42,7 @@ class Grid(NamedTuple):
 
     thickness: NDArray  # (node, fitted layer)
     phase: NDArray  # (node, frequency), within π of `centre`
+    slope: NDArray  # (node, fitted layer, frequency), rad/m
     trend: NDArray  # (node, frequency), by the pixel's offset; empty under even light
     reach: NDArray  # (node, frequency): how far phase strays within the cell
     radius: NDArray  # (node): the norm of `reach`

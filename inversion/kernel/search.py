@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from inversion.kernel import verdict
 from inversion.kernel.descent import LEAST_LEEWAY, descend, leeway
-from inversion.kernel.forward import wrapped
+from inversion.kernel.forward import evaluate, wrapped
 from inversion.kernel.lanes import (
     OPTIONS,
     Lanes,
@@ -23,9 +23,11 @@ from inversion.kernel.lanes import (
     anywhere,
     compiled,
     full,
+    gather,
     inlined,
     load,
     maximum,
+    minimum,
     sqrt,
     store,
     where,
@@ -43,7 +45,7 @@ from inversion.kernel.layout import (
 from inversion.kernel.verdict import RIVAL_MARGIN
 
 _STARTS_IF_UNRESOLVED = 4
-_NEARBY = 0.25  # relative thickness; closer in, a narrow valley's bend looks like a fold
+_NEARBY = 0.9  # relative thickness, within which the model cannot fold twice
 
 
 @inlined
@@ -53,19 +55,35 @@ def _misfit(grid: Grid, work: Work, node: int, f: int) -> Lanes:
 
 
 @compiled
-def _start_at_nearest(grid: Grid, work: Work) -> None:
-    lowest = full(math.inf)
+def _nearest_node(grid: Grid, work: Work) -> Lanes:
+    lowest, nearest = full(math.inf), full(0.0)
     for node in range(len(grid.phase)):
         score = full(0.0)
         for f in range(len(work.data)):
             misfit = _misfit(grid, work, node, f)
             score += load(work.weight, f) * misfit * misfit
         store(work.score, node, score)
-        nearer = ~(score >= lowest)
-        if anywhere(nearer):
-            lowest = where(nearer, score, lowest)
-            for j in range(len(work.x)):
-                store(work.start, j, where(nearer, grid.thickness[node, j], load(work.start, j)))
+        nearest, lowest = where(score < lowest, node, nearest), minimum(score, lowest)
+    return nearest
+
+
+@compiled
+def _start_at(model: Model, grid: Grid, work: Work, nodes: Lanes) -> Lanes:
+    """Move each pixel to its node, and fill the design as `evaluate` would; return chi-square."""
+    frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
+    for j in range(layers):
+        store(work.start, j, gather(grid.thickness, nodes, j))
+        store(work.x, j, load(work.start, j))
+    if len(grid.trend):  # across a ring, the grid's phases are only approximate
+        return evaluate(model, work, 0, last)
+    chi_square = full(0.0)
+    for f in range(frequencies):
+        residual = wrapped(load(work.data, f) - gather(grid.phase, nodes, f))
+        store(work.design, (last, f), residual)
+        chi_square += load(work.weight, f) * residual * residual
+        for j in range(layers):
+            store(work.design, (j, f), gather(grid.slope, nodes, j * frequencies + f))
+    return chi_square
 
 
 @inlined
@@ -133,18 +151,19 @@ def _close_cells(model: Model, grid: Grid, work: Work, shortlist: NDArray, count
             store(work.pull, (j, f), pull)
             origin += pull * load(work.design, (last, f))
         store(work.step, j, origin)
-    nearby = _NEARBY if layers > 1 else 0.0
     for place in range(count):
         is_open = load(work.open, place) > 0
         if not anywhere(is_open):
             continue
         node = shortlist[place]
-        error, from_end, from_start = full(0.0), full(0.0), full(0.0)
+        error, from_end, from_start, trace = full(0.0), full(0.0), full(0.0), full(0.0)
         for j in range(layers):
             thickness = grid.thickness[node, j]
-            traced = load(work.step, j)
+            traced, own = load(work.step, j), full(0.0)
             for f in range(frequencies):
                 traced -= load(work.pull, (j, f)) * _misfit(grid, work, node, f)
+                own += load(work.pull, (j, f)) * grid.slope[node, j, f]
+            trace += own * (thickness + model.thin[j]) / (load(work.x, j) + model.thin[j])
             scale = 1 / (thickness + model.thin[j])
             gap = (traced - thickness) * scale
             error += gap * gap
@@ -152,18 +171,19 @@ def _close_cells(model: Model, grid: Grid, work: Work, shortlist: NDArray, count
             from_end += gap * gap
             gap = (load(work.start, j) - thickness) * load(work.lowest, j)
             from_start += gap * gap
-        is_open &= (error > share * (from_end + nearby**2)) & (from_start > 2.8 * share * travelled)
+        is_open &= (error > share * from_end) & (from_start > 2.8 * share * travelled)
+        # A narrow valley's bend spoils the tracing, but unlike a fold it keeps the trace of the
+        # node's slopes over the end's near that of the identity.
+        is_open &= (abs(trace - layers) > 2 * share) | (from_end > _NEARBY**2)
         store(work.open, place, where(is_open, 1.0, 0.0))
 
 
 @compiled
-def _start_at_farthest(
+def _farthest_open_node(
     model: Model, grid: Grid, work: Work, shortlist: NDArray, count: int
-) -> Mask:
-    """Returns the pixels that have an open cell. The others stay at their best solution."""
-    farthest = full(-1.0)
-    for j in range(len(work.x)):
-        store(work.start, j, load(work.best, (SOLUTION, j)))
+) -> tuple[Lanes, Mask]:
+    """Also returns the pixels that have one."""
+    farthest, chosen = full(-1.0), full(0.0)
     for place in range(count):
         is_open = load(work.open, place) > 0
         if not anywhere(is_open):
@@ -174,10 +194,8 @@ def _start_at_farthest(
             gap = (load(work.best, (SOLUTION, j)) - thickness) * (1 / (thickness + model.thin[j]))
             distance += gap * gap
         farther = is_open & (distance > farthest)
-        farthest = where(farther, distance, farthest)
-        for j in range(len(work.x)):
-            store(work.start, j, where(farther, grid.thickness[node, j], load(work.start, j)))
-    return farthest >= 0
+        farthest, chosen = where(farther, distance, farthest), where(farther, node, chosen)
+    return chosen, farthest >= 0
 
 
 @compiled
@@ -220,14 +238,13 @@ def _fit_block(
     block: int,
 ) -> None:
     layers = len(work.x)
-    _start_at_nearest(grid, work)
+    nodes = _nearest_node(grid, work)
     lowest, lowest_plain, overshoot = full(math.inf), full(math.inf), full(0.0)
     allowance = full(0.0)  # what an error of calibration may add to the plain chi-square
     count = starts = 0
     while starts < MOST_STARTS:
-        for j in range(layers):
-            store(work.x, j, load(work.start, j))
-        plain, at_bottom = descend(model, work, searching, lowest_plain, allowance)
+        plain = _start_at(model, grid, work, nodes)
+        plain, at_bottom = descend(model, work, plain, searching, lowest_plain, allowance)
         verdict.limit_by_bounds(model, work)
         chi_square = plain
         if len(model.axis_std):
@@ -259,7 +276,7 @@ def _fit_block(
         if starts == _STARTS_IF_UNRESOLVED:
             _give_up_on_unresolved(model, work, lowest, count)
         _close_cells(model, grid, work, shortlist, count)
-        searching = _start_at_farthest(model, grid, work, shortlist, count)
+        nodes, searching = _farthest_open_node(model, grid, work, shortlist, count)
         if not anywhere(searching):
             break
 

@@ -48,7 +48,7 @@ def tables_for(stack: Stack, hertz: tuple[float, ...], rings: int) -> list[tuple
         floor=floors,
     )
     waves = waves_in(stack, frequencies, wavenumbers)
-    at_nodes = wave_responses(stack, waves, nodes.reshape(len(low), -1))[0]
+    at_nodes = wave_responses(stack, waves, nodes.reshape(len(low), -1))
     at_corners = wave_responses(stack, waves, corners.reshape(len(low), -1))[0]
     return [
         (
@@ -111,7 +111,10 @@ def _grid(
     layers, *shape = nodes.shape
     # Weights in the middle of the ring, then at its inner and outer edge.
     across = (weights @ np.vander([0.0, -1.0, 1.0], weights.shape[-1]).T).swapaxes(1, 2)
-    in_nodes, in_corners = (across @ at_nodes).T, (across @ at_corners).T  # (point, 3, frequency)
+    in_nodes, in_corners = (
+        (across @ at_nodes[0]).T,
+        (across @ at_corners).T,
+    )  # (point, 3, frequency)
     middle = in_nodes[:, 0]
     centre = np.angle((middle / abs(middle)).sum(0))
     trend = np.angle(in_nodes[:, 2] / in_nodes[:, 1]) / 2
@@ -126,16 +129,18 @@ def _grid(
     strays = _CELL_SLACK * usable * strays.reshape(len(middle), -1, len(centre))
     axes = np.linalg.svd(strays, full_matrices=False)[2][:, : layers + 1]
     along = axes @ strays.swapaxes(1, 2)
-    # A cell bulges between its corners, about as far to one side as they lie to the other.
-    bulge = abs(along.mean(2))
+    # Curvature lifts all corners to one side, but not the edges between them.
+    lift = along.mean(2)
+    extent = [along.min(2) - np.maximum(lift, 0), along.max(2) - np.minimum(lift, 0)]
     reach = abs(strays).max(1)
     return Grid(
         thickness=_single(nodes.reshape(layers, -1).T),
         phase=_single(centre + np.angle(middle * np.exp(-1j * centre))),
+        slope=_single(((across @ at_nodes[1:])[:, :, 0] / middle.T).imag.transpose(2, 0, 1)),
         trend=_single(trend if len(offsets) > 1 else trend[:0]),
         reach=_single(reach),
         radius=_single(np.linalg.norm(reach, axis=1)),
         axes=_single(axes),
-        extent=_single(np.stack([along.min(2) - bulge, along.max(2) + bulge], axis=2)),
+        extent=_single(np.stack(extent, axis=2)),
         centre=_single(centre),
     )
