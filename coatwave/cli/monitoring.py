@@ -54,11 +54,11 @@ def monitor(
     with _printer() as say:
 
         def ready(addresses: list[str]) -> None:
+            tell("Ctrl-C turns the source off and ends the monitor.")
             for name, address in zip(("Monitor", "OPC UA"), addresses, strict=False):
                 say(f"{name} at {address}")
             if dry_run:
                 say(SIMULATED)
-            tell("Ctrl-C turns the source off and ends the monitor.")
 
         assembly.monitor(
             recipe,
@@ -103,7 +103,7 @@ def _printer() -> Iterator[Callable[[str], None]]:
     def write() -> None:
         while (line := lines.get()) is not None:
             with suppress(OSError):
-                print(line, flush=True)
+                print(f"{line}\n", end="", flush=True)  # in one piece, as stderr may cut in
 
     def say(line: str) -> None:
         if lines.qsize() < _MOST_LINES:

@@ -70,14 +70,11 @@ def monitor(
             rig = line.stage.rig
             correction = Correction(line.reference) if reference is None else correction
 
-        def ready() -> None:
-            if on_ready is not None:
-                on_ready(addresses)
-
         def result(record: Record) -> None:
             if line is not None:
                 line.advance()
             if on_result is not None:
                 on_result(record)
 
-        Gauge(board, rig, correction, store, result, until or threading.Event()).run(ready)
+        gauge = Gauge(board, rig, correction, store, result, until or threading.Event())
+        gauge.run(lambda: on_ready(addresses) if on_ready else None)

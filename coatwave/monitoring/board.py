@@ -187,6 +187,11 @@ class Board:
     def fail(self, message: str, source_may_be_on: bool) -> None:
         with self._changed:
             self.running, self._current, self._pending = False, False, None
-            self._activity, self._fault, self._due = "fault", message, math.inf
-            self.source_may_be_on = source_may_be_on
+            self._activity, self._due = "fault", math.inf
+            self.explain(message, source_may_be_on)
+
+    def explain(self, message: str, source_may_be_on: bool) -> None:
+        """Say more of a fault that is shown already. A start asked for since then stands."""
+        with self._changed:
+            self._fault, self.source_may_be_on = message, source_may_be_on
             self._changed.notify_all()

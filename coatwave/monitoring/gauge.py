@@ -38,6 +38,7 @@ class Gauge:
         self._board, self._rig, self._correction = board, rig, correction
         self._history, self._on_result, self._until = history, on_result, until
         self._charts: dict[tuple[str, str], Chart] = defaultdict(Chart)
+        self._fault_shown = False
 
     def run(self, on_ready: Callable[[], None]) -> None:
         """What goes wrong before `on_ready` is raised. After it, a fault is shown and latched."""
@@ -77,13 +78,16 @@ class Gauge:
         except (DeviceError, ValueError) as error:
             # Shown now, because closing a lost device may take many seconds.
             self._board.fail(str(error), session.station.lit)
+            self._fault_shown = True
             raise
 
     def _latch(self, error: Exception) -> None:
         causes = [e for e in _causes(error) if e is error or isinstance(e, DeviceError)]
         unsafe = self._board.source_may_be_on or any(isinstance(e, SourceMayBeOn) for e in causes)
         message = " ".join(dict.fromkeys(str(cause) for cause in reversed(causes)))
-        self._board.fail(message, unsafe)
+        show = self._board.explain if self._fault_shown else self._board.fail
+        show(message, unsafe)
+        self._fault_shown = False
         log.warning("Fault: %s\n%s", message, MAY_BE_ON if unsafe else "The source is off.")
 
     def _report(self, outcome: Outcome, lasts: float) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from coatwave.analysis.judging import flag_names
+from coatwave.analysis.judging import LEAST_SOUND, flag_names
 from coatwave.analysis.summary import LayerMap, with_uncertainty
 from coatwave.monitoring.board import Board, Record
 from coatwave.monitoring.cycle import Maps, layer_names
@@ -117,6 +117,7 @@ def layout(board: Board) -> Record:
         "recipe": Path(recipe.origin).name,
         "triggered": board.triggered,
         "laser": board.laser,
+        "least_sound": LEAST_SOUND,
         "shape": board.shape,
         "layers": layer_names(recipe),
         "regions": [region.model_dump(exclude_none=True) for region in recipe.tables.region],

@@ -180,12 +180,14 @@ async def _part_id(request: Request) -> str | None:
 def listen(host: str, port: int) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        return socket.create_server((host, port), family=family)
+        listener = socket.create_server((host, port), family=family)
     except (OSError, OverflowError) as error:
         raise ValueError(
             f"Cannot serve on {host}, port {port} ({error}). Choose another port, or 0 for any "
             "free one, and an address of this PC as --host."
         ) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # else answers wait 40 ms
+    return listener
 
 
 def authority(host: str, port: int) -> str:

@@ -40,6 +40,17 @@ function clear(reason) {
   byId("ticks").replaceChildren();
 }
 
+// As many labels as give the roundest numbers.
+function ticks(low, high, unit) {
+  const digits = (parts) => ((high - low) / parts).toExponential(5).replace(/0*e.*/, "").length;
+  const [parts] = [4, 5, 3, 6].sort((a, b) => digits(a) - digits(b));
+  return Array.from({ length: parts + 1 }, (_, index) => {
+    const label = document.createElement("span");
+    label.textContent = `${+(low + (index / parts) * (high - low)).toPrecision(5)}${index === parts ? unit : ""}`;
+    return label;
+  });
+}
+
 async function draw() {
   const [key, kind] = [wanted(), view];
   if (key === null || key === drawn) return;
@@ -54,12 +65,7 @@ async function draw() {
   byId("no-map").hidden = true;
   byId("bar").dataset.view = kind;
   const [low, high] = JSON.parse(answer.headers.get("x-scale"));
-  const tick = (share) => {
-    const label = document.createElement("span");
-    label.textContent = `${+(low + share * (high - low)).toPrecision(6)}${UNITS[kind]}`;
-    return label;
-  };
-  byId("ticks").replaceChildren(...[0, 0.25, 0.5, 0.75, 1].map(tick));
+  byId("ticks").replaceChildren(...ticks(low, high, UNITS[kind]));
 }
 
 async function readPointer() {

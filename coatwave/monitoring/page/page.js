@@ -25,7 +25,7 @@ function names(readings) {
 
 function whyUndecided(reading) {
   if (reading.flags.length) return reading.flags.join(", ").replaceAll("_", " ");
-  return reading.sound_share < 0.8 ? `only ${Math.floor(100 * reading.sound_share)} % of pixels sound` : "";
+  return reading.sound_share < layout.least_sound ? `only ${Math.floor(100 * reading.sound_share)} % of pixels sound` : "";
 }
 
 // The look, the headline and the detail.
@@ -111,6 +111,7 @@ function showSilence() {
   for (const element of [byId("alarm"), ...document.querySelectorAll(".part")]) element.hidden = true;
   byId("start").disabled = byId("trigger").disabled = true;
   write(byId("age"), "–");
+  write(byId("notes"), "");
   for (const reading of latest?.readings ?? []) showCard(cards.get(keyOf(reading)), reading, false);
   showMap(null);
 }
@@ -119,8 +120,9 @@ function layOut(newLayout, state) {
   layout = newLayout;
   write(byId("recipe"), layout.recipe);
   byId("part-form").hidden = !layout.triggered;
+  const judgedFirst = [...state.readings].sort((a, b) => (a.verdict === null) - (b.verdict === null));
   cards = new Map(
-    state.readings.map((reading) => {
+    judgedFirst.map((reading) => {
       const card = byId("card").content.firstElementChild.cloneNode(true);
       card.querySelector(".region").textContent = reading.region;
       card.querySelector(".layer").textContent = reading.layer;
@@ -196,6 +198,6 @@ byId("part-form").addEventListener("submit", (event) => {
   command("trigger", { part_id: byId("part").value });
   byId("part").select(); // a barcode reader types the next id over this one
 });
-addEventListener("resize", drawTrends);
+new ResizeObserver(drawTrends).observe(byId("readings"));
 repeat(poll, 250);
 repeat(followHistory, 300);
