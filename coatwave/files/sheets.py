@@ -2,7 +2,6 @@
 
 import csv
 import io
-import logging
 import re
 import unicodedata
 import warnings
@@ -14,8 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from processing.text import decode, warn_of_code_page
-
-log = logging.getLogger("coatwave")
 
 MOST_BYTES = 10 << 20
 MOST_UNPACKED_BYTES = 40 << 20  # of a workbook

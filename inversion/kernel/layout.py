@@ -34,6 +34,7 @@ class Model(NamedTuple):
     high: NDArray
     thin: NDArray  # (fitted layer), m: below this, phase is linear in thickness
     axis_std: NDArray  # (calibration axis), of ln(property)
+    bare: NDArray  # (frequency), rad: the phase without any fitted layer, under even light
     floor: NDArray  # (frequency), rad: this model's own numerical error
 
 

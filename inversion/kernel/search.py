@@ -228,6 +228,20 @@ def _read_block(
 
 
 @inlined
+def _bare_chi_square(model: Model, grid: Grid, work: Work) -> Lanes:
+    """A missed spot looks like a very thick coat, so it is a rival whatever the bounds."""
+    if len(grid.trend):
+        for j in range(len(work.x)):
+            store(work.x, j, 0.0)
+        return evaluate(model, work, 0, len(work.design) - 1)
+    chi_square = full(0.0)
+    for f in range(len(work.data)):
+        residual = wrapped(load(work.data, f) - model.bare[f])
+        chi_square += load(work.weight, f) * residual * residual
+    return chi_square
+
+
+@inlined
 def _fit_block(
     model: Model,
     grid: Grid,
@@ -291,7 +305,8 @@ def _fit_block(
             for j in range(layers):
                 store(work.x, j, grid.thickness[shortlist[place], j])
             verdict.admit_rival(work, excess)
-    verdict.report(model, work, lowest, overshoot, results, block)
+    may_be_bare = _bare_chi_square(model, grid, work) < lowest_plain + RIVAL_MARGIN
+    verdict.report(model, work, lowest, overshoot, may_be_bare, results, block)
 
 
 def _entry_point() -> Callable:

@@ -35,6 +35,7 @@ def tables_for(stack: Stack, hertz: tuple[float, ...], rings: int) -> list[tuple
         samples = spread_samples(low, high, thin)
         wavenumbers, weights, floors = ring_weights(variants, frequencies, samples, rings)
     is_fitted = np.array([layer.bounds is not None for layer in stack.layers])
+    waves = waves_in(stack, frequencies, wavenumbers)
     model = Model(
         media=np.array([_media(v, frequencies, wavenumbers) for v in variants], np.complex64),
         weights=weights,
@@ -45,9 +46,9 @@ def tables_for(stack: Stack, hertz: tuple[float, ...], rings: int) -> list[tuple
         high=_single(high),
         thin=_single(thin),
         axis_std=_single(axis_std),
+        bare=_single(np.angle(wave_responses(stack, waves, np.zeros((len(low), 1)))[0, :, 0, 0])),
         floor=floors,
     )
-    waves = waves_in(stack, frequencies, wavenumbers)
     at_nodes = wave_responses(stack, waves, nodes.reshape(len(low), -1))
     at_corners = wave_responses(stack, waves, corners.reshape(len(low), -1))[0]
     return [

@@ -128,6 +128,7 @@ def report(
     work: Work,
     chi_square: Lanes,
     overshoot: Lanes,
+    may_be_bare: Mask,
     results: NDArray,
     block: int,
 ) -> None:
@@ -163,7 +164,7 @@ def report(
                 ambiguous = unresolved = usable < 0
         other = rivals > 4 * linear
         vague = ~is_resolved(x, sqrt(linear), high) | (noise > span / 16)
-        ambiguous |= other
+        ambiguous |= other | (may_be_bare & (x * x > RIVAL_MARGIN * linear))
         unresolved |= vague | (~other & ~is_resolved(x, std, high))
         flags = poor + where(at_bound, _AT_BOUND, 0.0) + where(ambiguous, _AMBIGUOUS, 0.0)
         flags = where(usable > 0, flags + where(unresolved, _NOT_RESOLVED, 0.0), _NO_SIGNAL)

@@ -105,6 +105,15 @@ def test_a_bare_spot():
     assert 0 <= fit.thickness.min() < fit.thickness.max() < 0.02e-6
 
 
+@pytest.mark.parametrize("beam_radius", [None, 0.05])
+def test_a_noisy_bare_spot_does_not_pass_for_a_thick_coat(beam_radius):
+    hertz, noise = [2.3, 4.7, 9.1], np.radians(2.0)
+    phase = np.random.default_rng(0).normal(0, noise, (3, 5000))
+    fit = invert(replace(PAINT, beam_radius=beam_radius), hertz, phase, noise)
+    assert np.median(fit.thickness) > 150e-6
+    assert np.mean((fit.flags == 0) | (fit.total_flags == 0)) < 0.002
+
+
 def test_beyond_the_bounds():
     fit = invert(PAINT, FREQUENCIES, measured(PAINT, [[9e-6, 205e-6]]), NOISE)
     assert_allclose(fit.thickness, [[10e-6, 200e-6]], rtol=1e-6)

@@ -76,7 +76,8 @@ def test_a_monitor_gets_one_frequency_where_one_will_do():
         steps = live_steps(recipe, rig, camera())
         assert (len(steps) == 1) is one_will_do
         assert steps == sweep_steps(recipe, rig, camera())
-        assert seconds(steps) <= 5 + 1e-9
+        # Telling 200 µm from a bare spot takes a slow wave, and two doublings of the time.
+        assert seconds(steps) <= (5 if one_will_do else 20) + 1e-9
 
 
 @pytest.mark.parametrize("sweep", [AUTO, 'frequencies = ["0.53 Hz", "6.7 Hz", "43.1 Hz"]'])

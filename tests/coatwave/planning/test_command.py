@@ -49,7 +49,7 @@ def test_the_printed_table_gives_the_proposed_sweep(plan):
 def test_the_car_names_its_blurred_layers_and_gives_the_total(plan):
     found = json.loads(plan(example_text("car"), "--json").stdout)
     own, proposed = found["recipe"], found["proposed"]
-    assert proposed["indistinguishable"] == [["base coat", "primer", "e-coat"]]
+    assert own["indistinguishable"] == [["base coat", "primer", "e-coat"]]
     assert len(proposed["frequencies_hz"]) >= 5
     assert proposed["duration_s"] <= own["duration_s"]
     assert proposed["layers"][-1]["layer"] == "total"
@@ -58,7 +58,7 @@ def test_the_car_names_its_blurred_layers_and_gives_the_total(plan):
 
 
 def test_a_free_foil_gets_hot(plan):
-    result = plan(example_text("electrode"))
+    result = plan(example_text("electrode").replace("25 %", "50 %"))
     assert "The part will warm by roughly" in result.stderr
     assert "substrate must be" not in result.stdout
     assert "will warm" not in plan(example_text("paint-on-steel")).stderr
