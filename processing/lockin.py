@@ -174,10 +174,22 @@ def _waves(basis: Basis, solution: Solution, sums: Sums, flags: np.ndarray) -> d
     with np.errstate(invalid="ignore"):
         mean = sums.products[0] / count + sums.origin
     waves = {}
-    for harmonic, (real, imaginary, amplitude, phase_std) in zip(basis.wanted, parts, strict=True):
+    shared = _shared_stds(maps[: 2 * len(pairs)], leaks, sums, flags)
+    for harmonic, part, shared_std in zip(basis.wanted, parts, shared, strict=True):
+        real, imaginary, amplitude, phase_std = part
         fields = (amplitude, np.arctan2(imaginary, real, out=real), phase_std, mean, flags)
-        waves[harmonic] = Wave(*(field.reshape(sums.shape) for field in fields))
+        amplitude, phase, phase_std, level, marks = (x.reshape(sums.shape) for x in fields)
+        waves[harmonic] = Wave(amplitude, phase, phase_std, level, marks, float(shared_std))
     return waves
+
+
+def _shared_stds(maps: np.ndarray, leaks: np.ndarray, sums: Sums, flags: np.ndarray) -> np.ndarray:
+    """What leaks into each wanted harmonic's phase, judged on the sum of all good pixels."""
+    if not leaks.any():
+        return leaks[:-1]
+    pooled = sums.products[:-1].sum(axis=1, where=flags == 0)
+    powers = ((maps @ pooled) ** 2).reshape(-1, 2).sum(axis=1)
+    return np.sqrt(leaks[:-1] * powers[-1] / np.maximum(powers[:-1], 1e-300))
 
 
 def _gauge(basis: Basis, solution: Solution, count: float) -> int:

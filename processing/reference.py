@@ -32,7 +32,8 @@ def against_patch(wave: PhaseMap, patch: np.ndarray) -> PhaseMap:
             "the reference patch shows no wave. Check that the source comes on, and that the "
             "patch's rectangle lies on a black, lit piece that does not saturate the camera."
         )
-    return replace(wave, phase=wrap(wave.phase - float(phase)), common_std=float(std))
+    common_std = float(np.hypot(wave.common_std, std))
+    return replace(wave, phase=wrap(wave.phase - float(phase)), common_std=common_std)
 
 
 def against_reference(wave: PhaseMap, reference: PhaseMap, known_phase: np.ndarray) -> PhaseMap:

@@ -27,3 +27,5 @@ class Wave:
     phase_std: np.ndarray
     mean: np.ndarray  # counts
     flags: np.ndarray  # uint8 of PixelFlag
+    # rad: the part of phase_std that all pixels share, from a square wave's aliased harmonics
+    shared_std: float = 0.0

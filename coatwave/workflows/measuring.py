@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -138,8 +138,11 @@ def referred(
     """The wave against the patch or, without one, against the light; and its flags."""
     flags = np.where(wave.flags != 0, Flag.NO_SIGNAL.value, 0).astype(np.uint16)
     flags[wave.flags & PixelFlag.SATURATED != 0] = Flag.SATURATED
-    phases = PhaseMap(wave.amplitude, wave.phase, wave.phase_std, light_std)
+    # The shared part is an average over the image, and may exceed a quiet pixel's whole.
+    noise = np.sqrt(np.maximum(wave.phase_std**2 - wave.shared_std**2, wave.phase_std**2 / 4))
+    phases = PhaseMap(wave.amplitude, wave.phase, noise, wave.shared_std)
     if patch is None:
+        phases = replace(phases, common_std=math.hypot(wave.shared_std, light_std))
         return against_light(phases, light_phase), flags
     phases = against_patch(phases, patch)
     phases.phase[patch] = np.nan  # the patch is no part of the sample

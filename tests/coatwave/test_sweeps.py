@@ -57,7 +57,7 @@ def test_the_uncertainty_is_honest(tmp_path, sweep, dry_run, more):
     assert 0.93 <= truth_errors(run)["paint"]["within_2_std"] <= most
     (reading,) = coatwave.readings(run)
     assert not reading.flags
-    assert abs(reading.thickness - 60e-6) < 3 * reading.std < 1.5e-6
+    assert abs(reading.thickness - 60e-6) < 3 * reading.std < 3e-6
 
 
 @pytest.mark.parametrize("name", [name for name in example_names() if name != "paint-on-steel"])

@@ -1,0 +1,1 @@
+"""Speed, memory and planning gain, each as ratios within one run."""
