@@ -139,6 +139,9 @@ def _mean_of_pixels(
     noise = np.sqrt(np.maximum(stds**2 - maps.systematic[row][chosen] ** 2, 0))
     # A nonlinear fit is biased by about σ²/L, and by up to σ where it leans on its bounds.
     bias = np.mean(np.where(maps.flags[0][chosen] == 0, noise**2 / means[row], noise))
+    left_out = 1 - chosen.sum() / np.isfinite(maps.thickness[row][mask]).sum()
+    # Flags favour the thin or the thick end, so the pixels left out may lie well to one side.
+    selection = 2 * left_out * maps.thickness[row][chosen].std()
     parts = (
         np.sqrt(np.mean(noise**2) / max(chosen.sum() / binning**2, 1)),
         _common_error(observed, chosen, means[:-1])[row],
@@ -146,7 +149,8 @@ def _mean_of_pixels(
         systematic,
     )
     # However their errors go together, a mean is no worse than its pixels.
-    return means[row], float(min(np.linalg.norm(parts), stds.mean())), systematic, 0
+    std = np.hypot(min(np.linalg.norm(parts), stds.mean()), selection)
+    return means[row], float(std), systematic, 0
 
 
 def _usual(flags: np.ndarray) -> int:

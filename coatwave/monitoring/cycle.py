@@ -21,9 +21,6 @@ from coatwave.workflows.referencing import Correction
 from coatwave.workflows.steps import live_steps
 from inversion import Flag
 
-# Until the cycle closes. Where few frequencies leave many pixels flagged, the rest are biased.
-_LEAST_SOUND_EARLY = 0.95
-
 
 @dataclass(frozen=True)
 class Maps:
@@ -134,12 +131,4 @@ class Cycle:
             note = f"Frequency {len(windows)} of {len(self.steps)} is done. The layers need more."
             return Outcome(blank_readings(self._recipe, Flag.NOT_RESOLVED), windows, [note], maps)
         run = analyse(self._recipe, run)
-        found = readings(run)
-        if len(windows) < len(self.steps):
-            found = [
-                replace(reading, flags=reading.flags | Flag.NOT_RESOLVED)
-                if reading.sound < _LEAST_SOUND_EARLY
-                else reading
-                for reading in found
-            ]
-        return Outcome(found, windows, remarks(run), replace(maps, layers=layer_maps(run)))
+        return Outcome(readings(run), windows, remarks(run), replace(maps, layers=layer_maps(run)))

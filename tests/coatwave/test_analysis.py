@@ -202,3 +202,11 @@ def test_a_rehearsed_calibration_is_refused_for_real_data():
     recipe = replace(recipe, tables=recipe.tables.model_copy(update={"calibration": table}))
     with pytest.raises(ValueError, match="calibrated in a dry run"):
         coatwave.analyse(recipe, noisy_run(true_phase(EVEN), 0.3))
+
+
+@pytest.mark.parametrize(("row", "noise"), [(2, 0.5), (2, 2.0), (3, 0.5), (3, 2.0)])
+def test_flags_that_take_one_end_of_a_wedge_widen_the_regions_uncertainty(row, noise):
+    run = noisy_run(true_phase(WEDGE), noise).isel(frequency=[row])
+    (reading,) = coatwave.readings(coatwave.analyse(small_recipe(), run))
+    assert 0.5 < reading.sound < 1
+    assert abs(reading.thickness - WEDGE.mean()) < 3 * reading.std

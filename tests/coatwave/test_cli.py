@@ -42,7 +42,7 @@ def test_init_replaces_nothing_unasked_and_never_a_rig(tmp_path):
     assert cli("init", "car").exit_code == 2
     assert len(coatwave.load_recipe("recipe.toml").stack.layers) == 1
     assert cli("init", "car", "--overwrite").exit_code == 0
-    assert len(coatwave.load_recipe("recipe.toml").stack.layers) == 4
+    assert len(coatwave.load_recipe("recipe.toml").stack.fitted) == 4
     assert (tmp_path / "rig.toml").read_text() == "mine"
     assert "zinc-flake" in cli("init", "zinc").stderr
 

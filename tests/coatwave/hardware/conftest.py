@@ -12,7 +12,7 @@ from tests.coatwave.recipes import recipe_text
 from tests.simulators.producer.fixtures import cti  # noqa: F401
 
 SHAPE = (24, 32)
-PATCH = (24, 0, 8, 8)
+PATCH = (20, 0, 12, 24)
 TRUTH = 72e-6  # the recipe's nominal is 60 µm
 
 

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import coatwave
-from tests.coatwave.hardware.conftest import TRUTH
+from tests.coatwave.hardware.conftest import PATCH, TRUTH
 from tests.coatwave.recipes import cli
+
+FOR_A_LAMP = 'frequencies = ["1.1 Hz", "2.3 Hz", "3.7 Hz"]\nperiods = [10, 70, 150]'
 
 
 @pytest.mark.parametrize(
@@ -18,7 +20,7 @@ from tests.coatwave.recipes import cli
         (
             "patch",
             "jds6600",
-            {"camera": "flir-ax5", "preset": "bolometer", "sweep": "periods = 20"},
+            {"camera": "flir-ax5", "preset": "bolometer", "sweep": FOR_A_LAMP},
         ),
     ],
 )
@@ -33,10 +35,10 @@ def test_mean_thickness_is_within_one_percent(lab, mode, generator, options):
 
     sound = run["flags"].values == 0
     error = run.thickness.values[0, sound].mean() / TRUTH - 1
-    print(f"{mode} with {generator}: mean error {error:+.2%}")
-    assert sound.mean() > 0.85
+    assert sound[:, : PATCH[0]].mean() > 0.95
     assert abs(error) < 0.01
     (reading,) = coatwave.readings(run)
+    print(f"{mode} with {generator}: mean error {error:+.2%} ± {reading.std / TRUTH:.2%}")
     assert abs(reading.thickness - TRUTH) < 4 * reading.std < 0.04 * TRUTH
     assert not run.attrs["simulated"]
     assert generator.lower() in run.attrs["generator"].lower()
