@@ -38,6 +38,8 @@ def test_python_examples_run(code, tmp_path, request):
     if "simulators.producer" in code:
         request.getfixturevalue("cti")
     (tmp_path / "recipe.toml").write_text(recipe_text())
+    if "thickness.tif" in code:
+        cli("export", ROOT / "tests/data/run-v1.nc", "-o", "thickness.tif")
     exec(code, {})
 
 
