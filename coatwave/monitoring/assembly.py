@@ -1,5 +1,6 @@
 """The monitor's parts, put together."""
 
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -48,7 +49,7 @@ def monitor(
     token = guards.token_for(host)
     login = None if opcua_port is None else guards.login_for(host)
     if opcua_port is not None and find_spec("asyncua") is None:
-        raise ValueError("OPC UA needs an extra. Install it with: pip install 'coatwave[opcua]'")
+        raise ValueError(f"OPC UA needs an extra. Run: {sys.executable} -m pip install asyncua")
     simulated = rig is None or rig.simulated
     board = Board(
         recipe, simulated=simulated, laser=bool(rig and rig.tables.source.kind == "laser")
