@@ -24,6 +24,7 @@ BLOCK_SECONDS = 0.2  # keeps live results and progress current at low frame rate
 SILENCE_SECONDS = 3.0  # without a frame for this long, the camera counts as lost
 PATCH_MARGIN = 0.5  # s that a burst started by the PC may be early or late
 MOST_MISSING = 0.1  # share of a window's frames
+BLIND_SECONDS = 5.0  # longer than any shutter correction; the temperature goes unwatched
 LONGEST_FREEZE = 0.15  # s; longer is a shutter correction, which leaves a step behind
 
 
@@ -192,6 +193,11 @@ class Burst:
                 previous = frame.pixels
                 if not repeated:
                     changed = now
+                elif now - changed > BLIND_SECONDS:
+                    raise DeviceLost(
+                        f"{self._camera.identity}: the image froze for over {BLIND_SECONDS:g} s. "
+                        "Check that it is not saturated, then restart the camera."
+                    )
                 if now < self.span[0]:
                     continue
                 if repeated:

@@ -111,6 +111,9 @@ class Camera(Device):
     def stop(self) -> None:
         """End the stream and drop unread frames. Safe to repeat."""
 
+    def confirm(self) -> None:
+        """Raise `DeviceError` if the camera is gone. Polled while it does not stream."""
+
 
 class Source(Device):
     """A generator and the light that it drives. `connect` turns the output off first.

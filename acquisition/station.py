@@ -118,6 +118,14 @@ class Station:
                     self._source.confirm()
                 self._confirmed = time.monotonic()
 
+    def rest(self) -> None:
+        """Between bursts, see that both devices answer and that nobody has turned the source on."""
+        if time.monotonic() - self._confirmed >= CONFIRM_SECONDS:
+            self.lit = True  # until it has been read back as off
+            self.off()
+            self.camera.confirm()
+            self._confirmed = time.monotonic()
+
     def off(self) -> None:
         """Turn the source off, or raise `SourceMayBeOn`."""
         with signals_deferred(), self._lock:

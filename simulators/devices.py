@@ -142,6 +142,9 @@ class BenchCamera(_Plug, Camera):
             wait = frames.due - complete
         return wait if frames.due < frames.end else inf
 
+    def confirm(self) -> None:
+        self._check()
+
     def stop(self) -> None:
         with self._cable.changed:
             self._cable.frames = self._cable.camera_waits_for = None

@@ -129,6 +129,9 @@ class GenICamCamera(Camera):
         pixels = np.ascontiguousarray(arrival.image.pixels[y : y + height, x : x + width])
         return Frame(pixels, self._time(arrival), arrival.number)
 
+    def confirm(self) -> None:
+        self._link.ping()
+
     def stop(self) -> None:
         if self._stream is not None:
             # A camera that is gone has stopped; `read` and `start` report it.

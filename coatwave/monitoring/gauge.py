@@ -75,6 +75,8 @@ class Gauge:
             while not self._until.is_set():
                 if self._board.begin(line.patience, _POLL_SECONDS):
                     line.measure()
+                else:
+                    session.station.rest()
         except (DeviceError, ValueError) as error:
             # Shown now, because closing a lost device may take many seconds.
             self._board.fail(str(error), session.station.lit)

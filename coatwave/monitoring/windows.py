@@ -19,7 +19,6 @@ from processing.aliasing import is_resolvable
 
 BURST_SECONDS = 50.0  # about how long a killed process leaves the light on
 HOP_SECONDS = 0.8  # frames come in blocks of 0.2 s, and a result is due every second
-FROZEN_SECONDS = 5.0  # longer than any shutter correction; the temperature goes unwatched
 SCENE_CHANGED = "The scene changed during this window."
 
 _LAG_SECONDS = 1.5  # behind the camera by this much, windows are left out to catch up
@@ -97,7 +96,7 @@ class Windows:
 
     def measure(self, schedule: Schedule, deliver: Callable[[Window], None]) -> bool:
         """False if it was halted. Either way the source is off afterwards."""
-        step, camera = schedule.step, self._session.rig.camera
+        step = schedule.step
         length = schedule.spans[-1][1] - step.settling
         burst = self._session.station.burst(replace(step, duration=length))
         if self._halted():
@@ -105,12 +104,7 @@ class Windows:
         with burst, self._guarded(burst):
             for window in self._cut(schedule, burst):
                 deliver(window)
-        if burst.counts.longest_freeze > FROZEN_SECONDS:
-            raise DeviceError(f"{camera.identity}: {burst.counts.problem()}.")
         return not self._halted()
-
-    def _must_end(self, burst: Burst) -> bool:
-        return self._halted() or burst.counts.longest_freeze > FROZEN_SECONDS
 
     @contextmanager
     def _guarded(self, burst: Burst) -> Iterator[None]:
@@ -119,7 +113,7 @@ class Windows:
 
         def guard() -> None:
             while not over.wait(0.05):
-                if self._must_end(burst):
+                if self._halted():
                     with suppress(DeviceError):  # leaving the burst tries again, and raises
                         burst.cancel()
                     return
@@ -146,7 +140,7 @@ class Windows:
             return self._finish(schedule, burst, window, recent, moment(window.span[1]))
 
         for block in burst:
-            if self._must_end(burst):
+            if self._halted():
                 return
             now = block.times[-1]
             while due and due[0][0] <= now:
@@ -163,7 +157,7 @@ class Windows:
                 recent.popleft()
         if due:  # the frames ended early, and that must not go unreported
             opened.append(_Open(due[-1], self._session.lock_in(burst, due[-1]), moment(due[-1][0])))
-        while opened and not self._must_end(burst):
+        while opened and not self._halted():
             yield close()
 
     def _finish(

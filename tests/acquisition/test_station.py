@@ -21,7 +21,7 @@ from acquisition import (
 from acquisition.buffering import ReadAhead
 from acquisition.interrupts import signals_deferred
 from acquisition.timeline import Timeline
-from simulators import PRESETS, Bench
+from simulators import PRESETS, Bench, Signal
 
 STEP = Step(5.0, settling=0.5, duration=2.0)
 
@@ -203,3 +203,24 @@ def test_the_station_puts_signal_handlers_back():
     with station_on(bench_with()), pytest.raises(KeyboardInterrupt):
         signal.raise_signal(signal.SIGTERM)
     assert signal.getsignal(signal.SIGTERM) == before
+
+
+def test_a_frozen_image_does_not_keep_the_source_on_unwatched():
+    bench = bench_with(shutter_interval=100.0, shutter_duration=99.0)
+    with station_on(bench) as station:
+        with pytest.raises(DeviceLost, match="froze"):
+            capture(station, Step(5.0, 20.0, 60.0))
+        assert not bench.lit
+    assert bench.now < 6.5
+
+
+def test_at_rest_the_source_is_turned_off_again_and_a_lost_camera_noticed(monkeypatch):
+    monkeypatch.setattr("acquisition.station.CONFIRM_SECONDS", 0.0)
+    bench = bench_with()
+    with station_on(bench) as station:
+        bench.drive(Signal(idle=3.0))  # someone at the generator's panel
+        station.rest()
+        assert not bench.lit
+        bench.camera.unplugged = True
+        with pytest.raises(DeviceLost):
+            station.rest()

@@ -99,7 +99,7 @@ def real_process(lab, *more, before=""):
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGTSTP"])
 def test_signal_to_the_real_process(lab, name):
     lab = lab(sweep=TWO)
     generator = lab.wired.generator
