@@ -14,6 +14,7 @@ from coatwave.analysis.observations import (
     stack_for,
     under_recipe,
     used_frequencies,
+    with_guessed_substrate,
 )
 from coatwave.analysis.regions import Estimates, region_estimates, region_masks
 from coatwave.files import runs
@@ -46,6 +47,7 @@ def analyse(recipe: Recipe, run: xr.Dataset) -> xr.Dataset:
     """The run with thickness maps, flags and readings for this recipe, in place of any it had."""
     require_real_calibration(recipe, run.attrs)
     run, observed = under_recipe(recipe, run)
+    observed, guess = with_guessed_substrate(observed)
     shape = observed.flags.shape
     is_image = "sample" not in run.coords
     binning = recipe.tables.fit.binning if is_image else 1
@@ -73,7 +75,12 @@ def analyse(recipe: Recipe, run: xr.Dataset) -> xr.Dataset:
         run.attrs.setdefault("measured_with_recipe", run.attrs["recipe"])
     verdict = worst(reading.verdict for reading in results)
     return run.assign_attrs(
-        recipe=recipe.text, binning=binning, verdict=str(verdict or "none"), advice=advice
+        recipe=recipe.text,
+        binning=binning,
+        spare_frequencies=len(observed.frequencies) - len(names),
+        verdict=str(verdict or "none"),
+        advice=advice,
+        guess=guess,
     )
 
 

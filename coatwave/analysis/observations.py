@@ -11,11 +11,14 @@ import xarray as xr
 from coatwave.analysis import beam
 from coatwave.files import runs
 from coatwave.files.recipe import Recipe, ReferenceTable
-from inversion import Fit, Stack, invert
+from inversion import Calibrated, Fit, Stack, invert
+from inversion.beam import substrate_diffusivity
+from inversion.sheets import is_free
 from processing.pooling import bin_sums, bin_waves, wrap
 
 REFERENCE_RECORDING = "reference recording"  # a run's `phase_reference`
 EXCLUDE_TOLERANCE = 2e-3  # a generator may round the frequency, and people round it too
+_GUESS_STD = 0.3  # relative; solids' heat capacities differ that much
 FARTHEST_RADII = 20  # from the beam's axis; beyond it pixels are left out
 
 
@@ -80,6 +83,21 @@ def stack_for(recipe: Recipe, attributes: Mapping[str, Any]) -> Stack:
     if recipe.stack.beam_radius is None and attributes.get("beam_radius"):
         return replace(recipe.stack, beam_radius=float(attributes["beam_radius"]))
     return recipe.stack
+
+
+def with_guessed_substrate(observed: Observed) -> tuple[Observed, str]:
+    """Under a beam, an unstated diffusivity counts as a systematic uncertainty. With a remark."""
+    stack = observed.stack
+    known = stack.substrate.diffusivity is not None or stack.calibrated is not None
+    if stack.beam_radius is None or known or is_free(stack):
+        return observed, ""
+    ranges = tuple(layer.bounds for layer in stack.fitted if layer.bounds)
+    guess = Calibrated(("substrate.diffusivity",), ((_GUESS_STD**2,),), ranges)
+    return replace(observed, stack=replace(stack, calibrated=guess)), (
+        "Under a beam the substrate's diffusivity matters. It was guessed as "
+        f"{substrate_diffusivity(stack.substrate) * 1e6:.2g} mm²/s ± {100 * _GUESS_STD:.0f} %, "
+        "which is in the uncertainty. State it under [substrate]."
+    )
 
 
 def pixel_size(recipe: Recipe, attributes: Mapping[str, Any]) -> float:

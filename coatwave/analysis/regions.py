@@ -1,6 +1,6 @@
 """One thickness for a region of the image."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,8 @@ from processing.pooling import pool
 
 # These tell of noise, which averaging cures. Any other flag spoils a pixel for good.
 _OF_NOISE = np.uint16(Flag.NO_SIGNAL | Flag.AT_BOUND | Flag.AMBIGUOUS | Flag.NOT_RESOLVED)
+_DIMMEST = 3.0  # times the noise of a region's quiet quarter
+_FLAGGED_BY_CHANCE = 1e-3  # share of good pixels
 
 
 @dataclass(frozen=True)
@@ -101,26 +103,60 @@ def region_estimates(
     An even region is fitted from its mean wave, which works where single pixels are too noisy.
     The mean wave of an uneven one belongs to no thickness, so there sound pixels are averaged.
     """
-    size = max(int(mask.sum()), 1)
-    usable = mask & np.isfinite(observed.phase).any(axis=0) & (maps.flags[-1] & ~_OF_NOISE == 0)
-    if usable.sum() > size / 2:
-        typical = None
-        if observed.distance is not None:
-            typical = np.nanmedian(maps.thickness[:-1, usable], axis=1)
-            typical = typical if np.isfinite(typical).all() else None
-        mean = region_phase(observed, usable, typical)
-        if mean.even:
-            distance = None if observed.distance is None else mean.distance
-            fit = invert(
-                observed.stack, observed.frequencies, mean.phase, mean.std, distance=distance
-            )
-            return Estimates.of(fit), np.full(len(maps.flags), usable.sum() / size)
-    entries = [
-        _mean_of_pixels(observed, maps, mask, row, binning) for row in range(len(maps.flags))
-    ]
-    thickness, std, systematic, flags = map(np.array, zip(*entries, strict=True))
-    share = (maps.flags[:, mask] == 0).sum(axis=1) / size
-    return Estimates(thickness, std, systematic, flags.astype(np.uint16)), share
+    size, rows = max(int(mask.sum()), 1), range(len(maps.flags))
+    usable = _fit_for_pooling(observed, maps, mask)
+    found = _from_mean_wave(observed, maps, usable) if usable.sum() > size / 2 else None
+    used = np.full(len(rows), usable.sum())
+    if found is None:
+        entries = [_mean_of_pixels(observed, maps, mask, row, binning) for row in rows]
+        thickness, std, systematic, flags = map(np.array, zip(*entries, strict=True))
+        found = Estimates(thickness, std, systematic, flags.astype(np.uint16))
+        used = (maps.flags[:, mask] == 0).sum(axis=1)
+    alive = int(np.count_nonzero(mask & (observed.flags != Flag.NO_SIGNAL)))
+    unknown = _left_out_std(observed, found.thickness, used, alive, binning)
+    std = np.where(found.flags == 0, np.hypot(found.std, unknown), found.std)
+    return replace(found, std=std), used / size
+
+
+def _fit_for_pooling(observed: Observed, maps: Estimates, mask: np.ndarray) -> np.ndarray:
+    """Pixels that are sound, or only as noisy as the rest.
+
+    Far dimmer ones, such as bare metal, would pass for even and weigh nothing in the mean.
+    """
+    flags = maps.flags[-1][mask]
+    noise = np.fmin.reduce(observed.noise[:, mask], axis=0)
+    chosen = np.isfinite(noise) & np.isfinite(observed.phase[:, mask]).any(axis=0)
+    chosen &= flags & ~_OF_NOISE == 0
+    if chosen.any():
+        chosen &= (flags == 0) | (noise <= _DIMMEST * np.quantile(noise[chosen], 0.25))
+    usable = np.zeros_like(mask)
+    usable[mask] = chosen
+    return usable
+
+
+def _from_mean_wave(observed: Observed, maps: Estimates, usable: np.ndarray) -> Estimates | None:
+    """None for an uneven region."""
+    typical = None
+    if observed.distance is not None:
+        typical = np.nanmedian(maps.thickness[:-1, usable], axis=1)
+        typical = typical if np.isfinite(typical).all() else None
+    mean = region_phase(observed, usable, typical)
+    if not mean.even:
+        return None
+    distance = None if observed.distance is None else mean.distance
+    fit = invert(observed.stack, observed.frequencies, mean.phase, mean.std, distance=distance)
+    return Estimates.of(fit)
+
+
+def _left_out_std(
+    observed: Observed, thickness: np.ndarray, used: np.ndarray, alive: int, binning: int
+) -> np.ndarray:
+    """Flagged pixels may be anything from bare to the upper bound: 2σ reaches the farther."""
+    by_chance = _FLAGGED_BY_CHANCE * alive / binning**2
+    by_chance = (by_chance + 2 * np.sqrt(by_chance) + 0.5) * binning**2
+    share = np.maximum(alive - used - by_chance, 0) / max(alive, 1)
+    upper = [layer.bounds[1] for layer in observed.stack.fitted if layer.bounds]
+    return share * np.maximum(thickness, np.append(upper, sum(upper)) - thickness) / 2
 
 
 def _mean_of_pixels(
@@ -139,9 +175,6 @@ def _mean_of_pixels(
     noise = np.sqrt(np.maximum(stds**2 - maps.systematic[row][chosen] ** 2, 0))
     # A nonlinear fit is biased by about σ²/L, and by up to σ where it leans on its bounds.
     bias = np.mean(np.where(maps.flags[0][chosen] == 0, noise**2 / means[row], noise))
-    left_out = 1 - chosen.sum() / np.isfinite(maps.thickness[row][mask]).sum()
-    # Flags favour the thin or the thick end, so the pixels left out may lie well to one side.
-    selection = 2 * left_out * maps.thickness[row][chosen].std()
     parts = (
         np.sqrt(np.mean(noise**2) / max(chosen.sum() / binning**2, 1)),
         _common_error(observed, chosen, means[:-1])[row],
@@ -149,8 +182,7 @@ def _mean_of_pixels(
         systematic,
     )
     # However their errors go together, a mean is no worse than its pixels.
-    std = np.hypot(min(np.linalg.norm(parts), stds.mean()), selection)
-    return means[row], float(std), systematic, 0
+    return means[row], float(min(np.linalg.norm(parts), stds.mean())), systematic, 0
 
 
 def _usual(flags: np.ndarray) -> int:

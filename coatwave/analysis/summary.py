@@ -110,9 +110,14 @@ def remarks(run: xr.Dataset) -> list[str]:
         notes.append("The sweep was interrupted: not all of the recipe's frequencies are here.")
     if caveat := CAVEATS.get(run.attrs.get("phase_reference", "")):
         notes.append(caveat)
-    if run.attrs.get("advice"):
-        notes.append(str(run.attrs["advice"]))
-    for flag, share in flag_shares(run).items():
+    notes += [str(run.attrs[key]) for key in ("advice", "guess") if run.attrs.get(key)]
+    if run.attrs.get("spare_frequencies", 1) < 1:
+        notes.append(
+            "No frequency is left over to test the result. A thickness beyond the bounds, another "
+            "coating or a wrong phase convention can read as a sound value. Add a frequency."
+        )
+    # Once a cause has been named, the flags that follow from it need no advice of their own.
+    for flag, share in () if run.attrs.get("advice") else flag_shares(run).items():
         if share > 0.2 and flag in _REMEDIES:
             name = str(flag.name).lower()
             notes.append(f"{percent(share)} of the points are flagged {name}. {_REMEDIES[flag]}.")

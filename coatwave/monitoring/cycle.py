@@ -125,8 +125,9 @@ class Cycle:
             amplitude=dict(zip(frequencies, run.amplitude.values, strict=True)),
             image=windows[-1].measured[0].image,
         )
-        # Until the cycle closes, only a frequency to spare can tell that two bursts saw two parts.
-        spare = 1 < len(windows) < len(self.steps)
+        # Until the cycle closes, only a frequency to spare can tell that two bursts saw two parts,
+        # or that a thickness lies beyond the bounds.
+        spare = len(windows) < len(self.steps)
         if len(rows) < len(self._recipe.stack.fitted) + spare:
             note = f"Frequency {len(windows)} of {len(self.steps)} is done. The layers need more."
             return Outcome(blank_readings(self._recipe, Flag.NOT_RESOLVED), windows, [note], maps)

@@ -15,7 +15,6 @@ import xarray as xr
 
 from acquisition import Timing
 from coatwave.files import runs
-from coatwave.files.outputs import require_free
 from coatwave.files.recipe import Recipe
 from coatwave.files.rig import Rig
 from coatwave.workflows.measuring import Measured, Progress, Session, connected, with_progress
@@ -38,7 +37,7 @@ def reference(
 ) -> xr.Dataset:
     """Measure the recipe's known sample, which must be in place, and store it in `out`."""
     if out is not None:
-        require_free(Path(out), overwrite)
+        runs.require_run_path(Path(out), overwrite)
     under_beam = recipe.stack.beam_radius or rig.tables.source.beam_radius
     if under_beam and "substrate" not in recipe.tables.reference.model_fields_set:
         log.warning(
@@ -102,6 +101,8 @@ def conditions(session: Session) -> dict[str, Any]:
         "exposure (s)": info.exposure,
         **{f"camera setting {name}": str(value) for name, value in info.settings.items()},
         "source kind": tables.source.kind,
+        "the rig's beam_radius (m)": tables.source.beam_radius,
+        "the rig's pixel_size (m)": tables.camera.pixel_size,
         "waveform": sweep.waveform,
         "low level (V)": limits.off_level,
         "high level (V)": limits.off_level + sweep.power * (limits.max_level - limits.off_level),

@@ -11,6 +11,7 @@ import coatwave
 from coatwave import Flag
 from coatwave.analysis.beam import find_centre
 from coatwave.analysis.judging import Reading
+from coatwave.analysis.summary import remarks
 from coatwave.files import runs
 from processing.pooling import bin_waves, pool
 from processing.reference import PhaseMap
@@ -210,3 +211,41 @@ def test_flags_that_take_one_end_of_a_wedge_widen_the_regions_uncertainty(row, n
     (reading,) = coatwave.readings(coatwave.analyse(small_recipe(), run))
     assert 0.5 < reading.sound < 1
     assert abs(reading.thickness - WEDGE.mean()) < 3 * reading.std
+
+
+LIMITS = '[[tolerance]]\nmin = "55 um"\nmax = "65 um"'
+
+
+def test_a_half_bare_part_does_not_pass_on_its_bright_half():
+    phase, noise = true_phase(EVEN), np.full(EVEN.shape, 0.3)
+    phase[:, :, :24], noise[:, :24] = 0.0, 15.0  # shiny steel gives a fiftieth of the signal
+    run = coatwave.analyse(small_recipe(more=LIMITS), noisy_run(phase, noise))
+    assert coatwave.readings(run)[0].sound < 0.65
+    assert run.verdict == "undecided"
+
+
+@pytest.mark.parametrize("other", [0.0, 6e-6])
+def test_flagged_pixels_count_in_a_regions_uncertainty(other):
+    truth = EVEN.copy()
+    truth[:8] = other
+    run = coatwave.analyse(small_recipe(more=LIMITS), noisy_run(true_phase(truth), 0.3))
+    (reading,) = coatwave.readings(run)
+    assert abs(reading.thickness - truth.mean()) < 2 * reading.std
+    assert run.verdict == "undecided"
+
+
+def test_a_guessed_substrate_under_a_beam_is_in_the_uncertainty(tmp_path):
+    truth = 'part = "even"\ntruth = {"substrate.diffusivity" = "13 mm^2/s"}'
+    recipe = small_recipe(stack=f'beam_radius = "1 mm"\n{PAINT}', dry_run=truth)
+    run = coatwave.dry_run(recipe, tmp_path / "run.nc")
+    (reading,) = coatwave.readings(run)
+    assert not reading.flags
+    assert abs(reading.thickness - 60e-6) < 2 * reading.systematic_std < 4e-6
+    assert "substrate's diffusivity" in run.guess
+
+
+def test_a_result_without_a_spare_frequency_says_so():
+    run = noisy_run(true_phase(EVEN), 0.3)
+    for rows, said in (([2], True), ([2, 3], False)):
+        notes = remarks(coatwave.analyse(small_recipe(), run.isel(frequency=rows)))
+        assert any("No frequency is left over" in note for note in notes) == said

@@ -174,5 +174,5 @@ def test_the_simulated_line_warns_of_drift_and_alarms_within_two_windows(tmp_pat
     step = next(when for when, _ in seen if when >= line.step_time)
     assert {result["verdict"] for when, result in seen if when <= step} == {"pass"}
     assert next(when for when, result in seen if result["drift"]) < step
-    assert step < next(when for when, result in seen if result["alarm"]) < step + 2 * 15 / 4.7
+    assert step < next(when for when, result in seen if result["alarm"]) < step + 2 * 8 / 2.3
     assert all(result["simulated"] for _, result in seen)
