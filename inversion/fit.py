@@ -104,6 +104,8 @@ def warm_up() -> None:
 
 
 def _real_array(name: str, values: ArrayLike) -> NDArray:
+    if values is None:
+        raise ValueError(f"{name} must be given, in radians")
     if np.iscomplexobj(values):
         raise ValueError(f"{name} must be real, in radians; take numpy.angle of a complex signal")
     if isinstance(values, np.ma.MaskedArray):

@@ -82,6 +82,8 @@ class Stack:
     calibrated: Calibrated | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.layers, Layer):
+            raise ValueError("layers must be a list, also of one layer")
         object.__setattr__(self, "layers", tuple(self.layers))
         _require_positive("stack", beam_radius=self.beam_radius)
         names = [layer.name for layer in self.layers]

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Literal
 
+import numpy as np
+
 Waveform = Literal["sine", "square"]
 
 # Harmonics that would cost tenths of a degree or more if they aliased onto the signal.
@@ -16,8 +18,8 @@ FEWEST_PERIODS = 0.9
 
 def check_request(frequency: float, waveform: Waveform, harmonics: Sequence[int]) -> None:
     """Raise ValueError for what no recording could give."""
-    if not (math.isfinite(frequency) and frequency > 0):
-        raise ValueError(f"The frequency must be a positive number of Hz, not {frequency}.")
+    if np.ndim(frequency) or not (math.isfinite(frequency) and frequency > 0):
+        raise ValueError(f"The frequency must be one positive number of Hz, not {frequency}.")
     if waveform not in STRONG_HARMONICS:
         raise ValueError(f"The waveform must be 'sine' or 'square', not {waveform!r}.")
     if not harmonics or any(k != int(k) or k < 1 for k in harmonics):

@@ -150,6 +150,10 @@ class Bench:
             with self._lock:
                 self._elapsed += seconds
 
+    def change_noise(self) -> None:
+        """Stay the same rig, but repeat no noise of another bench with this seed."""
+        self._detector.skip_noise()
+
     def camera_time(self, bench_time: float) -> float:
         """What the camera's clock shows at a time of the bench."""
         return self.preset.clock_offset + bench_time * (1 + self.preset.clock_ppm * 1e-6)

@@ -35,6 +35,9 @@ class Detector:
         self.delays, position = np.unique(delays, return_inverse=True)
         self._position, self._shares = position.reshape(delays.shape), shares / 2
 
+    def skip_noise(self) -> None:
+        self._key += 1 << 60  # each pixel of each frame takes one key
+
     def temperatures(self, weights: np.ndarray, state: np.ndarray) -> np.ndarray:
         """K above ambient, (slice, row of weights), from the modes' heat at `delays`."""
         return _weigh(weights, np.einsum("spr,p->sr", state[self._position], self._shares))

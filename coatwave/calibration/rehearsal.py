@@ -79,7 +79,7 @@ def _panel_recipe(text: str, recipe: Recipe, edges: list[int]) -> Recipe:
     # Another seed, or a later dry run would meet the very noise that it was calibrated on.
     tables["dry_run"] |= {"part": "steps", "seed": bench.seed + 1}
     tables["region"] = [
-        {"name": f"simulated step {number}", "rectangle": [left, 0, right - left, bench.size[1]]}
+        {"name": f"simulated band {number}", "rectangle": [left, 0, right - left, bench.size[1]]}
         for number, (left, right) in enumerate(pairwise(edges), 1)
     ]
     return Recipe.from_text(tomlkit.dumps(tables), recipe.origin)
@@ -94,5 +94,5 @@ def _samples_text(panel: Recipe, run: Path, known: np.ndarray) -> str:
     table.writerows([[f"# {SIMULATED}"], ["sample", "file", "region", *headings]])
     for number, (region, row) in enumerate(zip(panel.tables.region, known, strict=True), 1):
         cells = [cell for value in row for cell in (f"{value * 1e6:.4f}", "0")]
-        table.writerow([f"step {number}", f"./{run.name}", region.name, *cells])
+        table.writerow([f"band {number}", f"./{run.name}", region.name, *cells])
     return text.getvalue()

@@ -58,7 +58,8 @@ def _root(
 ) -> None:
     """Coating thickness from modulated light and an infrared camera. Start with `coatwave demo`.
 
-    Exit codes: 0 done, 1 out of tolerance, 2 bad input, 3 device fault, 130 interrupted.
+    Exit codes: 0 done, 1 out of tolerance, 2 bad input, 3 device fault, 70 a fault in
+    coatwave, 130 interrupted.
     """
 
 

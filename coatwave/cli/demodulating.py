@@ -49,6 +49,8 @@ def demodulate(
         except ValueError as error:
             raise ValueError(f"{name}: {error}.") from None
 
+    if any(text.count(",") > 1 for text in frequency or ()):
+        raise ValueError("Give --frequency once for each recording, with one value each time.")
     instant = replace(DURATION, least=-1e10, most=1e10)
     chosen = Options(
         frequencies=tuple(parsed(FREQUENCY, "--frequency", text) for text in frequency or ()),

@@ -108,7 +108,9 @@ def _print_plan(found: "Plan", rig_name: str) -> None:
         _print_sweep("The recipe's sweep" if name == "recipe" else "Proposed sweep", forecast)
     if found.own and not found.precision and is_as_good(found.own, found.proposed):
         print("\nThe recipe's sweep is about as precise in the same time.")
-    print("\nTo use the proposed sweep, put this in the recipe and measure a new reference:\n")
+    print(
+        "\nTo use the proposal, put this in place of the old table, and measure a new reference:\n"
+    )
     print(sweep_table(found.proposed), end="", flush=True)
 
 

@@ -39,9 +39,9 @@ def _print_text(run: xr.Dataset) -> None:
     if run.attrs.get("simulated"):
         print(summary.SIMULATED)
     is_image = "sample" not in run.coords
-    heading = ["region" if is_image else "sample", "layer", "µm (± 1 std)", "of that calibration"]
+    heading = ["region" if is_image else "sample", "layer", "µm (± 1 std)", "of that systematic"]
     print_table(
-        [*heading, "sound pixels", "limits (µm)", "verdict", "flags"],
+        [*heading, "pixels used", "limits (µm)", "verdict", "flags"],
         [
             [
                 reading.region,
@@ -64,7 +64,7 @@ def _print_text(run: xr.Dataset) -> None:
         print(f"{run.sizes['x']} × {run.sizes['y']} pixels: {', '.join(shares)}")
     for layer, error in summary.truth_errors(run).items():
         print(
-            f"Against the truth, {layer}: mean error {100 * error['mean']:+.2f} %, "
+            f"Against the truth, {layer}: mean error {100 * error['mean']:+z.2f} %, "
             f"RMS {100 * error['rms']:.2f} %, {percent(error['within_2_std'])} within 2 std"
         )
     if run.attrs["verdict"] != "none":

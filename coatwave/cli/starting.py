@@ -65,4 +65,5 @@ def init(
     else:
         write_whole(rig, rig_text().encode())
         print(f"Wrote {rig}")
-    tell(f"Try it: coatwave sweep {recipe} --dry-run -o run.nc")
+    command = f"monitor {recipe}" if "[monitor]" in text else f"sweep {recipe} -o run.nc"
+    tell(f"Try it: coatwave {command} --dry-run")

@@ -228,6 +228,11 @@ def _entries(table: Table, convention: Convention) -> list[_Entry]:
             f"--radians contradicts the unit of {phase.heading!r}. Drop the option, or correct "
             "the heading"
         )
+    if re.search(r"\blag\b", phase.heading, re.IGNORECASE) and not convention.lag_positive:
+        raise table.heading_error(
+            f"under {phase.heading!r} a lag is usually positive. If so, give --lag-positive; if a "
+            "lag is negative here, head the column 'phase'"
+        )
     unit = phase.unit or ("rad" if convention.radians else "deg")
     entries, gaps = [], []
     for row in table.rows:

@@ -12,12 +12,14 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from coatwave.files.outputs import replacing
+from coatwave.files.outputs import replacing, require_free
 from inversion import Flag
 from processing.reference import PhaseMap
 
 FORMAT_VERSION = 1
 MOST_BYTES = 16 << 30  # of a file's variables in memory, raw frames aside
+
+_OTHER_ENDINGS = (".csv", ".html", ".json", ".png", ".tif", ".tiff", ".toml", ".txt", ".xlsx")
 
 Content = Literal["run", "reference"]
 CUBE = ("frequency", "y", "x")
@@ -93,6 +95,15 @@ def with_provenance(run: xr.Dataset, content: Content, attributes: Mapping[str, 
         software_version=version("coatwave"),
         **known,
     )
+
+
+def require_run_path(path: Path, overwrite: bool, other_way: str = "") -> None:
+    if path.suffix.lower() in _OTHER_ENDINGS:
+        raise ValueError(
+            f"{path}: this command writes netCDF, so end the name in .nc. `coatwave export` and "
+            "`coatwave report` make other formats from that."
+        )
+    require_free(path, overwrite, other_way)
 
 
 def save(run: xr.Dataset, path: Path, add_raw: Callable[[Path], None] | None = None) -> None:

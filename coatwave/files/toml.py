@@ -99,14 +99,16 @@ def _syntax_message(error: TOMLKitError, text: str, origin: str | Path) -> str:
     number = getattr(error, "line", None)
     if number is None:
         return f"{origin}: {error} Each key may stand once in a table."
+    reason = re.sub(r" at line \d+ col \d+", "", str(error)).rstrip(".")
     line = text.split("\n")[min(number, text.count("\n") + 1) - 1].strip()
+    if "already exists" in str(error):
+        return f"{origin}, by line {number}: {reason}. Replace the earlier one, and keep only one."
     if re.search("[“”„‘’]", line):
         remedy = 'Use straight quotes ("), not typographic ones.'
     elif re.search(r"=\s*\d+,\d", line):
         remedy = "Use a decimal point, not a comma."
     else:
         remedy = 'Text and values with units go in quotes, as in thickness = "60 um".'
-    reason = re.sub(r" at line \d+ col \d+", "", str(error)).rstrip(".")
     return f"{origin}, line {number}: cannot read {line[:80]!r} ({reason}). {remedy}"
 
 

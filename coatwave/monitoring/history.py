@@ -190,7 +190,9 @@ def read(
 ) -> list[Record]:
     """Oldest first: the results that follow `after` or, without it, the newest."""
     if not path.is_file():
-        raise ValueError(f"{path}: no such history. Name the file with --history.")
+        raise ValueError(
+            f"{path}: no such history. Give --history, or --dry-run for a simulated one."
+        )
     with _explained(path), closing(sqlite3.connect(path)) as file:
         _require_ours(file, path)
         rows = file.execute(

@@ -28,6 +28,7 @@ class SimulatedLine:
         quick.place_reference()
         self.reference = referencing.reference(recipe, quick.rig)
         self.stage = dry_runs.rehearsal(recipe, paced=paced)
+        self.stage.bench.change_noise()
         self._part = self.stage.part()
         self._limit = _nearest_limit(recipe, self._part)
         self._window = _window_seconds(recipe, self.reference)

@@ -34,7 +34,7 @@ def draw_flags(axes: Axes, flags: np.ndarray) -> None:
     for flag, (colour, _) in FLAG_KEY.items():
         if (shown := left & (flags & flag != 0)).any():
             colours[shown], left = to_rgb(colour), left & ~shown
-            entries.append(_entry(flag_names(flag)[0], colour, shown))
+            entries.append(_entry(flag_names(flag)[0], colour, flags & flag != 0))
     axes.imshow(colours, interpolation="nearest")
     axes.set_title("flags", fontsize=10)
     axes.set(xticks=[], yticks=[])

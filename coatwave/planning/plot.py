@@ -22,7 +22,7 @@ def plan_figure(plan: Plan) -> Figure:
     for axes in (phase, sensitivity):
         for name, forecast in plan.sweeps.items():
             colour, dashes = _STYLES[name]
-            label = f"{name}, {forecast.seconds:.3g} s"
+            label = f"{name}, {forecast.seconds:.1f} s"
             for index, frequency in enumerate(forecast.frequencies):
                 line = axes.axvline(frequency, color=colour, linestyle=dashes, linewidth=1)
                 line.set_label(label if index == 0 and axes is phase else "")

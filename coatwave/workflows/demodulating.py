@@ -13,7 +13,6 @@ import xarray as xr
 from acquisition import FrameCounts, Waveform
 from coatwave.analysis.observations import REFERENCE_RECORDING
 from coatwave.files import runs
-from coatwave.files.outputs import require_free
 from coatwave.files.raw_frames import has_raw, raw_bursts
 from coatwave.files.region_tables import rectangle_mask
 from coatwave.files.rig import LOCK_IN_ACCURACY, RigFile
@@ -23,7 +22,7 @@ from coatwave.workflows.referencing import Correction, with_reference_sample
 from inversion import Flag
 from processing import LockIn, Wave
 from processing.pooling import pool
-from processing.recordings import Recording, find_frequency, open_recording
+from processing.recordings import Recording, find_frequency, is_irbis, open_recording
 from processing.reference import PhaseMap, against_reference
 
 SETTLING_PERIODS = 2
@@ -59,7 +58,7 @@ class Options:
 def demodulate_files(
     paths: Sequence[Path], options: Options, out: Path, *, overwrite: bool = False
 ) -> xr.Dataset:
-    require_free(out, overwrite)
+    runs.require_run_path(out, overwrite)
     if out.resolve() in [path.resolve() for path in (*paths, *options.references)]:
         raise ValueError(f"{out} is one of the recordings. Give the run file another name.")
     if any(runs.is_ours(path) for path in paths):
@@ -117,7 +116,11 @@ def _require_same_size(path: Path, shape: Any, other: Path, other_shape: Any) ->
 
 def _rows(path: Path, index: int, options: Options) -> xr.Dataset:
     start = options.start_times[index] if options.start_times else None
+    if path.is_file() and is_irbis(path):
+        raise ValueError(f"{path} holds phases already. Give it to `coatwave invert`.")
     with options.open(path) as recording:
+        if recording.count < 2:
+            raise ValueError(f"{path} holds one frame. Give the folder with the whole series.")
         frequency = options.frequencies[index] if options.frequencies else _found(recording)
         wave, flags, image = _against_light(recording, frequency, start, options)
     if options.references:
@@ -171,7 +174,7 @@ def _against_light(
     try:
         phases, flags = referred(wave, patch, light_phase, light_std)
     except ValueError as error:
-        raise ValueError(f"{recording.name}: {error}") from None
+        raise ValueError(f"{recording.name}: at {frequency:g} Hz {error}") from None
     accuracy = LOCK_IN_ACCURACY * (1 if start is not None else 2.5)
     return replace(phases, common_std=math.hypot(phases.common_std, accuracy)), flags, wave.mean
 

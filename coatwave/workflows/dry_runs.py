@@ -11,7 +11,6 @@ import xarray as xr
 
 import simulators
 from acquisition import Timing
-from coatwave.files import runs
 from coatwave.files.recipe import Recipe
 from coatwave.files.rig import Rig, RigFile
 from coatwave.files.toml import parse
@@ -130,13 +129,12 @@ def dry_run(
 ) -> xr.Dataset:
     """Rehearse a reference and a sweep on the simulated bench. Otherwise as `sweep`."""
     earlier_part(Path(out), resume, overwrite)
-    if reference is not None:
-        runs.load(reference, "reference")  # a wrong file is refused before the wait
-    stage = rehearsal(recipe)
-    stage.place_reference()
-    # Taken even where a file is given: the seeded noise of that file would else come again
-    # in the sweep, and cancel.
-    own = referencing.reference(recipe, stage.rig, progress=progress)
+    stage, own = rehearsal(recipe), None
+    if reference is None:
+        stage.place_reference()
+        own = referencing.reference(recipe, stage.rig, progress=progress)
+    else:
+        stage.bench.change_noise()  # the file's noise would else come again, and cancel
     return sweep(
         recipe,
         stage.place_part(stage.part()),

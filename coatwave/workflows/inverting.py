@@ -12,7 +12,6 @@ from coatwave.analysis.maps import analyse
 from coatwave.analysis.observations import under_recipe
 from coatwave.analysis.unstated_noise import estimate_noise
 from coatwave.files import runs
-from coatwave.files.outputs import require_free
 from coatwave.files.phase_tables import (
     Convention,
     is_foreign,
@@ -36,9 +35,9 @@ def invert_files(
     """`paths` are one run file, one phase table, or phase images."""
     is_run = runs.is_netcdf(paths[0])
     if out is not None:
-        require_free(out, overwrite)
         if not is_run and out.resolve() in [path.resolve() for path in paths]:
             raise ValueError(f"{out} holds the phases. Give the run file another name.")
+        runs.require_run_path(out, overwrite)
     if is_run and convention != Convention():
         raise ValueError(
             f"{paths[0]} is a run file, which has its convention and uncertainty in it. "

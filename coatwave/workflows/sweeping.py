@@ -1,6 +1,7 @@
 """The sweep: every frequency of a recipe, saved as it ends, then the thickness map."""
 
 import json
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -13,12 +14,13 @@ import xarray as xr
 
 from coatwave.analysis.maps import analyse, check_analysis
 from coatwave.files import runs
-from coatwave.files.outputs import require_free
 from coatwave.files.raw_frames import Spool
 from coatwave.files.recipe import Recipe
 from coatwave.files.rig import Rig
 from coatwave.workflows.measuring import Progress, Session, connected, with_progress
 from coatwave.workflows.referencing import Correction, conditions, differences, row_of
+
+log = logging.getLogger("coatwave")
 
 
 def sweep(
@@ -37,6 +39,8 @@ def sweep(
     run = earlier_part(path, resume, overwrite)
     if isinstance(reference, str | PathLike) and Path(reference).resolve() == path.resolve():
         raise ValueError(f"{path} is the reference. Give the run another name.")
+    if resume and run is None:
+        log.warning("There is no %s to resume, so the sweep starts afresh.", path)
     correction, spool = Correction(reference), Spool(path)
     with _resumable(path), connected(recipe, rig) as session:
         correction.require_match(session)
@@ -71,7 +75,7 @@ def earlier_part(path: Path, resume: bool, overwrite: bool) -> xr.Dataset | None
     """What an interrupted sweep has left, if it is to be resumed."""
     if resume and overwrite:
         raise ValueError("Choose one of --resume and --overwrite.")
-    require_free(path, overwrite or resume, "complete it with --resume, ")
+    runs.require_run_path(path, overwrite or resume, "complete it with --resume, ")
     if not (resume and path.exists()):
         return None
     run = runs.load(path)

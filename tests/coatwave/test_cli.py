@@ -76,7 +76,7 @@ def test_invert_judges_as_the_sweep_did_and_keeps_raw_frames(tmp_path):
         ("sweep rig.toml --dry-run -o run.nc", "unknown key"),
         ("sweep recipe.toml --dry-run -o nowhere/run.nc", "no folder nowhere"),
         ("sweep recipe.toml --dry-run -o .", "is a folder"),
-        ("sweep recipe.toml --dry-run -o rig.toml --resume", "not a run file"),
+        ("sweep recipe.toml --dry-run -o rig.toml --overwrite", "end the name in .nc"),
         ("sweep recipe.toml --dry-run -o run.nc --reference rig.toml", "not a reference file"),
         ("invert recipe.toml missing.nc", "missing.nc"),
     ],

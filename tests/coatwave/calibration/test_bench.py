@@ -92,8 +92,8 @@ def test_flagged_pixels_are_left_out(panel, no_plot):
 
 def test_a_region_across_two_steps_is_named(panel, no_plot):
     with Path("r.toml").open("a", encoding="utf-8") as file:
-        file.write('[[region]]\nname = "simulated step 2"\nrectangle = [3, 0, 7, 24]')
-    assert "Not even: 'step 2'." in calibrate_panel().stderr
+        file.write('[[region]]\nname = "simulated band 2"\nrectangle = [3, 0, 7, 24]')
+    assert "Not even: 'band 2'." in calibrate_panel().stderr
 
 
 def test_the_beam_of_the_rig_is_the_first_guess(panel):

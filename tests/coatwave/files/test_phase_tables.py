@@ -108,3 +108,13 @@ def test_a_real_irbis_image(samples):
     assert run.phase.shape == (1, 164, 1280)
     assert run.frequency.values.tolist() == [7.547]
     assert degrees(run.phase)[0, :2] == pytest.approx([41.796, -163.132])
+
+
+def test_a_column_headed_lag_asks_for_its_sign(tmp_path):
+    path = tmp_path / "lag.csv"
+    path.write_text("Frequency [Hz],Phase lag (°)\n1,30\n", encoding="utf-8")
+    with pytest.raises(ValueError, match="--lag-positive"):
+        load_phases(path, Convention())
+    assert load_phases(path, Convention(lag_positive=True)).phase.item() == pytest.approx(
+        -math.pi / 6
+    )
