@@ -65,6 +65,8 @@ def _report(error: BaseException) -> int:
     if isinstance(error, KeyboardInterrupt):
         tell(f"Interrupted.{notes}")
         return INTERRUPTED
+    if isinstance(error, BrokenPipeError):  # whoever read the results, such as `head`, has gone
+        return INTERRUPTED
     if isinstance(error, OSError):
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "Free some space." if full else "Check the path and its permissions."

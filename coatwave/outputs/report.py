@@ -146,7 +146,7 @@ def _readings(found: list[Reading], is_image: bool) -> Iterator[Html]:
     names = ["no.", "region" if is_image else "sample", "layer", "thickness ± 1σ (µm)"]
     yield tag("h2", "Regions" if is_image else "Samples")
     yield table(
-        [*names, "of that calibration", "sound pixels", "limits (µm)", "verdict", "flags"], rows
+        [*names, "of that systematic", "pixels used", "limits (µm)", "verdict", "flags"], rows
     )
     notes = []
     if any(reading.flags for reading in found):
