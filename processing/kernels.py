@@ -5,25 +5,43 @@ process when two threads call it at once. Of fastmath only fused multiply-add is
 NaN must reach the sums.
 """
 
+import hashlib
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
-PASS = 64  # frames that are summed at once; float32 adds that many 16-bit counts exactly
+from processing import vectors
+from processing.vectors import FRAMES, FUNCTIONS, LANES, add_weighted, pair_up
+
+PASS = 64  # frames that are summed at once
 # Pixels worked on together: few enough for the cache, and no power of two, whose rows would all
 # compete for the same cache lines.
-TILE = 704
-_ROWS_PER_PRODUCT = 10  # so few that BLAS starts no threads of its own
-_FEWEST_PIXELS_PER_THREAD = 12 * TILE
-# Counts. A pixel that changes by more within a pass would lose its noise to float32's rounding.
-_LARGEST_RMS_CHANGE = 800.0
+TILE = 33 * LANES
+_ROWS_PER_PRODUCT = 7  # so few that BLAS starts no threads of its own
+_FEWEST_PIXELS_PER_THREAD = 8 * TILE
+# Counts within a pass. Up to the first, int32 holds the sum of squares, and int16 that of four
+# changes; up to the second, by Cauchy and Schwarz, int32 holds the sum with any int16 weights.
+_LARGEST_RANGE, _LARGEST_RMS_CHANGE = 5792, 1023
 
-_kernel = numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 # Inlined, so that the compiler sees that the buffers overlap nothing, and vectorises.
 _step = numba.njit(inline="always")
+
+
+def _kernel(function: Callable[..., None]) -> Any:
+    options: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+    # Numba watches only this file, but it files its cache under the function's name.
+    version = hashlib.sha256(Path(vectors.__file__).read_bytes()).hexdigest()
+    function.__qualname__ += f"_{version[:8]}"
+    try:
+        return numba.njit(**options, cache=True)(function)
+    except RuntimeError:  # neither the installation nor the user's cache folder can be written
+        return numba.njit(**options)(function)
 
 
 def over_pixels(kernel: Callable[..., None], pixels: int, *arguments: object) -> None:
@@ -41,52 +59,88 @@ def over_pixels(kernel: Callable[..., None], pixels: int, *arguments: object) ->
             other.result()
 
 
+@register_jitable(inline="always")
+def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """As np.empty, but starting on a cache line, so that no vector straddles two."""
+    size = np.array(shape).prod()
+    room: np.ndarray = np.empty(size + 64, dtype)
+    skip = -np.int64(room.ctypes.data) % 64 // room.itemsize
+    return room[skip : skip + size].reshape(shape)
+
+
 @_kernel
 def accumulate(
     start: int,
     stop: int,
     frames: np.ndarray,
     weights: np.ndarray,
+    scales: np.ndarray,
     centres: np.ndarray,
+    fresh: bool,
     origin: np.ndarray,
-    sums: np.ndarray,
+    tiles: np.ndarray,
     lowest: np.ndarray,
     highest: np.ndarray,
 ) -> None:
-    """Add Σ function·(frame − origin) to the rows of `sums`, and Σ (frame − origin)² to the last.
+    """Add Σ function·(frame − origin) to the rows of `tiles`, and Σ (frame − origin)² to the last.
 
-    frames is (time, pixel). Within a pass, function = centres[pass] + weights[pass], where the
-    weights have zero mean, except in row 0, which is all ones. So the weights only ever meet
-    the change since the pass began, never the offset or the warming so far, and for 16-bit
-    counts float32 is nearly always enough.
+    frames is (time, pixel) and tiles (tile, row, pixel). Within a pass, function = centres +
+    scales·weights, where the weights have zero mean, except in row 0, which is all ones. So the
+    weights only ever meet the change since the pass began, never the offset or the warming so
+    far. For 16-bit counts they must be whole and fit int16. Then int32 is nearly always enough,
+    and elsewhere float64 gives the very same sums: no pixel's rounding depends on its neighbours.
     """
-    rows = len(sums)
-    weights32 = weights.astype(np.float32)
-    change32, part32 = np.zeros((PASS, TILE), np.float32), np.empty((rows, TILE), np.float32)
-    change, part = np.zeros((PASS, TILE)), np.empty((rows, TILE))
-    total = np.empty(TILE)
-    counts = frames.itemsize == 2
-    limit = PASS * _LARGEST_RMS_CHANGE**2
+    size, counts = weights.shape[1], frames.itemsize == 2
+    whole_weights = np.zeros((len(weights), size + FUNCTIONS, PASS), np.int16)
+    if counts:
+        whole_weights[:, :size] = weights
+    pairs = aligned((TILE // LANES, PASS // 2 + 1, LANES), np.int32)  # no power of two, as above
+    extremes, moments = aligned((2, TILE), np.uint16), aligned((2, TILE), np.int32)
+    part, total = aligned((size + 1, TILE), np.float64), aligned((TILE,), np.float64)
+    change = np.zeros((PASS, TILE))  # as a slice of something larger it would not vectorise
     for left in range(start, stop, TILE):
-        right = min(left + TILE, stop)
+        right, sums = min(left + TILE, stop), tiles[left // TILE]
+        zero, low, high = origin[left:right], lowest[left:right], highest[left:right]
+        if fresh:  # new memory costs far less if it is written before it is read
+            sums[:] = 0
         for index in range(len(weights)):
-            block, centre = frames[index * PASS : (index + 1) * PASS], centres[index]
-            large = 1
-            if counts:
-                _sum_pass(block, left, right, weights32[index], change32, part32, lowest, highest)
-                large = 0
-                for p in range(right - left):
-                    large += part32[rows - 1, p] > limit
-            if not large:
-                _add_pass(block, left, right, centre, origin, part32, total, sums)
+            block = frames[index * PASS : (index + 1) * PASS]
+            pivot, scale, centre = block[0, left:right], scales[index], centres[index]
+            if counts and _pair_pass(block, left, right, (pairs, extremes, moments), low, high):
+                _add_moments(pivot, zero, len(block), moments[0], moments[1], total, sums)
+                functions = (whole_weights[index], scale, centre)
+                for p in range(0, right - left, LANES):
+                    for k in range(1, size, FUNCTIONS):
+                        add_weighted(sums, k, p, functions, pairs, (len(block) + 1) // 2, total)
                 continue
-            _sum_pass(block, left, right, weights[index], change, part, lowest, highest)
-            for p in range(right - left):
-                # Not even a pixel's rounding depends on its neighbours.
-                if counts and part32[rows - 1, p] <= limit:
-                    for k in range(rows):
-                        part[k, p] = part32[k, p]
-            _add_pass(block, left, right, centre, origin, part, total, sums)
+            _sum_pass(block, left, right, weights[index], change, part, low, high)
+            _add_moments(pivot, zero, len(block), part[0], part[size], total, sums)
+            for k in range(1, size):
+                target, product, factor, mean = sums[k], part[k], scale[k], centre[k]
+                for p in range(right - left):
+                    target[p] = target[p] + factor * product[p] + mean * total[p]
+
+
+@_step
+def _pair_pass(
+    block: np.ndarray, left: int, right: int, work: tuple, low: np.ndarray, high: np.ndarray
+) -> bool:
+    """Fill `work` as pair_up does. False if the tile ends within a vector, or on overflow."""
+    width = right - left
+    if width % LANES:
+        return False
+    _, extremes, moments = work
+    least, most, square = extremes[0], extremes[1], moments[1]
+    least[:], most[:], moments[:] = 0xFFFF, 0, 0
+    for n in range(0, len(block), FRAMES):
+        for p in range(0, width, LANES):
+            pair_up(block, n, left, p, work)
+    overflows = False
+    for p in range(width):
+        low[p], high[p] = min(low[p], least[p]), max(high[p], most[p])
+        overflows |= most[p] - least[p] > _LARGEST_RANGE
+        overflows |= square[p] > PASS * _LARGEST_RMS_CHANGE**2
+    return not overflows
 
 
 @_step
@@ -97,14 +151,13 @@ def _sum_pass(
     weights: np.ndarray,
     change: np.ndarray,
     part: np.ndarray,
-    lowest: np.ndarray,
-    highest: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
 ) -> None:
     """Fill `part` with the weighted sums of a tile's change, and last with its sum of squares."""
-    real = weights.dtype.type
+    real = np.float64
     count, width = len(block), right - left
-    pivot, low, high = block[0, left:right], lowest[left:right], highest[left:right]
-    square = part[len(weights)]
+    pivot, square = block[0, left:right], part[len(weights)]
     for p in range(width):
         square[p] = 0
     for n in range(0, PASS, 4):
@@ -133,36 +186,29 @@ def _multiply(matrix: np.ndarray, tile: np.ndarray, product: np.ndarray) -> None
 
 
 @_step
-def _add_pass(
-    block: np.ndarray,
-    left: int,
-    right: int,
-    centres: np.ndarray,
+def _add_moments(
+    pivot: np.ndarray,
     origin: np.ndarray,
-    part: np.ndarray,
+    count: int,
+    linear: np.ndarray,
+    square: np.ndarray,
     total: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Refer a pass's sums from its own first frame to the origin, and add them in float64."""
-    last = len(centres)
-    pivot, zero = block[0, left:right], origin[left:right]
-    level, energy = sums[0, left:right], sums[last, left:right]
-    for p in range(right - left):
-        shift = np.float64(pivot[p]) - np.float64(zero[p])
-        total[p] = part[0, p] + len(block) * shift
+    """Refer the sums of a pass's change and its square to the origin. `total` gets the first."""
+    level, energy = sums[0], sums[-1]
+    for p in range(len(pivot)):
+        shift = np.float64(pivot[p]) - np.float64(origin[p])
+        total[p] = linear[p] + count * shift
         level[p] += total[p]
-        energy[p] += part[last, p] + shift * (part[0, p] + total[p])
-    for k in range(1, last):
-        target, product, centre = sums[k, left:right], part[k], centres[k]
-        for p in range(right - left):
-            target[p] += product[p] + centre * total[p]
+        energy[p] += square[p] + shift * (linear[p] + total[p])
 
 
 @_kernel
 def finish(
     start: int,
     stop: int,
-    sums: np.ndarray,
+    tiles: np.ndarray,
     maps: np.ndarray,
     spare: float,
     covariances: np.ndarray,
@@ -176,18 +222,13 @@ def finish(
     along orthonormal functions. `covariances` are those of each pair of coefficients for unit
     noise, and `spare` turns the residual into the noise.
     """
-    size, gauge = len(sums) - 1, len(waves)
-    tile, mapped = np.zeros((size, TILE)), np.empty((len(maps), TILE))
+    gauge, mapped = len(waves), aligned((len(maps), TILE), np.float64)
     noise, tail = np.empty(TILE), np.empty(TILE)
     for left in range(start, stop, TILE):
         right = min(left + TILE, stop)
-        width = right - left
-        for k in range(size):
-            source = sums[k, left:right]
-            for p in range(width):
-                tile[k, p] = source[p]
-        _multiply(maps, tile, mapped)
-        energy = sums[size, left:right]
+        width, sums = right - left, tiles[left // TILE]
+        _multiply(maps, sums[:-1], mapped)
+        energy = sums[-1]
         for p in range(width):
             noise[p] = energy[p]
         for row in range(2 * gauge + 2, len(maps)):

@@ -162,17 +162,18 @@ def _waves(basis: Basis, solution: Solution, sums: Sums, flags: np.ndarray) -> d
     gauge = _gauge(basis, solution, count)
     pairs = [basis.rows_of(k) for k in (*basis.wanted, gauge)]
     maps = np.vstack([*(solution.inverse[rows] for rows in pairs), solution.whiten])
+    maps = maps @ sums.unrounding(solution.chosen)
     covariances = np.array([solution.inverse[np.ix_(rows, rows)] for rows in pairs])
     leaks = np.array([_leak(basis, solution, sums.gram, rows, gauge) for rows in pairs])
     # Two fewer, for the variance of Student's t: few spare frames leave the noise uncertain.
     spare = count - len(solution.chosen) - 2
     parts = np.empty((len(basis.wanted), 4, sums.pixels))
     kernels.over_pixels(
-        kernels.finish, sums.pixels, sums.products, maps, spare, covariances, leaks, parts
+        kernels.finish, sums.pixels, sums.tiles, maps, spare, covariances, leaks, parts
     )
     parts[:, :, np.flatnonzero(flags)] = np.nan
     with np.errstate(invalid="ignore"):
-        mean = sums.products[0] / count + sums.origin
+        mean = sums.row(0) / count + sums.origin
     waves = {}
     shared = _shared_stds(maps[: 2 * len(pairs)], leaks, sums, flags)
     for harmonic, part, shared_std in zip(basis.wanted, parts, shared, strict=True):
@@ -187,7 +188,8 @@ def _shared_stds(maps: np.ndarray, leaks: np.ndarray, sums: Sums, flags: np.ndar
     """What leaks into each wanted harmonic's phase, judged on the sum of all good pixels."""
     if not leaks.any():
         return leaks[:-1]
-    pooled = sums.products[:-1].sum(axis=1, where=flags == 0)
+    good = flags == 0
+    pooled = np.array([sums.row(k).sum(where=good) for k in range(sums.basis.size)])
     powers = ((maps @ pooled) ** 2).reshape(-1, 2).sum(axis=1)
     return np.sqrt(leaks[:-1] * powers[-1] / np.maximum(powers[:-1], 1e-300))
 

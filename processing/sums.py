@@ -7,7 +7,7 @@ import numpy as np
 
 from processing import kernels
 from processing.basis import Basis
-from processing.kernels import PASS
+from processing.kernels import PASS, TILE
 from processing.wave import PixelFlag
 
 _PIECE_BYTES = 32 << 20  # read or converted at a time, unless one pass is larger
@@ -24,7 +24,11 @@ class Sums:
         self.stored = np.dtype(next(exact, np.float64))  # the kernel is compiled for these only
         self.gram = np.zeros((basis.size, len(basis.at(np.array(basis.span)))))
         self.origin = np.zeros(self.pixels, self.stored)
-        self.products = np.zeros((basis.size + 1, self.pixels))  # last: with the frames themselves
+        # As the Gram matrix, but the rows are the functions as they were rounded for summing.
+        self.rounded_gram = np.zeros((basis.size, basis.size))
+        # The last row is the product with the frames themselves.
+        tiles = (-(-self.pixels // TILE), basis.size + 1, TILE)
+        self.tiles = kernels.aligned(tiles, np.float64)
         self.lowest = np.zeros(self.pixels, self.stored)
         self.highest = np.zeros(self.pixels, self.stored)
         self._waiting = np.empty((PASS, self.pixels), self.stored)
@@ -60,25 +64,47 @@ class Sums:
             self._waiting_times = []
 
     def _accumulate(self, frames: np.ndarray, times: np.ndarray) -> None:
-        if self.gram[0, 0] == 0:
+        if fresh := bool(self.gram[0, 0] == 0):
             self.origin[:] = self.lowest[:] = self.highest[:] = frames[0]
         size = self.basis.size
         functions = self.basis.at(times)
         starts = range(0, len(times), PASS)
         weights = np.zeros((len(starts), size, PASS))
-        centres = np.zeros((len(starts), size))
-        for index, start in enumerate(starts):
+        scales, centres = np.ones((len(starts), size)), np.zeros((len(starts), size))
+        for weight, scale, centre, start in zip(weights, scales, centres, starts, strict=True):
             part = functions[:, start : start + PASS]
+            centre[1:] = part[1:size].mean(axis=1)
+            used = weight[:, : part.shape[1]]
+            used[:] = part[:size] - centre[:, None]
+            if self.stored == np.uint16:
+                used[1:], scale[1:] = _as_int16(used[1:])
             self.gram += part[:size] @ part.T
-            centres[index, 1:] = part[1:size].mean(axis=1)
-            weights[index, :, : part.shape[1]] = part[:size] - centres[index, :, None]
+            self.rounded_gram += (centre[:, None] + scale[:, None] * used) @ part[:size].T
         frames = frames.view()
         frames.flags.writeable = False  # numba compiles once more for writable arrays
-        state = (self.origin, self.products, self.lowest, self.highest)
-        kernels.over_pixels(kernels.accumulate, self.pixels, frames, weights, centres, *state)
+        state = (fresh, self.origin, self.tiles, self.lowest, self.highest)
+        kernels.over_pixels(
+            kernels.accumulate, self.pixels, frames, weights, scales, centres, *state
+        )
+
+    def row(self, index: int) -> np.ndarray:
+        """One of the sums, for every pixel."""
+        return self.tiles[:, index].reshape(-1)[: self.pixels]
+
+    def unrounding(self, chosen: list[int]) -> np.ndarray:
+        """The map from `tiles` to the sums with the functions themselves.
+
+        It is exact for whatever the chosen functions can fit, so the rounding of the weights,
+        about 1e-5, touches only the residual.
+        """
+        block = np.ix_(chosen, chosen)
+        matrix = np.eye(self.basis.size)
+        rounding = self.rounded_gram[block] - self.gram[block]
+        matrix[block] -= np.linalg.solve(self.rounded_gram[block].T, rounding.T).T
+        return matrix
 
     def flags(self, saturation: float | None) -> np.ndarray:
-        invalid = ~np.isfinite(self.products[-1])
+        invalid = ~np.isfinite(self.row(-1))
         dead = (self.lowest == self.highest) & ~invalid
         clipped = np.zeros(self.pixels, bool)
         if self.dtype.kind in "iu":
@@ -91,3 +117,10 @@ class Sums:
         flags[clipped] = PixelFlag.SATURATED
         flags[invalid] = PixelFlag.INVALID
         return flags
+
+
+def _as_int16(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of zero mean as whole numbers, still of zero mean, and the scale of each."""
+    scales = np.maximum(np.abs(rows).max(axis=1), 1e-6) / 32766
+    running = np.rint(np.cumsum(rows / scales[:, None], axis=1))
+    return np.diff(running, axis=1, prepend=0), scales
