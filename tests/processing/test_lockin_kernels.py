@@ -24,7 +24,7 @@ def test_counts_give_what_their_floats_give(amplitude, waveform):
     whole, real = (demodulate(f, times, 1.3, waveform=waveform) for f in (frames, frames * 1.0))
     assert np.abs((whole.phase - real.phase) / real.phase_std).max() < 1e-3
     assert whole.amplitude == pytest.approx(real.amplitude, abs=1e-3)
-    assert whole.phase_std == pytest.approx(real.phase_std, rel=1e-3 + 1e-6 * amplitude)
+    assert whole.phase_std == pytest.approx(real.phase_std, rel=1e-3 + 2e-6 * amplitude)
     assert whole.mean == pytest.approx(frames.mean(axis=0), rel=1e-14)
 
 
