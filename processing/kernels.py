@@ -44,19 +44,15 @@ def _kernel(function: Callable[..., None]) -> Any:
         return numba.njit(**options)(function)
 
 
-def over_pixels(kernel: Callable[..., None], pixels: int, *arguments: object) -> None:
-    """Call kernel(start, stop, *arguments) on shares of the pixels, one thread for each."""
+def over_pixels(job: Callable[[int, int], None], pixels: int, most_tiles: int = 0) -> None:
+    """Call job(start, stop) on shares of whole tiles: one for each thread, unless limited."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     threads = max(1, min(cores or 1, 8, pixels // _FEWEST_PIXELS_PER_THREAD))
-    share = -(-pixels // (threads * TILE)) * TILE
+    share = (most_tiles or -(-pixels // (threads * TILE))) * TILE
+    starts = range(0, pixels, share)
+    stops = [*starts[1:], pixels]
     with ThreadPoolExecutor(threads) as pool:
-        others = [
-            pool.submit(kernel, start, min(start + share, pixels), *arguments)
-            for start in range(share, pixels, share)
-        ]
-        kernel(0, min(share, pixels), *arguments)
-        for other in others:
-            other.result()
+        list((pool.map if threads > 1 else map)(job, starts, stops))
 
 
 @register_jitable(inline="always")
@@ -72,23 +68,24 @@ def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
 def accumulate(
     start: int,
     stop: int,
+    tiles: np.ndarray,
     frames: np.ndarray,
     weights: np.ndarray,
     scales: np.ndarray,
     centres: np.ndarray,
     fresh: bool,
     origin: np.ndarray,
-    tiles: np.ndarray,
     lowest: np.ndarray,
     highest: np.ndarray,
 ) -> None:
     """Add Σ function·(frame − origin) to the rows of `tiles`, and Σ (frame − origin)² to the last.
 
-    frames is (time, pixel) and tiles (tile, row, pixel). Within a pass, function = centres +
-    scales·weights, where the weights have zero mean, except in row 0, which is all ones. So the
-    weights only ever meet the change since the pass began, never the offset or the warming so
-    far. For 16-bit counts they must be whole and fit int16. Then int32 is nearly always enough,
-    and elsewhere float64 gives the very same sums: no pixel's rounding depends on its neighbours.
+    frames is (time, pixel), and tiles (tile, row, pixel) from `start` on. Within a pass,
+    function = centres + scales·weights, where the weights have zero mean, except in row 0, which
+    is all ones. So the weights only ever meet the change since the pass began, never the offset
+    or the warming so far. For 16-bit counts they must be whole and fit int16. Then int32 is
+    nearly always enough, and elsewhere float64 gives the very same sums: not even a pixel's
+    rounding depends on its neighbours.
     """
     size, counts = weights.shape[1], frames.itemsize == 2
     whole_weights = np.zeros((len(weights), size + FUNCTIONS, PASS), np.int16)
@@ -99,7 +96,7 @@ def accumulate(
     part, total = aligned((size + 1, TILE), np.float64), aligned((TILE,), np.float64)
     change = np.zeros((PASS, TILE))  # as a slice of something larger it would not vectorise
     for left in range(start, stop, TILE):
-        right, sums = min(left + TILE, stop), tiles[left // TILE]
+        right, sums = min(left + TILE, stop), tiles[(left - start) // TILE]
         zero, low, high = origin[left:right], lowest[left:right], highest[left:right]
         if fresh:  # new memory costs far less if it is written before it is read
             sums[:] = 0
@@ -214,23 +211,30 @@ def finish(
     covariances: np.ndarray,
     leaks: np.ndarray,
     waves: np.ndarray,
+    gauged: np.ndarray,
+    level: np.ndarray,
+    invalid: np.ndarray,
 ) -> None:
     """Fill waves[harmonic] with the real part, imaginary part, amplitude and phase_std.
 
     The rows of maps·sums are the cosine and sine coefficients of each harmonic and of the
     gauge, a harmonic whose power times `leaks` adds to the variance; then the parts of the fit
     along orthonormal functions. `covariances` are those of each pair of coefficients for unit
-    noise, and `spare` turns the residual into the noise.
+    noise, and `spare` turns the residual into the noise. `gauged` gets the gauge's coefficients
+    if anything leaks, `level` the first of the sums, and `invalid` marks what is not finite.
     """
     gauge, mapped = len(waves), aligned((len(maps), TILE), np.float64)
     noise, tail = np.empty(TILE), np.empty(TILE)
     for left in range(start, stop, TILE):
         right = min(left + TILE, stop)
-        width, sums = right - left, tiles[left // TILE]
+        width, sums = right - left, tiles[(left - start) // TILE]
         _multiply(maps, sums[:-1], mapped)
-        energy = sums[-1]
+        energy, first, bad = sums[-1], level[left:right], invalid[left:right]
         for p in range(width):
-            noise[p] = energy[p]
+            noise[p], first[p], bad[p] = energy[p], sums[0, p], not np.isfinite(energy[p])
+        for row in range(2 if leaks.any() else 0):
+            for p in range(width):
+                gauged[row, left + p] = mapped[2 * gauge + row, p]
         for row in range(2 * gauge + 2, len(maps)):
             for p in range(width):
                 noise[p] -= mapped[row, p] * mapped[row, p]

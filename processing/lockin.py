@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from processing import kernels
 from processing.aliasing import FEWEST_PERIODS, Waveform, check_frequency, check_request, refusal
 from processing.basis import Basis, Solution, solve
 from processing.kernels import PASS
@@ -58,6 +57,10 @@ class LockIn:
 
     def add(self, frames: Any, times: ArrayLike) -> None:
         """Take a block of frames, (time, ...), of any length. The caller may then reuse it."""
+        self._add(frames, times, only=False)
+
+    def _add(self, frames: Any, times: ArrayLike, *, only: bool) -> None:
+        """If they are the `only` frames, they may be read as late as in `result`."""
         frames, times = _checked(frames, times)
         if self._sums is None and len(times):
             self._sums = Sums(self._basis, frames.shape[1:], np.dtype(frames.dtype))
@@ -73,7 +76,7 @@ class LockIn:
                 piece, when = piece[when >= switch_on], when[when >= switch_on]
             if len(when):
                 self._note_times(when)
-                self._sums.add(piece, when)
+                self._sums.add(piece, when, borrow=only and len(times) <= step)
 
     def result(self, harmonic: int = 1) -> Wave:
         """The wave at `harmonic` times the frequency, from all frames so far."""
@@ -101,7 +104,7 @@ class LockIn:
         if solution is None:
             rate = 1 / self._interval
             raise refusal(basis.frequency, rate, duration, basis.waveform, basis.wanted)
-        return _waves(basis, solution, sums, sums.flags(self._saturation))
+        return _waves(basis, solution, sums, self._saturation)
 
 
 def demodulate(
@@ -124,7 +127,7 @@ def demodulate(
         raise ValueError("There are too few frames to demodulate. Record for longer.")
     span = (times.min(), times.max())
     lock_in = LockIn(frequency, span, switch_on=switch_on, saturation=saturation, waveform=waveform)
-    lock_in.add(frames, times)
+    lock_in._add(frames, times, only=True)
     return lock_in.result()
 
 
@@ -157,7 +160,9 @@ def _checked(frames: Any, times: ArrayLike) -> tuple[Any, np.ndarray]:
     return frames, seconds
 
 
-def _waves(basis: Basis, solution: Solution, sums: Sums, flags: np.ndarray) -> dict[int, Wave]:
+def _waves(
+    basis: Basis, solution: Solution, sums: Sums, saturation: float | None
+) -> dict[int, Wave]:
     count = sums.gram[0, 0]
     gauge = _gauge(basis, solution, count)
     pairs = [basis.rows_of(k) for k in (*basis.wanted, gauge)]
@@ -168,14 +173,16 @@ def _waves(basis: Basis, solution: Solution, sums: Sums, flags: np.ndarray) -> d
     # Two fewer, for the variance of Student's t: few spare frames leave the noise uncertain.
     spare = count - len(solution.chosen) - 2
     parts = np.empty((len(basis.wanted), 4, sums.pixels))
-    kernels.over_pixels(
-        kernels.finish, sums.pixels, sums.tiles, maps, spare, covariances, leaks, parts
-    )
+    gauged = np.empty((2, sums.pixels))
+    mean, invalid = np.empty(sums.pixels), np.empty(sums.pixels, bool)
+    sums.finish(maps, spare, covariances, leaks, parts, gauged, mean, invalid)
+    flags = sums.flags(invalid, saturation)
+    shared = _shared_stds([*parts[:, :2], gauged], leaks, flags)
     parts[:, :, np.flatnonzero(flags)] = np.nan
     with np.errstate(invalid="ignore"):
-        mean = sums.row(0) / count + sums.origin
+        mean /= count
+        mean += sums.origin
     waves = {}
-    shared = _shared_stds(maps[: 2 * len(pairs)], leaks, sums, flags)
     for harmonic, part, shared_std in zip(basis.wanted, parts, shared, strict=True):
         real, imaginary, amplitude, phase_std = part
         fields = (amplitude, np.arctan2(imaginary, real, out=real), phase_std, mean, flags)
@@ -184,13 +191,14 @@ def _waves(basis: Basis, solution: Solution, sums: Sums, flags: np.ndarray) -> d
     return waves
 
 
-def _shared_stds(maps: np.ndarray, leaks: np.ndarray, sums: Sums, flags: np.ndarray) -> np.ndarray:
+def _shared_stds(
+    coefficients: list[np.ndarray], leaks: np.ndarray, flags: np.ndarray
+) -> np.ndarray:
     """What leaks into each wanted harmonic's phase, judged on the sum of all good pixels."""
     if not leaks.any():
         return leaks[:-1]
-    good = flags == 0
-    pooled = np.array([sums.row(k).sum(where=good) for k in range(sums.basis.size)])
-    powers = ((maps @ pooled) ** 2).reshape(-1, 2).sum(axis=1)
+    pooled = np.array([pair.sum(axis=1, where=flags == 0) for pair in coefficients])
+    powers = (pooled**2).sum(axis=1)
     return np.sqrt(leaks[:-1] * powers[-1] / np.maximum(powers[:-1], 1e-300))
 
 

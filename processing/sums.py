@@ -1,6 +1,7 @@
 """The sums over frames from which each pixel's fit follows."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from processing.wave import PixelFlag
 
 _PIECE_BYTES = 32 << 20  # read or converted at a time, unless one pass is larger
 _PIECE_FRAMES = 1024
+_CACHED_TILES = 6  # whose sums are still in the cache when they are finished
 
 
 class Sums:
@@ -26,13 +28,12 @@ class Sums:
         self.origin = np.zeros(self.pixels, self.stored)
         # As the Gram matrix, but the rows are the functions as they were rounded for summing.
         self.rounded_gram = np.zeros((basis.size, basis.size))
-        # The last row is the product with the frames themselves.
-        tiles = (-(-self.pixels // TILE), basis.size + 1, TILE)
-        self.tiles = kernels.aligned(tiles, np.float64)
+        self._tiles = self._new_tiles(self.pixels)
         self.lowest = np.zeros(self.pixels, self.stored)
         self.highest = np.zeros(self.pixels, self.stored)
         self._waiting = np.empty((PASS, self.pixels), self.stored)
         self._waiting_times: list[float] = []
+        self._borrowed: tuple | None = None
 
     def check(self, frames: Any) -> None:
         if tuple(frames.shape[1:]) != self.shape or frames.dtype.newbyteorder("=") != self.dtype:
@@ -47,23 +48,57 @@ class Sums:
         passes = _PIECE_BYTES // self._waiting.nbytes
         return min(max(passes, 1) * PASS, _PIECE_FRAMES)
 
-    def add(self, frames: Any, times: np.ndarray) -> None:
+    def add(self, frames: Any, times: np.ndarray, *, borrow: bool = False) -> None:
+        """To `borrow`, these must be the only frames, and stay as they are until `finish`.
+
+        Then the sums never exist all at once, which saves getting the memory for them.
+        """
         frames = np.ascontiguousarray(frames, self.stored).reshape(len(times), self.pixels)
-        if len(times) >= PASS:
+        if borrow:
+            self._borrowed = self._prepare(frames, times)
+        elif len(times) >= PASS:
             self._accumulate(frames, times)
-            return
-        for frame, time in zip(frames, times, strict=True):
-            self._waiting[len(self._waiting_times)] = frame
-            self._waiting_times.append(time)
-            if len(self._waiting_times) == PASS:
-                self.flush()
+        else:
+            for frame, time in zip(frames, times, strict=True):
+                self._waiting[len(self._waiting_times)] = frame
+                self._waiting_times.append(time)
+                if len(self._waiting_times) == PASS:
+                    self.flush()
 
     def flush(self) -> None:
         if times := self._waiting_times:
             self._accumulate(self._waiting[: len(times)], np.array(times))
             self._waiting_times = []
 
+    def finish(self, *arguments: object) -> None:
+        """Hand all the sums to kernels.finish."""
+        borrowed = self._borrowed
+        if borrowed is None:
+            self._over_tiles(kernels.finish, arguments)
+            return
+
+        def sum_and_finish(start: int, stop: int) -> None:
+            tiles = self._new_tiles(stop - start)
+            kernels.accumulate(start, stop, tiles, *borrowed)
+            kernels.finish(start, stop, tiles, *arguments)
+
+        kernels.over_pixels(sum_and_finish, self.pixels, _CACHED_TILES)
+
+    def _new_tiles(self, pixels: int) -> np.ndarray:
+        """A row for each function, and one for the product with the frames themselves."""
+        return kernels.aligned((-(-pixels // TILE), self.basis.size + 1, TILE), np.float64)
+
+    def _over_tiles(self, kernel: Callable[..., None], arguments: tuple) -> None:
+        def job(start: int, stop: int) -> None:
+            kernel(start, stop, self._tiles[start // TILE :], *arguments)
+
+        kernels.over_pixels(job, self.pixels)
+
     def _accumulate(self, frames: np.ndarray, times: np.ndarray) -> None:
+        self._over_tiles(kernels.accumulate, self._prepare(frames, times))
+
+    def _prepare(self, frames: np.ndarray, times: np.ndarray) -> tuple:
+        """Add the times to the Gram matrices, and give the arguments of kernels.accumulate."""
         if fresh := bool(self.gram[0, 0] == 0):
             self.origin[:] = self.lowest[:] = self.highest[:] = frames[0]
         size = self.basis.size
@@ -82,17 +117,10 @@ class Sums:
             self.rounded_gram += (centre[:, None] + scale[:, None] * used) @ part[:size].T
         frames = frames.view()
         frames.flags.writeable = False  # numba compiles once more for writable arrays
-        state = (fresh, self.origin, self.tiles, self.lowest, self.highest)
-        kernels.over_pixels(
-            kernels.accumulate, self.pixels, frames, weights, scales, centres, *state
-        )
-
-    def row(self, index: int) -> np.ndarray:
-        """One of the sums, for every pixel."""
-        return self.tiles[:, index].reshape(-1)[: self.pixels]
+        return frames, weights, scales, centres, fresh, self.origin, self.lowest, self.highest
 
     def unrounding(self, chosen: list[int]) -> np.ndarray:
-        """The map from `tiles` to the sums with the functions themselves.
+        """The map from the sums to those with the functions themselves.
 
         It is exact for whatever the chosen functions can fit, so the rounding of the weights,
         about 1e-5, touches only the residual.
@@ -103,8 +131,7 @@ class Sums:
         matrix[block] -= np.linalg.solve(self.rounded_gram[block].T, rounding.T).T
         return matrix
 
-    def flags(self, saturation: float | None) -> np.ndarray:
-        invalid = ~np.isfinite(self.row(-1))
+    def flags(self, invalid: np.ndarray, saturation: float | None) -> np.ndarray:
         dead = (self.lowest == self.highest) & ~invalid
         clipped = np.zeros(self.pixels, bool)
         if self.dtype.kind in "iu":
