@@ -17,12 +17,13 @@ import numpy as np
 from numba.extending import register_jitable
 
 from processing import vectors
-from processing.vectors import FRAMES, FUNCTIONS, LANES, add_weighted, pair_up
+from processing.vectors import FRAMES, FUNCTIONS, LANES, add_weighted, pair_up, prefetch
 
 PASS = 64  # frames that are summed at once
 # Pixels worked on together: few enough for the cache, and no power of two, whose rows would all
 # compete for the same cache lines.
 TILE = 33 * LANES
+_PREFETCHES = 8  # cache lines that memory can deliver during one add_weighted
 _ROWS_PER_PRODUCT = 7  # so few that BLAS starts no threads of its own
 _FEWEST_PIXELS_PER_THREAD = 8 * TILE
 # Counts within a pass. Up to the first, int32 holds the sum of squares, and int16 that of four
@@ -106,8 +107,11 @@ def accumulate(
             if counts and _pair_pass(block, left, right, (pairs, extremes, moments), low, high):
                 _add_moments(pivot, zero, len(block), moments[0], moments[1], total, sums)
                 functions = (whole_weights[index], scale, centre)
+                n, pixel = ((index + 1) * PASS, left) if index + 1 < len(weights) else (0, right)
                 for p in range(0, right - left, LANES):
-                    for k in range(1, size, FUNCTIONS):
+                    for turn, k in enumerate(range(1, size, FUNCTIONS)):
+                        for ahead in range(_PREFETCHES):  # the start of the next pass
+                            prefetch(frames, n + turn * _PREFETCHES + ahead, pixel + p)
                         add_weighted(sums, k, p, functions, pairs, (len(block) + 1) // 2, total)
                 continue
             _sum_pass(block, left, right, weights[index], change, part, low, high)
@@ -131,6 +135,8 @@ def _pair_pass(
     least[:], most[:], moments[:] = 0xFFFF, 0, 0
     for n in range(0, len(block), FRAMES):
         for p in range(0, width, LANES):
+            for ahead in range(FRAMES, 2 * FRAMES):
+                prefetch(block, n + ahead, left + p)
             pair_up(block, n, left, p, work)
     overflows = False
     for p in range(width):

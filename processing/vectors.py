@@ -41,7 +41,6 @@ def pair_up(_: Any, block: Any, n: Any, left: Any, p: Any, work: Any) -> tuple:
         builder, pixel = code.builder, code.builder.add(left, p)
         frames = []
         for row in code.indices(n, FRAMES):
-            code.prefetch(block, [builder.add(row, _INDEX(FRAMES)), pixel])
             # A short pass is filled up with its first frame, whose change is zero.
             present = builder.select(code.within(block, row), row, _INDEX(0))
             frames.append(code.load(block, [present, pixel], _COUNTS))
@@ -101,6 +100,19 @@ def add_weighted(
     return _procedure(emit, sums, k, p, functions, pairs, count, total)
 
 
+@_intrinsic
+def prefetch(_: Any, block: Any, n: Any, pixel: Any) -> tuple:
+    """Ask memory for block[n, pixel]. A mere hint, which may point outside the array."""
+
+    def emit(code: _Code, block: Any, n: Any, pixel: Any) -> None:
+        address = code.place(block, [n, pixel], ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(code.builder.module, kind, "llvm.prefetch.p0")
+        code.builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])  # read, L2, data
+
+    return _procedure(emit, block, n, pixel)
+
+
 def _procedure(emit: Callable[..., None], *kinds: Any) -> tuple:
     """The signature and code of an intrinsic of indices, arrays and tuples of arrays."""
 
@@ -118,7 +130,7 @@ def _procedure(emit: Callable[..., None], *kinds: Any) -> tuple:
 
 
 class _Code:
-    """Writes the instructions that both intrinsics need."""
+    """Writes the instructions that the intrinsics need."""
 
     def __init__(self, builder: Any) -> None:
         self.builder = builder
@@ -155,10 +167,3 @@ class _Code:
         builder = self.builder
         both = builder.mul(builder.sext(one, _PRODUCTS), builder.sext(other, _PRODUCTS))
         return builder.add(*(self.pick([both], range(half, 2 * LANES, 2)) for half in (0, 1)))
-
-    def prefetch(self, array: Any, index: list) -> None:
-        """A mere hint, which may point past the end of an array."""
-        address = self.place(array, index, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
-        self.builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])  # read, L2, data
