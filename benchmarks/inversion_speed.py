@@ -1,6 +1,6 @@
 """Speed and accuracy of `invert` beside a per-pixel SciPy loop and lumafit, on the same phases.
 
-    python benchmarks/inversion_speed.py
+    python -m benchmarks inversion_speed
 
 The peers get a lean copy of the model and start from the nominal thickness. They are timed on a
 sample of the pixels, and errors are compared on the smallest sample. lumafit is optional.

@@ -1,6 +1,6 @@
 """The monitor under load, and over time.
 
-    python benchmarks/monitor_load.py
+    python -m benchmarks monitor_load
 
 Load: 640×512 pixels at 100 frames/s in real time, with five viewers in another process. Each asks
 for all that the page asks for, and also reads the event stream. The simulated camera keeps 64

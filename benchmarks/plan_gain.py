@@ -1,6 +1,6 @@
 """The planned sweep beside a log-spaced one of the same duration, for each shipped example.
 
-    python benchmarks/plan_gain.py
+    python -m benchmarks plan_gain
 
 The time is that of the example's own sweep, or 15 s if more, on its simulated bench. The log-spaced
 sweep has equal windows at eight frequencies from 0.5 to 64 Hz; where their settling leaves no
