@@ -24,7 +24,7 @@ PASS = 64  # frames that are summed at once
 # compete for the same cache lines.
 TILE = 33 * LANES
 _PREFETCHES = 8  # cache lines that memory can deliver during one add_weighted
-_ROWS_PER_PRODUCT = 7  # so few that BLAS starts no threads of its own
+_LARGEST_PRODUCT = 500_000  # multiplications: so few that BLAS starts no threads of its own
 _FEWEST_PIXELS_PER_THREAD = 8 * TILE
 # Counts within a pass. Up to the first, int32 holds the sum of squares, and int16 that of four
 # changes; up to the second, by Cauchy and Schwarz, int32 holds the sum with any int16 weights.
@@ -72,6 +72,7 @@ def accumulate(
     tiles: np.ndarray,
     frames: np.ndarray,
     weights: np.ndarray,
+    whole_weights: np.ndarray,
     scales: np.ndarray,
     centres: np.ndarray,
     fresh: bool,
@@ -84,14 +85,11 @@ def accumulate(
     frames is (time, pixel), and tiles (tile, row, pixel) from `start` on. Within a pass,
     function = centres + scales·weights, where the weights have zero mean, except in row 0, which
     is all ones. So the weights only ever meet the change since the pass began, never the offset
-    or the warming so far. For 16-bit counts they must be whole and fit int16. Then int32 is
-    nearly always enough, and elsewhere float64 gives the very same sums: not even a pixel's
-    rounding depends on its neighbours.
+    or the warming so far. For 16-bit counts `whole_weights` are the same in int16, with FUNCTIONS
+    spare rows. Then int32 is nearly always enough, and elsewhere float64 gives the very same
+    sums: not even a pixel's rounding depends on its neighbours.
     """
     size, counts = weights.shape[1], frames.itemsize == 2
-    whole_weights = np.zeros((len(weights), size + FUNCTIONS, PASS), np.int16)
-    if counts:
-        whole_weights[:, :size] = weights
     pairs = aligned((TILE // LANES, PASS // 2 + 1, LANES), np.int32)  # no power of two, as above
     extremes, moments = aligned((2, TILE), np.uint16), aligned((2, TILE), np.int32)
     part, total = aligned((size + 1, TILE), np.float64), aligned((TILE,), np.float64)
@@ -141,7 +139,7 @@ def _pair_pass(
     overflows = False
     for p in range(width):
         low[p], high[p] = min(low[p], least[p]), max(high[p], most[p])
-        overflows |= most[p] - least[p] > _LARGEST_RANGE
+        overflows |= bool(np.uint16(most[p] - least[p]) > _LARGEST_RANGE)
         overflows |= square[p] > PASS * _LARGEST_RMS_CHANGE**2
     return not overflows
 
@@ -183,8 +181,9 @@ def _sum_pass(
 
 @_step
 def _multiply(matrix: np.ndarray, tile: np.ndarray, product: np.ndarray) -> None:
-    for top in range(0, len(matrix), _ROWS_PER_PRODUCT):
-        bottom = min(top + _ROWS_PER_PRODUCT, len(matrix))
+    rows = max(_LARGEST_PRODUCT // tile.size, 1)
+    for top in range(0, len(matrix), rows):
+        bottom = min(top + rows, len(matrix))
         np.dot(matrix[top:bottom], tile, product[top:bottom])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from processing import kernels
 from processing.basis import Basis
 from processing.kernels import PASS, TILE
+from processing.vectors import FUNCTIONS
 from processing.wave import PixelFlag
 
 _PIECE_BYTES = 32 << 20  # read or converted at a time, unless one pass is larger
@@ -103,21 +104,26 @@ class Sums:
             self.origin[:] = self.lowest[:] = self.highest[:] = frames[0]
         size = self.basis.size
         functions = self.basis.at(times)
-        starts = range(0, len(times), PASS)
-        weights = np.zeros((len(starts), size, PASS))
-        scales, centres = np.ones((len(starts), size)), np.zeros((len(starts), size))
-        for weight, scale, centre, start in zip(weights, scales, centres, starts, strict=True):
+        passes = -(-len(times) // PASS)
+        present = (np.arange(passes * PASS) < len(times)).reshape(passes, 1, PASS)
+        parts = np.zeros((passes, size, PASS))
+        parts.transpose(1, 0, 2)[:, present[:, 0]] = functions[:size]
+        centres = parts.sum(axis=2) / present.sum(axis=2)
+        centres[:, 0] = 0
+        weights, scales = (parts - centres[..., None]) * present, np.ones((passes, size))
+        whole = np.zeros((passes, size + FUNCTIONS, PASS), np.int16)
+        if self.stored == np.uint16:
+            weights[:, 1:], scales[:, 1:] = _as_int16(weights[:, 1:])
+            whole[:, :size] = weights
+        rounded = centres[..., None] + scales[..., None] * weights
+        self.rounded_gram += (rounded @ parts.transpose(0, 2, 1)).sum(axis=0)
+        for start in range(0, len(times), PASS):  # in parts, so that BLAS starts no threads
             part = functions[:, start : start + PASS]
-            centre[1:] = part[1:size].mean(axis=1)
-            used = weight[:, : part.shape[1]]
-            used[:] = part[:size] - centre[:, None]
-            if self.stored == np.uint16:
-                used[1:], scale[1:] = _as_int16(used[1:])
             self.gram += part[:size] @ part.T
-            self.rounded_gram += (centre[:, None] + scale[:, None] * used) @ part[:size].T
         frames = frames.view()
         frames.flags.writeable = False  # numba compiles once more for writable arrays
-        return frames, weights, scales, centres, fresh, self.origin, self.lowest, self.highest
+        state = (fresh, self.origin, self.lowest, self.highest)
+        return frames, weights, whole, scales, centres, *state
 
     def unrounding(self, chosen: list[int]) -> np.ndarray:
         """The map from the sums to those with the functions themselves.
@@ -148,6 +154,6 @@ class Sums:
 
 def _as_int16(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows of zero mean as whole numbers, still of zero mean, and the scale of each."""
-    scales = np.maximum(np.abs(rows).max(axis=1), 1e-6) / 32766
-    running = np.rint(np.cumsum(rows / scales[:, None], axis=1))
-    return np.diff(running, axis=1, prepend=0), scales
+    scales = np.maximum(np.abs(rows).max(axis=-1), 1e-6) / 32766
+    running = np.rint(np.cumsum(rows / scales[..., None], axis=-1))
+    return np.diff(running, prepend=0), scales
