@@ -115,7 +115,7 @@ def save(run: xr.Dataset, path: Path, add_raw: Callable[[Path], None] | None = N
     encoding = {name: squeeze for name in smooth if name in run}
     run.drop_encoding().to_netcdf(image, engine="h5netcdf", encoding=encoding)
     with replacing(path) as draft:
-        draft.write_bytes(image.getbuffer())
+        draft.write_bytes(image.getvalue())
         if add_raw is not None:
             add_raw(draft)
 
