@@ -19,3 +19,8 @@ class Overheated(DeviceError):
 
 class SourceMayBeOn(DeviceError):
     """The output could not be read back as off. Someone must check the source now."""
+
+
+def causes(error: BaseException | None) -> list[BaseException]:
+    """The error, then each that was being handled when the one before was raised."""
+    return [] if error is None else [error, *causes(error.__context__)]

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from inversion.beam import substrate_diffusivity
 from inversion.calibration_fit import GUESS_STD, Sample, Solution, solve
 from inversion.properties import properties_of
+from inversion.sheets import is_free
 from inversion.stack import Stack
 
 _VAGUEST = 0.5  # std of ln(property) beyond which it is not worth fitting
@@ -15,10 +16,6 @@ _CONTRADICTED = 9.0  # rise in chi-square at which the samples rule a guess out
 _FAINTEST = 100.0  # chi-square that a fit must explain, or it may have fitted noise
 _SCALE = "substrate.effusivity"
 _AS_ASKED = "as asked"
-
-
-def on_air(stack: Stack) -> bool:
-    return stack.substrate.effusivity < 20
 
 
 def properties_with_defaults(stack: Stack) -> dict[str, float]:
@@ -37,7 +34,7 @@ def unknowns(stack: Stack) -> list[str]:
     names += [f"{layer.name}.effusivity" for layer in stack.fitted]
     names += [f"{layer.name}.{key}" for layer in held for key in ("diffusivity", "effusivity")]
     names = [name for name in names if name in properties_of(stack)]
-    if not on_air(stack):
+    if not is_free(stack):
         names += [_SCALE, "substrate.diffusivity"] if stack.beam_radius else [_SCALE]
     return names
 
@@ -48,7 +45,7 @@ def held_from_the_start(stack: Stack, hold: Collection[str]) -> dict[str, str]:
         if name not in known:
             raise ValueError(f"there is no property {name!r} to hold; there are {', '.join(known)}")
     held = dict.fromkeys(hold, _AS_ASKED)
-    if on_air(stack):
+    if is_free(stack):
         held.setdefault(_SCALE, "it is that of air")
     elif not any(name.endswith(".effusivity") for name in hold):
         held[_SCALE] = "phase sees ratios of effusivities, so one of them must be given"
@@ -89,7 +86,7 @@ def hold_the_unseen(
 
 def _weak_on_air(stack: Stack) -> dict[str, str]:
     """The lowest layer stands in for the substrate, whose effusivity sets the scale."""
-    if not on_air(stack):
+    if not is_free(stack):
         return {}
     lowest = stack.layers[-1]
     held = {f"{lowest.name}.effusivity": "against air an effusivity hardly shows"}

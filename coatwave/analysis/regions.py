@@ -7,7 +7,7 @@ import xarray as xr
 
 from coatwave.analysis import beam
 from coatwave.analysis.observations import Observed
-from coatwave.files.recipe import Recipe
+from coatwave.files.recipe import Recipe, named_masks
 from coatwave.files.region_tables import WHOLE_IMAGE, rectangle_mask
 from inversion import Fit, Flag, invert, response_and_slope
 from processing.pooling import pool
@@ -57,10 +57,7 @@ def region_masks(recipe: Recipe, run: xr.Dataset, observed: Observed) -> dict[st
     if "sample" in run.coords:
         columns = np.arange(shape[1])[None]
         return {str(name): columns == x for x, name in enumerate(run["sample"].values)}
-    try:
-        masks = {region.name: region.mask(shape) for region in recipe.tables.region}
-    except ValueError as error:
-        raise ValueError(f"{recipe.origin}: {error}") from None
+    masks = named_masks(recipe, shape)
     if not masks and observed.distance is not None:
         reach = max(observed.stack.beam_radius or 0.0, observed.distance.min())
         masks = {WHOLE_IMAGE: observed.distance <= reach}

@@ -52,12 +52,12 @@ def exit_codes(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _report(error: BaseException) -> int:
-    from acquisition import DeviceError, SourceMayBeOn
+    from acquisition.errors import DeviceError, SourceMayBeOn, causes
 
-    causes = list(_causes(error))
-    if unsafe := next((cause for cause in causes if isinstance(cause, SourceMayBeOn)), None):
-        if isinstance(causes[-1], DeviceError) and not isinstance(causes[-1], SourceMayBeOn):
-            tell(f"Error: {causes[-1]}")
+    chain = causes(error)
+    if unsafe := next((cause for cause in chain if isinstance(cause, SourceMayBeOn)), None):
+        if isinstance(chain[-1], DeviceError) and not isinstance(chain[-1], SourceMayBeOn):
+            tell(f"Error: {chain[-1]}")
         bar = "!" * 78
         tell(f"{bar}\nTHE SOURCE MAY STILL BE ON. Check it now.\n{unsafe}\n{bar}")
         return DEVICE_FAULT
@@ -78,12 +78,6 @@ def _report(error: BaseException) -> int:
         return DEVICE_FAULT if isinstance(error, DeviceError) else BAD_INPUT
     tell("".join(traceback.format_exception(error)) + "This is a fault in coatwave itself.")
     return OWN_FAULT
-
-
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    while error is not None:
-        yield error
-        error = error.__context__
 
 
 @contextmanager

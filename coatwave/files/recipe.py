@@ -5,6 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from coatwave.files import quantities
@@ -151,6 +152,14 @@ class Recipe:
                 'frequencies = ["1.1 Hz", "2.3 Hz"].'
             )
         return self.tables.sweep
+
+
+def named_masks(recipe: Recipe, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """The recipe's own regions in an image of this (y, x) shape."""
+    try:
+        return {region.name: region.mask(shape) for region in recipe.tables.region}
+    except ValueError as error:
+        raise ValueError(f"{recipe.origin}: {error}") from None
 
 
 def load_recipe(path: str | PathLike[str]) -> Recipe:

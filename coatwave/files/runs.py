@@ -24,6 +24,7 @@ _OTHER_ENDINGS = (".csv", ".html", ".json", ".png", ".tif", ".tiff", ".toml", ".
 Content = Literal["run", "reference"]
 CUBE = ("frequency", "y", "x")
 IMAGE = ("y", "x")
+FRAME_COUNTS = ("kept", "lost", "incomplete", "frozen")  # each is a variable NAME_frames
 
 
 def now() -> str:

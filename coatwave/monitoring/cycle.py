@@ -8,7 +8,7 @@ import numpy as np
 
 from acquisition import Step
 from coatwave.analysis.judging import Reading, limits, readings
-from coatwave.analysis.maps import analyse, check_analysis
+from coatwave.analysis.maps import analyse
 from coatwave.analysis.observations import used_frequencies
 from coatwave.analysis.summary import LayerMap, layer_maps, remarks
 from coatwave.files import runs
@@ -60,10 +60,7 @@ class Cycle:
 
     def __init__(self, session: Session, correction: Correction, watch: Watch) -> None:
         recipe = session.recipe
-        correction.require_match(session)
-        self._attributes = session.provenance() | correction.provenance()
-        frequencies = np.outer([step.frequency for step in session.steps], session.harmonics)
-        check_analysis(recipe, frequencies.ravel(), self._attributes)
+        self._attributes, frequencies = correction.admit(session), session.frequencies
         used = used_frequencies(recipe, frequencies.ravel()).reshape(frequencies.shape)
         self._used = dict(zip(session.steps, used, strict=True))
         steps = [step for step in session.steps if self._used[step].any()]

@@ -6,7 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 
-from acquisition import DeviceError, SourceMayBeOn
+from acquisition.errors import DeviceError, SourceMayBeOn, causes
 from coatwave.analysis.judging import worst
 from coatwave.files.rig import Rig
 from coatwave.monitoring.alarms import Chart
@@ -58,7 +58,7 @@ class Gauge:
                             ready = True
                         self._measure(line, session)
                 except (DeviceError, ValueError) as error:
-                    if not ready or any(isinstance(e, KeyboardInterrupt) for e in _causes(error)):
+                    if not ready or any(isinstance(e, KeyboardInterrupt) for e in causes(error)):
                         raise
                     self._latch(error)
         except KeyboardInterrupt:
@@ -84,9 +84,9 @@ class Gauge:
             raise
 
     def _latch(self, error: Exception) -> None:
-        causes = [e for e in _causes(error) if e is error or isinstance(e, DeviceError)]
-        unsafe = self._board.source_may_be_on or any(isinstance(e, SourceMayBeOn) for e in causes)
-        message = " ".join(dict.fromkeys(str(cause) for cause in reversed(causes)))
+        faults = [e for e in causes(error) if e is error or isinstance(e, DeviceError)]
+        unsafe = self._board.source_may_be_on or any(isinstance(e, SourceMayBeOn) for e in faults)
+        message = " ".join(dict.fromkeys(str(cause) for cause in reversed(faults)))
         show = self._board.explain if self._fault_shown else self._board.fail
         show(message, unsafe)
         self._fault_shown = False
@@ -116,7 +116,3 @@ class Gauge:
             record = record | {"notes": [trouble, *outcome.notes]}
         self._board.publish(record, outcome.maps, ended, lasts)
         self._on_result(record)
-
-
-def _causes(error: BaseException | None) -> list[BaseException]:
-    return [] if error is None else [error, *_causes(error.__context__)]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from acquisition import Step, Timing
+from coatwave.files.recipe import named_masks
 from coatwave.monitoring.board import Board
 from coatwave.monitoring.cycle import Cycle, Outcome
 from coatwave.monitoring.disturbance import Watch
@@ -30,7 +31,7 @@ class Line:
         report: Callable[[Outcome, float], None],
     ) -> None:
         tables, shape = session.recipe.tables, session.rig.camera.info.shape
-        regions = [region.mask(shape) for region in tables.region] or [np.ones(shape, bool)]
+        regions = list(named_masks(session.recipe, shape).values()) or [np.ones(shape, bool)]
         if session.patch is not None:
             regions = [*(mask & ~session.patch for mask in regions), session.patch]
         watch = Watch(regions, tables.monitor.disturbance)

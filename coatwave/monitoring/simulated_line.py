@@ -5,7 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from coatwave.files.recipe import Recipe
+from coatwave.files.recipe import Recipe, named_masks
 from coatwave.monitoring.cycle import blank_readings, layer_names
 from coatwave.workflows import dry_runs, referencing
 from inversion import Flag
@@ -79,7 +79,7 @@ def _window_seconds(recipe: Recipe, reference: xr.Dataset) -> float:
 def _nearest_limit(recipe: Recipe, part: np.ndarray) -> float:
     """The factor on the thickness at which the first reading leaves its tolerance."""
     shape = part.shape[1:]
-    masks = {region.name: region.mask(shape) for region in recipe.tables.region}
+    masks = named_masks(recipe, shape)
     maps = dict(zip(layer_names(recipe), [*part, part.sum(axis=0)], strict=False))
     factors = []
     for reading in blank_readings(recipe, Flag(0)):

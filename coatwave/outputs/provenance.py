@@ -10,6 +10,7 @@ import xarray as xr
 from coatwave.files import runs
 from coatwave.files.phase_tables import is_foreign
 from coatwave.files.recipe import Recipe
+from coatwave.files.runs import FRAME_COUNTS
 from coatwave.outputs.markup import Html, facts, table, tag
 from coatwave.outputs.pictures import measured_phase
 
@@ -38,7 +39,6 @@ _LEFT_OUT = {
     *("content", "simulated", "verdict", "advice", "complete", "conditions", "raw_frames"),
     *("reference_recipe", "reference_beam_radius", "phase_unit"),
 }
-_FRAME_COUNTS = ("kept", "lost", "incomplete", "frozen")
 
 
 def provenance(run: xr.Dataset, recipe: Recipe | None) -> list[Html]:
@@ -81,7 +81,7 @@ def _signal(run: xr.Dataset) -> Html:
     rows = []
     for row, phase in enumerate(measured_phase(run)):
         one, has_wave = run.isel(frequency=row), np.isfinite(phase)
-        counts = [one.get(f"{name}_frames") for name in _FRAME_COUNTS]
+        counts = [one.get(f"{name}_frames") for name in FRAME_COUNTS]
         rows.append(
             [
                 f"{float(one.frequency):g}",
@@ -91,7 +91,7 @@ def _signal(run: xr.Dataset) -> Html:
             ]
         )
     medians = [f"median amplitude ({run.amplitude.attrs['units']})", "median phase noise (°)"]
-    return table(["frequency (Hz)", *medians, *(f"{name} frames" for name in _FRAME_COUNTS)], rows)
+    return table(["frequency (Hz)", *medians, *(f"{name} frames" for name in FRAME_COUNTS)], rows)
 
 
 def _stack(recipe: Recipe) -> Html:

@@ -14,7 +14,7 @@ import inversion
 import processing
 from acquisition import Block, Burst, DeviceError, FrameCounts, Station, Step
 from coatwave.files import runs
-from coatwave.files.recipe import Recipe
+from coatwave.files.recipe import Recipe, named_masks
 from coatwave.files.region_tables import rectangle_mask
 from coatwave.files.rig import Rig
 from coatwave.workflows.steps import sweep_steps
@@ -49,7 +49,7 @@ class Measured:
             return runs.quantity(["frequency"], [value], units, meaning)
 
         rows = runs.phase_rows(self.frequency, self.wave, self.flags)
-        for name in ("kept", "lost", "incomplete", "frozen"):
+        for name in runs.FRAME_COUNTS:
             rows[f"{name}_frames"] = one(getattr(self.counts, name), "1", f"{name} frames")
         return rows.assign(
             requested_frequency=one(self.requested, "Hz", "the burst's frequency in the recipe"),
@@ -71,6 +71,11 @@ class Session:
     @property
     def harmonics(self) -> Sequence[int]:
         return self.recipe.sweep.harmonics
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """(step, harmonic), in Hz as requested."""
+        return np.outer([step.frequency for step in self.steps], self.harmonics)
 
     def provenance(self) -> dict[str, Any]:
         return {
@@ -158,11 +163,7 @@ def connected(recipe: Recipe, rig: Rig) -> Iterator[Session]:
         info = rig.camera.info
         steps = sweep_steps(recipe, rig.tables, info)
         _check_frequencies(recipe, steps, info.frame_rate)
-        try:
-            for region in recipe.tables.region:
-                region.mask(info.shape)
-        except ValueError as error:
-            raise ValueError(f"{recipe.origin}: {error}") from None
+        named_masks(recipe, info.shape)  # each must lie within the image
         patch = rig.tables.timing.patch
         mask = patch and rectangle_mask(patch, info.shape, f"{rig.origin}: the patch")
         for step in steps:

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from acquisition import Timing
+from coatwave.analysis.maps import check_analysis
 from coatwave.files import runs
 from coatwave.files.recipe import Recipe
 from coatwave.files.rig import Rig
@@ -157,9 +158,13 @@ class Correction:
         if source is not None:
             self._sample = Recipe.from_text(source.attrs["recipe"]).tables.reference.stack(None)
 
-    def require_match(self, session: Session) -> None:
+    def admit(self, session: Session) -> dict[str, Any]:
+        """Refuse a session whose result could not be corrected or fitted; else its provenance."""
         wanted = [(step.frequency, k) for step in session.steps for k in session.harmonics]
         self.require(conditions(session), wanted)
+        attributes = session.provenance() | self.provenance()
+        check_analysis(session.recipe, session.frequencies.ravel(), attributes)
+        return attributes
 
     def require(self, current: dict[str, Any], wanted: Sequence[tuple[float, int]]) -> None:
         """`wanted` holds each burst's requested frequency with a harmonic."""
@@ -200,7 +205,7 @@ class Correction:
             flags = measured.flags | np.uint16(Flag.NO_REFERENCE)
             return replace(measured, wave=wave, flags=flags).rows()
         row = row_of(stored, measured.requested, measured.harmonic)
-        assert row is not None  # `require_match` has passed
+        assert row is not None  # `require` has passed
         # Under a beam the analysis refines this, since only it knows the beam's radius.
         known = np.angle(response(self._sample, [measured.frequency]))
         wave = against_reference(wave, runs.phase_map(stored, row), known)

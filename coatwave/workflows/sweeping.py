@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from coatwave.analysis.maps import analyse, check_analysis
+from coatwave.analysis.maps import analyse
 from coatwave.files import runs
 from coatwave.files.raw_frames import Spool
 from coatwave.files.recipe import Recipe
@@ -43,9 +43,7 @@ def sweep(
         log.warning("There is no %s to resume, so the sweep starts afresh.", path)
     correction, spool = Correction(reference), Spool(path)
     with _resumable(path), connected(recipe, rig) as session:
-        correction.require_match(session)
-        attributes = session.provenance() | correction.provenance()
-        check_analysis(recipe, _frequencies(session), attributes)
+        attributes = correction.admit(session)
         attributes |= {"conditions": json.dumps(conditions(session)), "complete": False}
         if run is None:
             attributes |= {"started": runs.now(), "raw_frames": keep_frames}
@@ -94,10 +92,6 @@ def _resumable(path: Path) -> Iterator[None]:
         if path.exists() and path.stat().st_mtime_ns != before:
             error.add_note(f"The finished frequencies are in {path}; --resume completes it.")
         raise
-
-
-def _frequencies(session: Session) -> np.ndarray:
-    return np.outer([step.frequency for step in session.steps], session.harmonics).ravel()
 
 
 def _require_same_sweep(
