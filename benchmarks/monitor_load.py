@@ -27,8 +27,8 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from acquisition import Frame
+from coatwave.config.recipe import Recipe
 from coatwave.examples import example_text
-from coatwave.files.recipe import Recipe
 from coatwave.monitoring import monitor
 from coatwave.monitoring.simulated_line import SimulatedLine
 

@@ -14,14 +14,14 @@ from pathlib import Path
 import numpy as np
 import tomlkit
 
+from coatwave.config.recipe import Recipe
 from coatwave.examples import example_names, example_text
-from coatwave.files.recipe import Recipe
+from coatwave.measuring.dry_runs import dry_run, rehearsal
 from coatwave.planning.choosing import choose
 from coatwave.planning.figures import rig_figures
 from coatwave.planning.forecast import Forecast
 from coatwave.planning.plans import make_plan, sweep_table
 from coatwave.planning.setup import Setup
-from coatwave.workflows.dry_runs import dry_run, rehearsal
 
 # Octaves, moved a little so that none aliases onto a harmonic at 50 or 100 frames/s.
 LOG_SPACED = (0.53, 1.1, 2.1, 4.3, 8.1, 15.7, 31.3, 63.7)

@@ -16,10 +16,10 @@ from pathlib import Path
 import numpy as np
 
 import coatwave
+from coatwave.config.recipe import Recipe
 from coatwave.examples import DEFAULT, example_text
-from coatwave.files.raw_frames import Spool
-from coatwave.files.recipe import Recipe
-from coatwave.workflows.measuring import connected
+from coatwave.measuring.session import connected
+from coatwave.run.raw_frames import Spool
 from simulators.instruments import serve
 from simulators.producer import Acquisition, VirtualCamera, build
 

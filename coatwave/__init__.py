@@ -20,14 +20,14 @@ if TYPE_CHECKING:
     )
     from coatwave.analysis.judging import readings
     from coatwave.analysis.maps import analyse
-    from coatwave.files.recipe import load_recipe
-    from coatwave.files.rig import load_rig
+    from coatwave.config.recipe import load_recipe
+    from coatwave.config.rig import load_rig
+    from coatwave.measuring.dry_runs import dry_run
+    from coatwave.measuring.referencing import reference
+    from coatwave.measuring.sweeping import sweep
     from coatwave.monitoring import monitor
-    from coatwave.workflows.dry_runs import dry_run
-    from coatwave.workflows.referencing import reference
-    from coatwave.workflows.sweeping import sweep
     from inversion import Flag, Layer, Stack, Substrate, invert, response
-    from inversion.calibration import calibrate
+    from inversion.calibration.study import calibrate
     from processing import demodulate
 
 __all__ = [
@@ -61,14 +61,14 @@ _HOMES = {
     "acquisition": "Camera CameraInfo DeviceError Frame Modulation Source SourceMayBeOn",
     "coatwave.analysis.judging": "readings",
     "coatwave.analysis.maps": "analyse",
-    "coatwave.files.recipe": "load_recipe",
-    "coatwave.files.rig": "load_rig",
+    "coatwave.config.recipe": "load_recipe",
+    "coatwave.config.rig": "load_rig",
     "coatwave.monitoring": "monitor",
-    "coatwave.workflows.dry_runs": "dry_run",
-    "coatwave.workflows.referencing": "reference",
-    "coatwave.workflows.sweeping": "sweep",
+    "coatwave.measuring.dry_runs": "dry_run",
+    "coatwave.measuring.referencing": "reference",
+    "coatwave.measuring.sweeping": "sweep",
     "inversion": "Flag Layer Stack Substrate invert response",
-    "inversion.calibration": "calibrate",
+    "inversion.calibration.study": "calibrate",
     "processing": "demodulate",
 }
 

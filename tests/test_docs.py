@@ -6,14 +6,14 @@ from pathlib import Path
 
 import pytest
 
-from coatwave.files.recipe import Recipe
-from coatwave.files.rig import RigFile
-from coatwave.files.toml import parse
+from coatwave.config.recipe import Recipe
+from coatwave.config.rig import RigFile
+from coatwave.config.toml import parse
 from tests.coatwave.recipes import cli, recipe_text
 from tests.simulators.producer.fixtures import cti  # noqa: F401
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -53,8 +53,11 @@ def test_the_readmes_commands_run(tmp_path):
 
 
 def test_the_whole_recipe_and_rig_in_the_manual_read():
-    assert Recipe.from_text(blocks(ROOT / "docs/recipes.md", "toml")[0]).stack.fitted
-    assert parse(RigFile, blocks(ROOT / "docs/rigs.md", "toml")[0], "rig").source.kind == "laser"
+    assert Recipe.from_text(blocks(ROOT / "docs/reference/recipes.md", "toml")[0]).stack.fitted
+    assert (
+        parse(RigFile, blocks(ROOT / "docs/reference/rigs.md", "toml")[0], "rig").source.kind
+        == "laser"
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -10,8 +10,8 @@ import xarray as xr
 
 from coatwave.analysis.observations import Observed, under_recipe
 from coatwave.analysis.unstated_noise import MOST_STD
-from coatwave.files.phase_tables import LEAST_STD, Convention, is_foreign, noise_is_known
-from coatwave.files.recipe import Recipe
+from coatwave.config.recipe import Recipe
+from coatwave.tables.phases import LEAST_STD, Convention, is_foreign, noise_is_known
 from inversion import Flag
 
 _TILES = 16  # along an image's longer side

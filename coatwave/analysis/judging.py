@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from coatwave.files import runs
-from coatwave.files.recipe import Recipe
-from coatwave.files.region_tables import TOTAL
+from coatwave.config.recipe import Recipe
+from coatwave.config.regions import TOTAL
+from coatwave.run import runs
 from inversion import Flag
 
 COVERAGE = 2.0  # standard deviations that must clear a limit

@@ -17,9 +17,9 @@ from coatwave.analysis.observations import (
     with_guessed_substrate,
 )
 from coatwave.analysis.regions import Estimates, region_estimates, region_masks
-from coatwave.files import runs
-from coatwave.files.recipe import Recipe
-from coatwave.files.region_tables import TOTAL
+from coatwave.config.recipe import Recipe
+from coatwave.config.regions import TOTAL
+from coatwave.run import runs
 from inversion import Flag
 from processing.pooling import unbin
 

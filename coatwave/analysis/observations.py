@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from coatwave.analysis import beam
-from coatwave.files import runs
-from coatwave.files.recipe import Recipe, ReferenceTable
+from coatwave.config.recipe import Recipe, ReferenceTable
+from coatwave.run import runs
 from inversion import Calibrated, Fit, Stack, invert
 from inversion.beam import substrate_diffusivity
 from inversion.sheets import is_free

@@ -7,8 +7,8 @@ import xarray as xr
 
 from coatwave.analysis import beam
 from coatwave.analysis.observations import Observed
-from coatwave.files.recipe import Recipe, named_masks
-from coatwave.files.region_tables import WHOLE_IMAGE, rectangle_mask
+from coatwave.config.recipe import Recipe, named_masks
+from coatwave.config.regions import WHOLE_IMAGE, rectangle_mask
 from inversion import Fit, Flag, invert, response_and_slope
 from processing.pooling import pool
 

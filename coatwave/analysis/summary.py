@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from coatwave.analysis.judging import readings
-from coatwave.files.region_tables import TOTAL
+from coatwave.config.regions import TOTAL
 from inversion import Flag
 from processing.pooling import bin_sums, unbin
 

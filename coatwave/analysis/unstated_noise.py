@@ -13,7 +13,7 @@ from scipy.special import ndtr, stdtrit
 
 from coatwave.analysis.judging import COVERAGE
 from coatwave.analysis.observations import Observed
-from coatwave.files.phase_tables import LEAST_STD
+from coatwave.tables.phases import LEAST_STD
 from inversion import Flag, response_and_slope
 from processing.pooling import bin_sums, unbin, wrap
 

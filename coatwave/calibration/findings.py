@@ -6,8 +6,8 @@ from coatwave.analysis.judging import flag_names
 from coatwave.analysis.summary import with_uncertainty
 from coatwave.calibration.validation import Validation
 from inversion import Stack
-from inversion.calibration import Study
-from inversion.calibration_choice import properties_with_defaults
+from inversion.calibration.choice import properties_with_defaults
+from inversion.calibration.study import Study
 
 _UNITS = {"diffusivity": (1e6, " mm²/s"), "effusivity": (1, ""), "beam_radius": (1e3, " mm")}
 

@@ -13,7 +13,7 @@ from coatwave.analysis.summary import SIMULATED
 from coatwave.calibration.specimens import Specimen
 from coatwave.calibration.validation import Validation
 from inversion import response_and_slope
-from inversion.calibration import Study
+from inversion.calibration.study import Study
 from processing.pooling import wrap
 
 _MARKERS = "os^Dv"  # open, since layers of like thickness would hide each other

@@ -8,10 +8,10 @@ from typing import Any
 
 import tomlkit
 
-from coatwave.files import runs
-from coatwave.files.calibration_table import settled_values
-from coatwave.files.recipe import Recipe
-from coatwave.files.toml import read_text
+from coatwave.config.calibration import settled_values
+from coatwave.config.recipe import Recipe
+from coatwave.config.toml import read_text
+from coatwave.run import runs
 from inversion import Stack
 from inversion.properties import properties_of
 

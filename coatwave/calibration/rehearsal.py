@@ -13,12 +13,12 @@ import tomlkit
 from coatwave.analysis.summary import SIMULATED
 from coatwave.calibration.recipe_text import with_truth
 from coatwave.calibration.workflow import beside, plot_path
-from coatwave.files.outputs import require_free, write_whole
-from coatwave.files.recipe import Recipe
-from coatwave.workflows.dry_runs import dry_run
-from coatwave.workflows.measuring import Progress
+from coatwave.config.recipe import Recipe
+from coatwave.measuring.dry_runs import dry_run
+from coatwave.measuring.session import Progress
+from coatwave.writing import require_free, write_whole
 from inversion import Stack
-from inversion.calibration_choice import held_from_the_start, properties_with_defaults
+from inversion.calibration.choice import held_from_the_start, properties_with_defaults
 from inversion.properties import properties_of, with_properties
 from simulators.parts import STEPS
 

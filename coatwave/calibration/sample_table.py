@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from coatwave.files.cells import Units, name_key, split_number
-from coatwave.files.tables import LENGTH, Column, Row, Table, read_table
+from coatwave.tables.cells import Units, name_key, split_number
+from coatwave.tables.columns import LENGTH, Column, Row, Table, read_table
 from inversion import Layer, Stack
-from inversion.calibration_input import MOST_SAMPLES
+from inversion.calibration.inputs import MOST_SAMPLES
 
 log = logging.getLogger("coatwave")
 

@@ -19,18 +19,18 @@ from coatwave.analysis.observations import (
 from coatwave.analysis.regions import RegionPhase, region_masks, region_phase
 from coatwave.analysis.unstated_noise import estimate_noise
 from coatwave.calibration.sample_table import Entry
-from coatwave.files.cells import name_key
-from coatwave.files.phase_tables import (
+from coatwave.config.recipe import Recipe
+from coatwave.tables.cells import name_key
+from coatwave.tables.phases import (
     Convention,
     is_foreign,
     load_phase_images,
     load_phases,
     noise_is_known,
 )
-from coatwave.files.recipe import Recipe
 from inversion import Flag, Stack
-from inversion.calibration_fit import Sample, reference_shift
-from inversion.calibration_input import relative_spread
+from inversion.calibration.fit import Sample, reference_shift
+from inversion.calibration.inputs import relative_spread
 
 Runs = Mapping[Path, xr.Dataset]
 

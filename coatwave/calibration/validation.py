@@ -8,10 +8,10 @@ import numpy as np
 from coatwave.analysis.judging import Verdict
 from coatwave.analysis.regions import Estimates
 from coatwave.calibration.specimens import Specimen
-from coatwave.files.region_tables import TOTAL
-from coatwave.files.sweep_table import Precision
+from coatwave.config.regions import TOTAL
+from coatwave.config.sweep import Precision
 from inversion import Stack, invert
-from inversion.calibration import Study
+from inversion.calibration.study import Study
 
 
 @dataclass(frozen=True)

@@ -22,13 +22,13 @@ from coatwave.calibration.specimens import (
     warnings_on,
 )
 from coatwave.calibration.validation import Validation, validate
-from coatwave.files.outputs import require_free, write_whole
-from coatwave.files.phase_tables import Convention
-from coatwave.files.recipe import Recipe
-from coatwave.files.sweep_table import Precision
+from coatwave.config.recipe import Recipe
+from coatwave.config.sweep import Precision
 from coatwave.outputs.pictures import png
-from inversion.calibration import Study, rough_fit, study
-from inversion.calibration_fit import Sample
+from coatwave.tables.phases import Convention
+from coatwave.writing import require_free, write_whole
+from inversion.calibration.fit import Sample
+from inversion.calibration.study import Study, rough_fit, study
 
 log = logging.getLogger("coatwave")
 

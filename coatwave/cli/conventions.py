@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from coatwave.files.phase_tables import Convention
+    from coatwave.tables.phases import Convention
 
 LagPositive = Annotated[bool, typer.Option("--lag-positive", help="A lag is a positive phase.")]
 Includes45 = Annotated[
@@ -31,14 +31,14 @@ PhaseStd = Annotated[
 def chosen_convention(
     lag_positive: bool, includes_45: bool, radians: bool, phase_std: str | None
 ) -> "Convention":
-    from coatwave.files.phase_tables import Convention
+    from coatwave.tables.phases import Convention
 
     std = None if phase_std is None else _angle(phase_std, radians)
     return Convention(lag_positive, includes_45, radians, std)
 
 
 def _angle(text: str, radians: bool) -> float:
-    from coatwave.files.cells import ANGLE, split_number
+    from coatwave.tables.cells import ANGLE, split_number
 
     number = split_number(text.strip())
     if number is not None and radians and not number.unit:

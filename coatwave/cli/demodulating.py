@@ -40,8 +40,8 @@ def demodulate(
     """Take the phase of every pixel from recordings."""
     from coatwave.analysis.summary import CAVEATS
     from coatwave.cli.results import print_waves
-    from coatwave.files.quantities import DURATION, FREQUENCY
-    from coatwave.workflows.demodulating import Options, demodulate_files
+    from coatwave.config.quantities import DURATION, FREQUENCY
+    from coatwave.measuring.recordings import Options, demodulate_files
 
     def parsed(kind: Any, name: str, text: str | None) -> Any:
         try:

@@ -27,9 +27,9 @@ def invert(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Turn stored phases into thickness."""
+    from coatwave.analysis.stored import invert_files
     from coatwave.cli.results import print_run
-    from coatwave.files.recipe import load_recipe
-    from coatwave.workflows.inverting import invert_files
+    from coatwave.config.recipe import load_recipe
 
     convention = conventions.chosen_convention(lag_positive, includes_45, radians, phase_std)
     run = invert_files(load_recipe(recipe_path), phases, convention, out, overwrite=overwrite)

@@ -11,7 +11,7 @@ from coatwave.cli.terminal import progress_bar, tell
 
 def check(rig_path: Annotated[Path, typer.Argument(metavar="RIG")]) -> None:
     """Connect with the source off, and list every fault with its remedy."""
-    from coatwave.workflows.checking import check_rig
+    from coatwave.measuring.checking import check_rig
 
     check_rig(rig_path, print)
     print("No faults. The cables for light and timing show only in a sweep.")
@@ -27,8 +27,8 @@ def reference(
 ) -> None:
     """Measure the rig's own phase on a known sample."""
     from coatwave.cli.results import print_waves
-    from coatwave.files.recipe import load_recipe
-    from coatwave.workflows import dry_runs, referencing
+    from coatwave.config.recipe import load_recipe
+    from coatwave.measuring import dry_runs, referencing
 
     recipe = load_recipe(recipe_path)
     rig = options.chosen_rig(rig_path, dry_run, arm_laser)
@@ -58,8 +58,8 @@ def sweep(
 ) -> None:
     """Measure a part at every frequency, and map its thickness."""
     from coatwave.cli.results import print_run
-    from coatwave.files.recipe import load_recipe
-    from coatwave.workflows import dry_runs, sweeping
+    from coatwave.config.recipe import load_recipe
+    from coatwave.measuring import dry_runs, sweeping
 
     recipe = load_recipe(recipe_path)
     rig = options.chosen_rig(rig_path, dry_run, arm_laser)

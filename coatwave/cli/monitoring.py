@@ -40,7 +40,7 @@ def monitor(
 ) -> None:
     """Measure live, with a page for the operator and results for the line."""
     from coatwave.analysis.summary import SIMULATED
-    from coatwave.files.recipe import load_recipe
+    from coatwave.config.recipe import load_recipe
     from coatwave.monitoring import assembly
     from coatwave.monitoring.history import export_csv
 

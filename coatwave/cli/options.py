@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from coatwave.files.rig import Rig
+    from coatwave.config.rig import Rig
 
 RecipePath = Annotated[Path, typer.Argument(metavar="RECIPE", help="What is measured (TOML).")]
 RigPath = Annotated[Path | None, typer.Option("--rig", help="The instruments to use (TOML).")]
@@ -26,6 +26,6 @@ def chosen_rig(path: Path | None, dry_run: bool, arm_laser: bool) -> "Rig | None
         raise ValueError("Give either --rig RIG.toml or --dry-run.")
     if path is None:
         return None
-    from coatwave.files.rig import load_rig
+    from coatwave.config.rig import load_rig
 
     return load_rig(path, arm_laser=arm_laser)

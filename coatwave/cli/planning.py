@@ -10,11 +10,11 @@ import typer
 
 from coatwave.cli import options
 from coatwave.cli.terminal import tell
-from coatwave.files.outputs import require_free, write_whole
+from coatwave.writing import require_free, write_whole
 
 if TYPE_CHECKING:
-    from coatwave.files.recipe import Recipe
-    from coatwave.files.rig import RigFile
+    from coatwave.config.recipe import Recipe
+    from coatwave.config.rig import RigFile
     from coatwave.planning.forecast import Forecast
     from coatwave.planning.plans import Plan
     from coatwave.planning.setup import Setup
@@ -42,8 +42,8 @@ def plan(
     as_json: options.AsJson = False,
 ) -> None:
     """Predict uncertainty and time, and propose the best sweep."""
-    from coatwave.files.recipe import load_recipe
-    from coatwave.files.sweep_table import SWEEP_DURATION, Precision
+    from coatwave.config.recipe import load_recipe
+    from coatwave.config.sweep import SWEEP_DURATION, Precision
     from coatwave.planning import plans
 
     if duration is not None and precision is not None:
@@ -82,12 +82,12 @@ def _parsed(option: str, text: str | None, parse: Callable[[str], Value]) -> Val
 
 def _rig(recipe: "Recipe", path: Path | None) -> tuple["RigFile", str]:
     """Only the file's figures are read: no driver is made, and no address is needed."""
-    from coatwave.files.rig import RigFile
-    from coatwave.files.toml import parse, read_text
+    from coatwave.config.rig import RigFile
+    from coatwave.config.toml import parse, read_text
 
     if path is not None:
         return parse(RigFile, read_text(path, "rig file"), path), str(path)
-    from coatwave.workflows.dry_runs import rehearsal
+    from coatwave.measuring.dry_runs import rehearsal
 
     rig = rehearsal(recipe).rig
     return rig.tables, rig.origin

@@ -16,8 +16,8 @@ RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="A run file.")]
 
 def report(run_path: RunPath, out: options.Out, overwrite: options.Overwrite = False) -> None:
     """Write a run as one HTML page that prints well."""
-    from coatwave.files.outputs import write_whole
     from coatwave.outputs.report import report_page
+    from coatwave.writing import write_whole
 
     if out.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"{out}: end the name in .html. For a PDF, print that from a browser.")
@@ -47,8 +47,8 @@ def export(
 
 
 def _load(run_path: Path, out: Path, overwrite: bool) -> "xr.Dataset":
-    from coatwave.files import runs
-    from coatwave.files.outputs import require_free
+    from coatwave.run import runs
+    from coatwave.writing import require_free
 
     require_free(out, overwrite)
     if out.resolve() == run_path.resolve():

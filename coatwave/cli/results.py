@@ -11,7 +11,7 @@ from coatwave.analysis import summary
 from coatwave.analysis.judging import Verdict, flag_names, readings
 from coatwave.analysis.summary import percent
 from coatwave.cli.terminal import OUT_OF_TOLERANCE, tell
-from coatwave.files.runs import phase_map
+from coatwave.run.runs import phase_map
 from processing.pooling import pool
 
 

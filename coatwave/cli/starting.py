@@ -8,7 +8,7 @@ import typer
 from coatwave.cli import options
 from coatwave.cli.terminal import progress_bar, tell
 from coatwave.examples import DEFAULT, example_names, example_text, rig_text
-from coatwave.files.outputs import require_free, write_whole
+from coatwave.writing import require_free, write_whole
 
 
 def demo(
@@ -20,9 +20,9 @@ def demo(
 ) -> None:
     """Measure simulated paint on steel, and compare with the truth."""
     from coatwave.cli.results import print_run
-    from coatwave.files.recipe import load_recipe
+    from coatwave.config.recipe import load_recipe
+    from coatwave.measuring.dry_runs import dry_run
     from coatwave.outputs.pictures import png, thickness_figure
-    from coatwave.workflows.dry_runs import dry_run
 
     folder = out or _demo_folder(overwrite)
     folder.mkdir(parents=True, exist_ok=True)

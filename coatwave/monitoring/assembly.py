@@ -11,14 +11,14 @@ from pathlib import Path
 import xarray as xr
 
 from acquisition.interrupts import signals_interrupt
-from coatwave.files.recipe import Recipe
-from coatwave.files.rig import Rig
+from coatwave.config.recipe import Recipe
+from coatwave.config.rig import Rig
+from coatwave.measuring.referencing import Correction
 from coatwave.monitoring import guards, web
 from coatwave.monitoring.board import Board, Record
 from coatwave.monitoring.gauge import Gauge
 from coatwave.monitoring.history import History
 from coatwave.monitoring.simulated_line import SimulatedLine
-from coatwave.workflows.referencing import Correction
 
 
 def default_history(recipe_path: str | PathLike[str], simulated: bool) -> Path:

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from typing import Any, Literal
 
 from coatwave.analysis.judging import worst
-from coatwave.files.recipe import Recipe
+from coatwave.config.recipe import Recipe
 from coatwave.monitoring.alarms import Chart
 from coatwave.monitoring.cycle import Maps, blank_readings
 from inversion import Flag

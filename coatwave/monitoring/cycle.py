@@ -11,14 +11,14 @@ from coatwave.analysis.judging import Reading, limits, readings
 from coatwave.analysis.maps import analyse
 from coatwave.analysis.observations import used_frequencies
 from coatwave.analysis.summary import LayerMap, layer_maps, remarks
-from coatwave.files import runs
-from coatwave.files.recipe import Recipe
-from coatwave.files.region_tables import TOTAL, WHOLE_IMAGE
+from coatwave.config.recipe import Recipe
+from coatwave.config.regions import TOTAL, WHOLE_IMAGE
+from coatwave.measuring.referencing import Correction
+from coatwave.measuring.session import Session
+from coatwave.measuring.steps import live_steps
 from coatwave.monitoring.disturbance import Watch
 from coatwave.monitoring.windows import Window
-from coatwave.workflows.measuring import Session
-from coatwave.workflows.referencing import Correction
-from coatwave.workflows.steps import live_steps
+from coatwave.run import runs
 from inversion import Flag
 
 

@@ -8,14 +8,14 @@ from collections.abc import Callable
 
 from acquisition.errors import DeviceError, SourceMayBeOn, causes
 from coatwave.analysis.judging import worst
-from coatwave.files.rig import Rig
+from coatwave.config.rig import Rig
+from coatwave.measuring.referencing import Correction
+from coatwave.measuring.session import Session, connected
 from coatwave.monitoring.alarms import Chart
 from coatwave.monitoring.board import Board, Record, timestamp
 from coatwave.monitoring.cycle import Outcome
 from coatwave.monitoring.history import History
 from coatwave.monitoring.line import Line
-from coatwave.workflows.measuring import Session, connected
-from coatwave.workflows.referencing import Correction
 
 log = logging.getLogger("coatwave")
 

@@ -13,9 +13,9 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any, Self
 
-from coatwave.files.outputs import replacing, require_free
 from coatwave.monitoring.board import Record, timestamp
 from coatwave.outputs.spreadsheets import as_text
+from coatwave.writing import replacing, require_free
 
 log = logging.getLogger("coatwave")
 

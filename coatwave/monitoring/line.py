@@ -6,13 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from acquisition import Step, Timing
-from coatwave.files.recipe import named_masks
+from coatwave.config.recipe import named_masks
+from coatwave.measuring.referencing import Correction
+from coatwave.measuring.session import Session
 from coatwave.monitoring.board import Board
 from coatwave.monitoring.cycle import Cycle, Outcome
 from coatwave.monitoring.disturbance import Watch
 from coatwave.monitoring.windows import Schedule, Window, Windows
-from coatwave.workflows.measuring import Session
-from coatwave.workflows.referencing import Correction
 
 log = logging.getLogger("coatwave")
 

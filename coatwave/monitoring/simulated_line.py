@@ -5,9 +5,9 @@ import math
 import numpy as np
 import xarray as xr
 
-from coatwave.files.recipe import Recipe, named_masks
+from coatwave.config.recipe import Recipe, named_masks
+from coatwave.measuring import dry_runs, referencing
 from coatwave.monitoring.cycle import blank_readings, layer_names
-from coatwave.workflows import dry_runs, referencing
 from inversion import Flag
 
 STEP_SECONDS = 30.0  # or three windows, if that is later

@@ -12,8 +12,8 @@ import numpy as np
 
 from acquisition import Block, Burst, CameraInfo, DeviceError, FrameCounts, Step
 from acquisition.burst import LONGEST_FREEZE
+from coatwave.measuring.session import ATTEMPTS, Measured, Session
 from coatwave.monitoring.disturbance import Watch
-from coatwave.workflows.measuring import ATTEMPTS, Measured, Session
 from processing import LockIn
 from processing.aliasing import is_resolvable
 

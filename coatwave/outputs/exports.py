@@ -13,7 +13,6 @@ import xarray as xr
 
 from coatwave.analysis.judging import flag_names, readings
 from coatwave.analysis.summary import SIMULATED, layer_maps
-from coatwave.files.outputs import replacing, write_whole
 from coatwave.outputs.pictures import (
     is_relative,
     measured_phase,
@@ -24,6 +23,7 @@ from coatwave.outputs.pictures import (
 )
 from coatwave.outputs.plots import samples_figure
 from coatwave.outputs.spreadsheets import as_text
+from coatwave.writing import replacing, write_whole
 from inversion import Flag
 
 FORMAT_VERSION = 1

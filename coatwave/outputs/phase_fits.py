@@ -10,9 +10,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from coatwave.analysis.judging import COVERAGE
 from coatwave.analysis.observations import Observed
-from coatwave.files import runs
 from coatwave.outputs.pictures import marked
 from coatwave.outputs.plots import LINE_COLOUR, PAGE_WIDTH
+from coatwave.run import runs
 from inversion import response_and_slope
 from processing.pooling import wrap
 

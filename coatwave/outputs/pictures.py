@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from coatwave.analysis.summary import SIMULATED, LayerMap, layer_maps, percent
-from coatwave.files.phase_tables import is_foreign
+from coatwave.tables.phases import is_foreign
 from inversion import Flag
 from processing.pooling import wrap
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from coatwave.files import runs
-from coatwave.files.phase_tables import is_foreign
-from coatwave.files.recipe import Recipe
-from coatwave.files.runs import FRAME_COUNTS
+from coatwave.config.recipe import Recipe
 from coatwave.outputs.markup import Html, facts, table, tag
 from coatwave.outputs.pictures import measured_phase
+from coatwave.run import runs
+from coatwave.run.runs import FRAME_COUNTS
+from coatwave.tables.phases import is_foreign
 
 # Attributes that are not named here are shown under their own names.
 _LABELS = {

@@ -12,7 +12,7 @@ from coatwave.analysis.judging import COVERAGE, Reading, Verdict, flag_names, re
 from coatwave.analysis.observations import Observed, under_recipe
 from coatwave.analysis.regions import region_masks
 from coatwave.analysis.summary import SIMULATED, LayerMap, layer_maps, percent
-from coatwave.files.recipe import Recipe
+from coatwave.config.recipe import Recipe
 from coatwave.outputs.flag_key import FLAG_KEY
 from coatwave.outputs.markup import Content, Html, facts, picture, table, tag
 from coatwave.outputs.phase_fits import fit_figure, phase_fit

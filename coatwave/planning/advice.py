@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from coatwave.files.sweep_table import Precision
+from coatwave.config.sweep import Precision
 from coatwave.planning import sample
 from coatwave.planning.choosing import LONGEST
 from coatwave.planning.forecast import Forecast

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from acquisition import Step
-from coatwave.files.recipe import Recipe
-from coatwave.files.sweep_table import Precision
+from coatwave.config.recipe import Recipe
+from coatwave.config.sweep import Precision
 from coatwave.planning.candidates import FEWEST_FRAMES, candidates
 from coatwave.planning.forecast import Forecast
 from coatwave.planning.setup import Setup

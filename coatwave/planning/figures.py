@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acquisition import CameraInfo, Waveform
-from coatwave.files.rig import RigFile
+from coatwave.config.rig import RigFile
 
 RATE_TOLERANCE = 5e-3  # by which the real frame rate may differ from the one planned with
 

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from acquisition import Step
-from coatwave.files.region_tables import TOTAL
+from coatwave.config.regions import TOTAL
 from coatwave.planning.setup import Setup, Waves
 from inversion import Fit, Flag, invert, planning
 from processing import check_frequency, is_resolvable, phase_variance_factor

@@ -7,9 +7,9 @@ import numpy as np
 import tomlkit
 
 from coatwave.analysis.observations import used_frequencies
-from coatwave.files.recipe import Recipe
-from coatwave.files.rig import RigFile
-from coatwave.files.sweep_table import Precision
+from coatwave.config.recipe import Recipe
+from coatwave.config.rig import RigFile
+from coatwave.config.sweep import Precision
 from coatwave.planning import advice, sample
 from coatwave.planning.choosing import Choice, choose, is_for_monitor
 from coatwave.planning.figures import rig_figures

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from coatwave.files.stack_tables import SubstrateTable
+from coatwave.config.stack import SubstrateTable
 from coatwave.planning.forecast import Forecast
 from coatwave.planning.setup import thick_impedance
 from inversion import Stack, invert, planning, response

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from acquisition import Step
-from coatwave.files.recipe import Recipe
-from coatwave.files.sweep_table import SweepTable
+from coatwave.config.recipe import Recipe
+from coatwave.config.sweep import SweepTable
 from coatwave.planning.figures import Figures
 from inversion import Stack, Substrate, material, response_and_slope
 from inversion.stack import AIR_EFFUSIVITY

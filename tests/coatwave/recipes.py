@@ -3,7 +3,7 @@
 from typer.testing import CliRunner
 
 from coatwave.cli import app
-from coatwave.files.recipe import Recipe
+from coatwave.config.recipe import Recipe
 
 PAINT = """\
 [[layer]]

@@ -7,8 +7,8 @@ WATCH = """
 import sys
 from numba.core import event
 import coatwave
-from coatwave.files.recipe import Recipe
-from coatwave.workflows.dry_runs import rehearsal
+from coatwave.config.recipe import Recipe
+from coatwave.measuring.dry_runs import rehearsal
 
 stage, lit = rehearsal(Recipe.from_text(sys.stdin.read())), []
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from inversion import Flag, Layer, Stack, Substrate, invert, response_and_slope
-from inversion.calibration import calibrate
+from inversion.calibration.study import calibrate
 from inversion.properties import properties_of, with_properties
 
 NOISE = np.radians(0.05)

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from coatwave.calibration.specimens import starting_stack
-from coatwave.files import runs
-from coatwave.files.recipe import load_recipe
+from coatwave.config.recipe import load_recipe
+from coatwave.run import runs
 from inversion import Flag
 from inversion.properties import properties_of
 from tests.coatwave.recipes import PAINT, cli, recipe_text

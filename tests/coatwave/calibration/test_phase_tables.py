@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from coatwave.files.recipe import Recipe, load_recipe
+from coatwave.config.recipe import Recipe, load_recipe
 from inversion import response_and_slope
 from inversion.properties import with_properties
 from tests.coatwave.phases import write_irbis

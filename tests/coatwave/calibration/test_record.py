@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from coatwave.calibration.recipe_text import calibrated_text, with_truth
-from coatwave.files.recipe import Recipe, load_recipe
+from coatwave.config.recipe import Recipe, load_recipe
 from inversion import Calibrated, Stack
 from inversion.properties import properties_of, with_properties
 from tests.coatwave.recipes import PAINT

@@ -11,13 +11,13 @@ import numpy as np
 
 from coatwave.analysis.judging import Reading, worst
 from coatwave.analysis.summary import LayerMap
-from coatwave.files.recipe import Recipe
+from coatwave.config.recipe import Recipe
+from coatwave.measuring import dry_runs, referencing
 from coatwave.monitoring import monitor, web
 from coatwave.monitoring.alarms import Chart
 from coatwave.monitoring.board import Board, timestamp
 from coatwave.monitoring.cycle import Maps
 from coatwave.monitoring.history import History
-from coatwave.workflows import dry_runs, referencing
 from inversion import Flag
 
 ODD_NAME = '=<img src=x onerror="document.title=1">/a:b'

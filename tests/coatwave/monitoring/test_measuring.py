@@ -8,8 +8,8 @@ import pytest
 
 import simulators
 from acquisition import Timing
+from coatwave.config.recipe import Recipe
 from coatwave.examples import example_text
-from coatwave.files.recipe import Recipe
 from coatwave.monitoring import monitor
 from coatwave.monitoring.simulated_line import SimulatedLine
 from tests.coatwave.monitoring.rigs import ONE, SEVERAL, Stage, disturbed, recipe, values

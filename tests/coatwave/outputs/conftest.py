@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from coatwave import Flag, analyse
-from coatwave.files import runs
-from coatwave.files.phase_tables import Convention
-from coatwave.files.recipe import Recipe
-from coatwave.workflows.inverting import invert_files
+from coatwave.analysis.stored import invert_files
+from coatwave.config.recipe import Recipe
+from coatwave.run import runs
+from coatwave.tables.phases import Convention
 from processing.reference import PhaseMap
 from tests.coatwave.phases import FREQUENCIES, paint_phase, write_table
 from tests.coatwave.recipes import PAINT

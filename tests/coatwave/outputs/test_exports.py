@@ -6,9 +6,9 @@ import tifffile
 from PIL import Image
 
 from coatwave import Flag
-from coatwave.files import runs
 from coatwave.outputs.exports import export_run
 from coatwave.outputs.spreadsheets import as_text
+from coatwave.run import runs
 from tests.coatwave.phases import paint_phase
 from tests.coatwave.recipes import cli
 

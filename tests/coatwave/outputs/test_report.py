@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 
 from coatwave import Flag, analyse, dry_run
 from coatwave.analysis.observations import under_recipe
-from coatwave.files import runs
-from coatwave.files.recipe import Recipe
+from coatwave.config.recipe import Recipe
 from coatwave.outputs.flag_key import FLAG_KEY, draw_flags
 from coatwave.outputs.phase_fits import phase_fit
 from coatwave.outputs.report import report_page
+from coatwave.run import runs
 from tests.coatwave.phases import FREQUENCIES, paint_phase
 from tests.coatwave.recipes import PAINT, cli, small_recipe
 

@@ -1,7 +1,7 @@
 """Recipes on an even part, planned for their own simulated bench."""
 
+from coatwave.measuring.dry_runs import rehearsal
 from coatwave.planning.plans import make_plan
-from coatwave.workflows.dry_runs import rehearsal
 from tests.coatwave.recipes import PAINT, small_recipe
 
 AUTO = 'frequencies = "auto"'

@@ -3,10 +3,10 @@
 import pytest
 
 from acquisition import CameraInfo
-from coatwave.files.rig import RigFile
+from coatwave.config.rig import RigFile
+from coatwave.measuring.dry_runs import rehearsal
+from coatwave.measuring.steps import live_steps, sweep_steps
 from coatwave.planning.forecast import periods_of
-from coatwave.workflows.dry_runs import rehearsal
-from coatwave.workflows.steps import live_steps, sweep_steps
 from processing import is_resolvable
 from tests.coatwave.planning.recipes import AUTO, NARROW, bench_plan, even_recipe
 

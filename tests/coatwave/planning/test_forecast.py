@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from coatwave.examples import example_text
+from coatwave.measuring.dry_runs import dry_run
 from coatwave.planning import sample
-from coatwave.workflows.dry_runs import dry_run
 from inversion import Layer, Stack, Substrate, invert, response
 from tests.coatwave.planning.recipes import AUTO, NARROW, bench_plan, even_recipe
 from tests.coatwave.recipes import PAINT

@@ -1,0 +1,1 @@
+"""Recipe and rig: TOML, quantities and schemas."""

@@ -1,0 +1,93 @@
+"""A recipe's [calibration] table, which `coatwave calibrate` writes."""
+
+import math
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
+
+from coatwave.config.quantities import Limit
+from coatwave.config.toml import Table
+from inversion import Calibrated, Stack
+from inversion.properties import properties_of
+
+_REMEDY = "Undo the change, run `coatwave calibrate` again, or delete [calibration]"
+_ROUNDING = 1e-5  # by which a value may differ from the one recorded
+
+
+def settled_values(stack: Stack) -> dict[str, float]:
+    """All that a calibration depends on, in SI and top first."""
+    values = properties_of(stack)
+    if stack.beam_radius is None:
+        values.pop("substrate.diffusivity", None)
+    held = [layer for layer in stack.layers if layer.bounds is None]
+    return values | {f"{layer.name}.thickness": layer.thickness for layer in held}
+
+
+class CalibrationRecord(Table):
+    date: Annotated[str, BeforeValidator(str)]  # TOML has dates of its own
+    simulated: Annotated[bool, Field(strict=True)] = False  # made on the simulated bench
+    samples: tuple[str, ...]
+    properties: Annotated[tuple[str, ...], Field(max_length=40)]
+    covariance: tuple[tuple[float, ...], ...]  # of the properties' natural logarithms
+    ranges: tuple[tuple[Limit, Limit], ...]  # one for each fitted layer
+    values: dict[str, float] | None = None  # as `settled_values` gave them, to notice an edit
+
+    def build(self) -> Calibrated:
+        return Calibrated(self.properties, self.covariance, self.ranges)
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        count = len(self.properties)
+        if len(set(self.properties)) < count:
+            raise ValueError(f"properties names one of them twice. {_REMEDY}")
+        if [len(row) for row in self.covariance] != [count] * count:
+            raise ValueError(
+                f"covariance needs {count} rows of {count} numbers, one for each of the "
+                f"properties. {_REMEDY}"
+            )
+        matrix = np.reshape(self.covariance, (count, count))
+        slack = 1e-8 * np.abs(matrix).max(initial=0)
+        if (np.abs(matrix - matrix.T) > slack).any() or (np.linalg.eigvalsh(matrix) < -slack).any():
+            raise ValueError(f"covariance is not symmetric, or has a negative variance. {_REMEDY}")
+        if any(low > high for low, high in self.ranges):
+            raise ValueError("a range is the wrong way round. Write [thinnest, thickest]")
+        return self
+
+    def require_made_for(self, stack: Stack) -> None:
+        now = settled_values(stack)
+        if self.values is not None and (change := _change(self.values, now)):
+            raise ValueError(f"{change}, so its uncertainty no longer holds. {_REMEDY}")
+        for name in self.properties:
+            if name not in [*properties_of(stack), "substrate.diffusivity"]:
+                raise ValueError(f"it names {name!r}, which this recipe does not have. {_REMEDY}")
+        if len(self.ranges) != len(stack.fitted):
+            raise ValueError(
+                f"it has {len(self.ranges)} ranges for {len(stack.fitted)} fitted layers. {_REMEDY}"
+            )
+
+
+def _change(then: dict[str, float], now: dict[str, float]) -> str:
+    for name in then | now:
+        if name.endswith(".thickness") and (name in then) != (name in now):
+            return "other layers have bounds than when it was made"
+        if name not in now:
+            return f"it was made with {name}, which the recipe no longer has"
+        if name not in then:
+            return f"it was made without {name}"
+        if not math.isclose(then[name], now[name], rel_tol=_ROUNDING):
+            return f"it was made with {name} = {then[name]:.7g} (SI), which is now {now[name]:.7g}"
+    layers = [[name for name in values if name.endswith(".effusivity")] for values in (then, now)]
+    return "" if layers[0] == layers[1] else "it was made with the layers in another order"
+
+
+def _for_this_recipe(record: CalibrationRecord, info: ValidationInfo) -> CalibrationRecord:
+    tables = info.data or {}
+    if {"layer", "substrate", "beam_radius"} <= tables.keys():  # else they have their own mistakes
+        layers = [table.build() for table in tables["layer"]]
+        substrate = tables["substrate"].build()
+        record.require_made_for(Stack(layers, substrate, beam_radius=tables["beam_radius"]))
+    return record
+
+
+CalibrationTable = Annotated[CalibrationRecord, AfterValidator(_for_this_recipe)]

@@ -1,0 +1,208 @@
+"""The rig: with what a recipe is measured."""
+
+import math
+import re
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from acquisition import Camera, Source, SourceLimits, Station, Timing
+from acquisition.burst import PATCH_MARGIN
+from coatwave.config.quantities import (
+    Angle,
+    Duration,
+    Frequency,
+    Irradiance,
+    Length,
+    Noise,
+    Temperature,
+    Voltage,
+)
+from coatwave.config.toml import Rectangle, Table, Version, parse, read_text
+
+LAMP_TIME_CONSTANT = 0.1  # s, of a halogen filament
+LEAST_SETTLING = 0.5  # s
+LOCK_IN_ACCURACY = math.radians(0.02)  # on a warming sample, with the switch-on time known
+
+
+class CameraTable(Table):
+    producer: str | None = None
+    serial: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
+    profile: str | None = None
+    window: Rectangle | None = None
+    frame_rate: Frequency | None = None
+    exposure: Duration | None = None
+    line: str | None = None
+    nodes: dict[str, Any] = Field(default_factory=dict)
+    pixel_size: Length | None = None  # on the sample
+    time_constant: Duration | None = None  # of the detector
+    noise: Noise | None = None  # NETD
+
+
+class GeneratorTable(Table):
+    resource: str | None = None
+    port: str | None = None
+    model: Literal["jds6600", "fy6900"] | None = None
+    channel: Literal[1, 2] = 1
+
+    @field_validator("model", mode="before")
+    @classmethod
+    def _any_case(cls, value: Any) -> Any:
+        return value.strip().lower() if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _one_address(self) -> Self:
+        if self.resource is not None and (self.port or self.model):
+            raise ValueError("has a resource and also a port or model. Keep one kind of address")
+        if (self.port is None) != (self.model is None):
+            raise ValueError('needs both port and model, as in port = "COM3", model = "jds6600"')
+        return self
+
+
+class SourceTable(Table):
+    kind: Literal["laser", "lamp", "led"]
+    off_level: Voltage
+    max_level: Voltage
+    input_impedance: Literal["high", "50 ohm"]
+    max_temperature: Temperature | None = None  # of the sample
+    time_constant: Duration | None = None
+    irradiance: Irradiance | None = None  # absorbed, at max_level
+    beam_radius: Length | None = None
+
+    @field_validator("kind", "input_impedance", mode="before")
+    @classmethod
+    def _any_spelling(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        return re.sub(r"^50\s*(ohms?|ω)$", "50 ohm", value.strip().lower())
+
+    @model_validator(mode="after")
+    def _rising(self) -> Self:
+        if self.max_level <= self.off_level:
+            raise ValueError("max_level must be above off_level. Inverted inputs are not supported")
+        return self
+
+    @property
+    def limits(self) -> SourceLimits:
+        return SourceLimits(self.off_level, self.max_level, self.input_impedance)
+
+    @property
+    def lag(self) -> float:
+        """The source's time constant in seconds, stated or usual for its kind."""
+        if self.time_constant is not None:
+            return self.time_constant
+        return LAMP_TIME_CONSTANT if self.kind == "lamp" else 0.0
+
+
+class TimingTable(Table):
+    mode: Timing = Timing.TRIGGER
+    patch: Rectangle | None = None
+    repeatability: Angle = LOCK_IN_ACCURACY
+
+    @model_validator(mode="after")
+    def _patch_with_its_mode(self) -> Self:
+        if (self.mode is Timing.PATCH) != (self.patch is not None):
+            raise ValueError('mode = "patch" and patch = [x, y, width, height] go together')
+        return self
+
+
+class RigFile(Table):
+    format_version: Version = 1
+    camera: CameraTable = CameraTable()
+    generator: GeneratorTable = GeneratorTable()
+    source: SourceTable
+    timing: TimingTable = TimingTable()
+
+    @property
+    def least_settling(self) -> float:
+        """Seconds until the source has come on for certain and its own transient has died."""
+        lag = self.source.lag + (self.camera.time_constant or 0.0)
+        margin = PATCH_MARGIN if self.timing.mode is Timing.PATCH else 0.0
+        return max(LEAST_SETTLING, margin + 10 * lag)
+
+
+@dataclass(frozen=True)
+class Rig:
+    """A rig file and its two devices, not yet connected."""
+
+    camera: Camera
+    source: Source
+    text: str
+    origin: str  # for messages
+    tables: RigFile
+    laser_armed: bool = False
+    # Recorded in the run, and otherwise never looked at:
+    simulated: bool = False
+    true_thickness: np.ndarray | None = None  # (fitted layer, y, x)
+
+    @property
+    def armed(self) -> bool:
+        return self.laser_armed or self.tables.source.kind != "laser"
+
+    def require_armed(self) -> None:
+        if not self.armed:
+            raise ValueError(
+                f"{self.origin}: the source is a laser, and is not armed. Once the enclosure is "
+                "closed and its interlock works, add --arm-laser (in Python, arm_laser=True)."
+            )
+
+    def station(self) -> Station:
+        source = self.tables.source
+        return Station(
+            self.camera,
+            self.source,
+            source.limits,
+            self.tables.timing.mode,
+            armed=self.armed,
+            max_temperature=source.max_temperature,
+        )
+
+
+def load_rig(
+    path: str | PathLike[str],
+    *,
+    camera: Camera | None = None,
+    source: Source | None = None,
+    arm_laser: bool = False,
+) -> Rig:
+    """Read a rig file. A `camera` or `source` of your own takes the place of the file's driver."""
+    path = Path(path)
+    text = read_text(path, "rig file")
+    tables = parse(RigFile, text, path)
+    try:
+        camera = camera or build_camera(tables.camera, path.parent)
+        source = source or build_generator(tables.generator, tables.source.limits)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return Rig(camera, source, text, str(path), tables, laser_armed=arm_laser)
+
+
+def build_camera(table: CameraTable, folder: Path) -> Camera:
+    from acquisition.cameras import GenICamCamera
+
+    return GenICamCamera(
+        producer=table.producer and str(folder / Path(table.producer).expanduser()),
+        serial=table.serial,
+        profile=table.profile,
+        window=table.window,
+        frame_rate=table.frame_rate,
+        exposure=table.exposure,
+        line=table.line,
+        nodes=table.nodes,
+    )
+
+
+def build_generator(table: GeneratorTable, limits: SourceLimits) -> Source:
+    from acquisition.generators import VisaGenerator, serial_generator
+
+    if table.resource is not None:
+        return VisaGenerator(table.resource, limits, channel=table.channel)
+    if table.port is not None and table.model is not None:
+        return serial_generator(table.port, table.model, limits, channel=table.channel)
+    raise ValueError(
+        "[generator] has no address. Give its VISA resource, or its serial port and model."
+    )

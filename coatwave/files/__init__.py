@@ -1,1 +1,0 @@
-"""What users type and what we store: recipes, rigs, runs and tables."""

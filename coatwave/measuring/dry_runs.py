@@ -1,0 +1,147 @@
+"""A dry run: the same workflows, with the simulated bench as their rig."""
+
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+import xarray as xr
+
+import simulators
+from acquisition import Timing
+from coatwave.config.recipe import Recipe
+from coatwave.config.rig import Rig, RigFile
+from coatwave.config.toml import parse
+from coatwave.measuring import referencing
+from coatwave.measuring.session import Progress
+from coatwave.measuring.sweeping import earlier_part, sweep
+from inversion import Stack
+from inversion.properties import with_properties
+
+FIELD_OF_VIEW = 0.064  # m, under wide light
+BEAM_RADII_IN_VIEW = 3.0
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """The bench that a recipe's [dry_run] table describes, and the rig that stands for it."""
+
+    recipe: Recipe
+    truth: Stack  # the recipe's stack, with the properties that the bench really has
+    bench: simulators.Bench
+    rig: Rig
+
+    def place_reference(self) -> None:
+        known = self.recipe.tables.reference.stack(None)
+        self.bench.place(sample(known, [layer.thickness for layer in known.fitted]))
+
+    def part(self, pattern: str | None = None) -> np.ndarray:
+        """The true thickness (fitted layer, y, x) of the recipe's simulated part."""
+        return simulators.part(
+            pattern or self.recipe.tables.dry_run.part,
+            self.bench.shape,
+            [layer.thickness for layer in self.truth.fitted],
+            [layer.bounds for layer in self.truth.fitted if layer.bounds],
+        )
+
+    def place_part(self, thickness: np.ndarray) -> Rig:
+        """Returns the rig with this thickness as its truth."""
+        self.bench.place(sample(self.truth, thickness))
+        return replace(self.rig, true_thickness=thickness)
+
+
+def sample(stack: Stack, thickness: Any) -> simulators.Sample:
+    """`thickness` has a value or a (y, x) map for each fitted layer."""
+    maps = iter(thickness)
+    coats = [
+        simulators.Coat(
+            next(maps) if layer.bounds else layer.thickness,
+            layer.diffusivity,
+            layer.effusivity,
+            layer.penetration_depth,
+        )
+        for layer in stack.layers
+    ]
+    return simulators.Sample(coats, stack.substrate.effusivity, stack.substrate.diffusivity)
+
+
+def rehearsal(recipe: Recipe, *, paced: bool = False) -> Rehearsal:
+    table = recipe.tables.dry_run
+    truth = with_properties(recipe.stack, table.truth)
+    preset = simulators.PRESETS[table.bench]
+    if table.irradiance is not None:
+        preset = replace(preset, irradiance=table.irradiance)
+    width, height = table.size
+    view = FIELD_OF_VIEW if truth.beam_radius is None else BEAM_RADII_IN_VIEW * truth.beam_radius
+    side = max(4, height // 6)
+    patch = (width - side, 0, side, side) if preset.timing is Timing.PATCH else None
+    bench = simulators.Bench(
+        preset,
+        (height, width),
+        seed=table.seed,
+        paced=paced,
+        beam_radius=truth.beam_radius,
+        pixel_size=view / width,
+        patch=patch,
+    )
+    text, origin = _rig_text(bench), f"the simulated {table.bench} bench"
+    rig = Rig(
+        bench.camera, bench.source, text, origin, parse(RigFile, text, origin), simulated=True
+    )
+    return Rehearsal(recipe, truth, bench, rig)
+
+
+def _rig_text(bench: simulators.Bench) -> str:
+    """What a user would copy from the data sheets. No correction is ever taken from it."""
+    preset = bench.preset
+    tables = {
+        "camera": {
+            "frame_rate": f"{preset.frame_rate:g} Hz",
+            "exposure": f"{preset.exposure:g} s",
+            "time_constant": f"{preset.detector_time_constant:g} s",
+            "noise": f"{preset.noise:g} K",
+            "pixel_size": f"{bench.pixel_size * 1e6:.8g} um",
+        },
+        "source": {
+            "kind": preset.source_kind,
+            "off_level": f"{preset.limits.off_level:g} V",
+            "max_level": f"{preset.limits.max_level:g} V",
+            "input_impedance": preset.limits.input_impedance,
+            "time_constant": f"{preset.source_time_constant:g} s",
+            "irradiance": f"{preset.irradiance:g} W/m^2",
+        },
+        "timing": {"mode": str(preset.timing)} | ({"patch": bench.patch} if bench.patch else {}),
+    }
+    return f"# The simulated bench: {preset.name}\n{tomlkit.dumps(tables)}"
+
+
+def dry_run(
+    recipe: Recipe,
+    out: str | PathLike[str],
+    *,
+    reference: str | PathLike[str] | None = None,
+    keep_frames: bool = False,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> xr.Dataset:
+    """Rehearse a reference and a sweep on the simulated bench. Otherwise as `sweep`."""
+    earlier_part(Path(out), resume, overwrite)
+    stage, own = rehearsal(recipe), None
+    if reference is None:
+        stage.place_reference()
+        own = referencing.reference(recipe, stage.rig, progress=progress)
+    else:
+        stage.bench.change_noise()  # the file's noise would else come again, and cancel
+    return sweep(
+        recipe,
+        stage.place_part(stage.part()),
+        out,
+        reference=own if reference is None else reference,
+        keep_frames=keep_frames,
+        resume=resume,
+        overwrite=overwrite,
+        progress=progress,
+    )

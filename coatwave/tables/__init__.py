@@ -1,0 +1,1 @@
+"""People's CSV and xlsx files."""

@@ -1,0 +1,305 @@
+"""Phases from a run file or from another instrument, as a run that is ready to be analysed."""
+
+import logging
+import math
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from coatwave.config.quantities import FREQUENCY as POSSIBLE_FREQUENCY
+from coatwave.run import runs
+from coatwave.tables.cells import split_number
+from coatwave.tables.columns import ANGLE, FREQUENCY, Column, Row, Table, read_table
+from inversion.fit import MOST_FREQUENCIES
+from processing.pooling import wrap
+from processing.recordings import is_irbis, read_irbis
+from processing.reference import PhaseMap
+
+log = logging.getLogger("coatwave")
+
+MOST_SAMPLES = 1000
+OTHER_INSTRUMENT = "other instrument"  # a run's `phase_reference`
+# Where the attribute `phase_noise` is "unknown", `phase_std` holds this over √repeats.
+STAND_IN_STD = math.radians(1.0)
+# No phase from an unknown instrument is trusted further, however many pixels agree on it.
+LEAST_STD = math.radians(0.1)
+
+_OPTIONS = ("--lag-positive", "--includes-45", "--radians")
+
+# A column's own name, then the others that it goes by.
+_FREQUENCY = ("frequency", "freq", "f", "frequenz", "modulation frequency", "lock-in frequency")
+_PHASE = ("phase", "phi", "φ", "theta", "θ", "phase angle", "phase shift", "phase lag")
+_STD = ("phase_std", "std", "std dev", "sd", "sigma", "σ", "uncertainty", "phase uncertainty")
+_SAMPLE = ("sample", "sample name", "sample id", "specimen", "part", "probe", "name")
+
+
+@dataclass(frozen=True)
+class Convention:
+    """What another instrument means by phase. The default is ours."""
+
+    lag_positive: bool = False
+    includes_45: bool = False
+    radians: bool = False
+    phase_std: float | None = None  # rad, for phases that state none
+
+    def to_model(self, phase: Any) -> Any:
+        """From the instrument's phase, in radians."""
+        return wrap((-phase if self.lag_positive else phase) + self.includes_45 * math.pi / 4)
+
+    def from_model(self, phase: Any) -> Any:
+        against_light = wrap(phase - self.includes_45 * math.pi / 4)
+        return -against_light if self.lag_positive else against_light
+
+    @classmethod
+    def of(cls, run: xr.Dataset) -> "Convention":
+        """The one under which another instrument's phases were read."""
+        given = str(run.attrs.get("phase_convention", "")).split()
+        lag_positive, includes_45, radians = (option in given for option in _OPTIONS)
+        return cls(lag_positive, includes_45, radians)
+
+    @property
+    def options(self) -> str:
+        """As typed on the command line."""
+        chosen = (self.lag_positive, self.includes_45, self.radians)
+        return " ".join(name for name, given in zip(_OPTIONS, chosen, strict=True) if given)
+
+
+def load_phases(path: str | PathLike[str], convention: Convention) -> xr.Dataset:
+    """A run file, a phase table or an IRBIS phase image. A run file has our convention."""
+    path = Path(path)
+    if runs.is_netcdf(path) or path.suffix.lower() == ".nc":
+        return _without_estimate(_referenced(runs.load(path), path))
+    if path.is_file() and is_irbis(path):
+        return load_phase_images([path], convention)
+    return _table_run(path, convention)
+
+
+def load_phase_images(paths: Sequence[Path], convention: Convention) -> xr.Dataset:
+    """IRBIS phase images of one part, one for each frequency."""
+    found: dict[float, tuple[Path, np.ndarray]] = {}
+    for path in paths:
+        if not path.is_file():
+            raise ValueError(f"{path}: no such file. Check the name and the folder.")
+        if not is_irbis(path):
+            raise ValueError(
+                f"{path} is not an IRBIS phase image, and only those can be given several at "
+                "once. Give one run file or one table."
+            )
+        if convention.radians:
+            raise ValueError(f"{path} states its own unit. Drop --radians.")
+        image = read_irbis(path)
+        for frequency, (other, phase) in found.items():
+            if frequency == image.frequency or phase.shape != image.phase.shape:
+                fault = "the same frequency" if frequency == image.frequency else "different sizes"
+                raise ValueError(
+                    f"{other} and {path} have {fault}. Give one image of the same view for each "
+                    "frequency."
+                )
+        found[image.frequency] = path, np.where(np.isfinite(image.phase), image.phase, np.nan)
+    std = convention.phase_std or STAND_IN_STD
+    rows = [
+        _rows(frequency, convention.to_model(phase), np.full(phase.shape, std), LEAST_STD)
+        for frequency, (_, phase) in sorted(found.items())
+    ]
+    names = ", ".join(path.name for _, (path, _) in sorted(found.items()))
+    noise = "stated" if convention.phase_std else "unknown"
+    return _foreign(runs.join_rows(rows), names, convention, noise)
+
+
+def is_foreign(run: xr.Dataset) -> bool:
+    return run.attrs.get("phase_reference") == OTHER_INSTRUMENT
+
+
+def noise_is_known(run: xr.Dataset) -> bool:
+    """If not, `phase_std` gives relative weights only, and the residuals must set their scale."""
+    return run.attrs.get("phase_noise") != "unknown"
+
+
+def _referenced(run: xr.Dataset, path: Path) -> xr.Dataset:
+    if run.attrs.get("phase_reference") == "relative":
+        raise ValueError(
+            f"{path} holds relative phases: nothing tells when the light peaked, so they give no "
+            "thickness. Run `coatwave demodulate` again with a reference patch in view, a "
+            "reference recording or the start time of the modulation."
+        )
+    return run
+
+
+def _without_estimate(run: xr.Dataset) -> xr.Dataset:
+    """An estimate of the noise holds only for the recipe that it was made with."""
+    if not is_foreign(run):
+        return run
+    run["signal_flags"] = run.signal_flags.copy(data=np.zeros_like(run.signal_flags))
+    if run.attrs.get("phase_noise") != "estimated":
+        return run
+    repeats = np.maximum(run.repeats.values, 1) if "repeats" in run else 1
+    std = np.where(np.isfinite(run.phase), STAND_IN_STD / np.sqrt(repeats), np.nan)
+    run["phase_std"] = run.phase_std.copy(data=std.astype(np.float32))
+    return run.assign_attrs(phase_noise="unknown")
+
+
+def _foreign(run: xr.Dataset, source: str, convention: Convention, noise: str) -> xr.Dataset:
+    run.amplitude.attrs.update(units="1", long_name="not measured")
+    attributes = {
+        "source": source,
+        "phase_reference": OTHER_INSTRUMENT,
+        "phase_convention": convention.options,
+        "phase_noise": noise,
+        "simulated": False,
+    }
+    return runs.with_provenance(run, "run", attributes)
+
+
+def _rows(frequency: float, phase: np.ndarray, std: np.ndarray, common: float = 0.0) -> xr.Dataset:
+    # A gap at one frequency is no flag: the fit uses the others.
+    flags = np.zeros(phase.shape, np.uint16)
+    return runs.phase_rows(frequency, PhaseMap(np.ones(phase.shape), phase, std, common), flags)
+
+
+@dataclass(frozen=True)
+class _Entry:
+    sample: str
+    frequency: float
+    phase: float  # rad, in the instrument's convention
+    std: float  # NaN if none is stated
+    row: Row
+
+
+def _table_run(path: Path, convention: Convention) -> xr.Dataset:
+    table = read_table(
+        path, ["frequency", "phase", "sample", *_FREQUENCY, *_PHASE, *_STD, *_SAMPLE]
+    )
+    entries = _entries(table, convention)
+    samples = sorted({entry.sample for entry in entries}, key=_natural)
+    frequencies = sorted({entry.frequency for entry in entries})
+    if len(samples) > MOST_SAMPLES or len(frequencies) > MOST_FREQUENCIES:
+        raise ValueError(
+            f"{table.origin} has {len(samples)} samples and {len(frequencies)} frequencies. The "
+            f"limits are {MOST_SAMPLES} and {MOST_FREQUENCIES}. Split the table."
+        )
+    groups: dict[tuple[float, str], list[_Entry]] = defaultdict(list)
+    for entry in sorted(entries, key=lambda entry: (entry.phase, entry.std)):
+        groups[entry.frequency, entry.sample].append(entry)
+    rows = {frequency: row for row, frequency in enumerate(frequencies)}
+    columns = {sample: x for x, sample in enumerate(samples)}
+    phase, std, scatter = np.full((3, len(frequencies), 1, len(samples)), np.nan)
+    repeats = np.zeros(phase.shape, np.int32)
+    for (frequency, sample), group in groups.items():
+        at = rows[frequency], 0, columns[sample]
+        (phase[at], std[at], scatter[at]), repeats[at] = _combined(group), len(group)
+    _warn_of_scatter(table, list(groups.values()))
+
+    phase = convention.to_model(phase)
+    run = runs.join_rows([_rows(f, phase[row], std[row]) for f, row in rows.items()])
+    run = run.assign_coords(sample=("x", np.array(samples, object)))
+    if repeats.max() > 1:
+        run["repeats"] = runs.quantity(runs.CUBE, repeats, "1", "rows that were averaged")
+        run["repeat_scatter"] = runs.quantity(runs.CUBE, scatter, "rad", "their standard deviation")
+    noise = "unknown" if math.isnan(entries[0].std) else "stated"
+    run = _foreign(run, path.name, convention, noise)
+    return run.assign_attrs(phase_unit=_phase_unit(table, entries[0].row))
+
+
+def _column(table: Table, names: tuple[str, ...]) -> Column | None:
+    return table.find(names[0]) or table.find(*names)
+
+
+def _phase_unit(table: Table, row: Row) -> str:
+    column = _column(table, _PHASE) or table.require(*_PHASE)
+    number = split_number(table.text(row, column))
+    return "stated" if column.unit or (number and number.unit) else "assumed"
+
+
+def _entries(table: Table, convention: Convention) -> list[_Entry]:
+    frequency = _column(table, _FREQUENCY) or table.require(*_FREQUENCY)
+    phase = _column(table, _PHASE) or table.require(*_PHASE)
+    std, sample = _column(table, _STD), _column(table, _SAMPLE)
+    if sample and not any(table.text(row, sample) for row in table.rows):
+        sample = None
+    if convention.radians and ANGLE.size(phase.unit) not in (None, 1):
+        raise table.heading_error(
+            f"--radians contradicts the unit of {phase.heading!r}. Drop the option, or correct "
+            "the heading"
+        )
+    if re.search(r"\blag\b", phase.heading, re.IGNORECASE) and not convention.lag_positive:
+        raise table.heading_error(
+            f"under {phase.heading!r} a lag is usually positive. If so, give --lag-positive; if a "
+            "lag is negative here, head the column 'phase'"
+        )
+    unit = phase.unit or ("rad" if convention.radians else "deg")
+    entries, gaps = [], []
+    for row in table.rows:
+        angle = table.number(row, phase, ANGLE, unit)
+        hertz = table.number(row, frequency, FREQUENCY, "Hz")
+        if math.isnan(angle):
+            gaps.append(row.line)
+            continue
+        if not POSSIBLE_FREQUENCY.least <= hertz <= POSSIBLE_FREQUENCY.most:
+            problem = f"is not a frequency of {POSSIBLE_FREQUENCY.range}. Correct it"
+            raise table.error(row, frequency, problem)
+        if abs(angle) > 4 * math.pi:
+            problem = "is more than two turns. Check the unit and the decimal mark"
+            raise table.error(row, phase, problem)
+        spread = table.number(row, std, ANGLE, unit) if std else math.nan
+        if std and (spread <= 0 or spread > math.pi):
+            raise table.error(row, std, "is not an uncertainty above 0 and up to 180°. Correct it")
+        name = table.text(row, sample) if sample else "sample"
+        if sample and not name:
+            raise table.error(row, sample, "names no sample. Give the name in every row")
+        if math.isnan(spread):
+            spread = convention.phase_std or math.nan
+        entries.append(_Entry(name, hertz, angle, spread, row))
+    if not entries:
+        raise table.heading_error(f"the column {phase.heading!r} is empty. Add the phases")
+    if gaps:
+        lines = ", ".join(map(str, gaps[:10])) + (" and more" if len(gaps) > 10 else "")
+        log.warning("%s: left out for want of a phase: line %s.", table.origin, lines)
+    without = [entry for entry in entries if math.isnan(entry.std)]
+    if std and 0 < len(without) < len(entries):
+        problem = "states no uncertainty, but other rows do. Fill it in, or give --phase-std"
+        raise table.error(without[0].row, std, problem)
+    return entries
+
+
+def _natural(name: str) -> tuple[list[Any], str]:
+    parts = re.split(r"(\d{1,18})", name.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
+def _combined(repeats: list[_Entry]) -> tuple[float, float, float]:
+    """The weighted mean, its uncertainty, and the standard deviation of the repeats."""
+    if len(repeats) == 1:
+        only = repeats[0]
+        return only.phase, STAND_IN_STD if math.isnan(only.std) else only.std, math.nan
+    phases, stds = np.array([(entry.phase, entry.std) for entry in repeats]).T
+    weights = np.nan_to_num(stds, nan=STAND_IN_STD) ** -2
+    mean = np.angle(np.sum(weights * np.exp(1j * phases)))
+    offsets, freedom = wrap(phases - mean), len(repeats) - 1
+    std = weights.sum() ** -0.5
+    ratio = np.sum(weights * offsets**2) / freedom
+    if np.isfinite(stds).all() and ratio > 1 + 3 * math.sqrt(2 / freedom):
+        std *= math.sqrt(ratio)  # the repeats show that the stated uncertainty is too small
+    return float(mean), float(std), math.sqrt(np.sum(offsets**2) / freedom)
+
+
+def _warn_of_scatter(table: Table, groups: list[list[_Entry]]) -> None:
+    for group in groups:
+        first, last = group[0], group[-1]
+        gap = abs(math.remainder(last.phase - first.phase, math.tau))
+        if gap > (math.radians(3) if math.isnan(first.std) else 6 * max(first.std, last.std)):
+            log.warning(
+                "%s: lines %d and %d are averaged as repeats of %g Hz, but differ by %.1f°. "
+                "If they are of different samples, name them in a column 'sample'.",
+                table.origin,
+                *sorted((first.row.line, last.row.line)),
+                first.frequency,
+                math.degrees(gap),
+            )
+            return

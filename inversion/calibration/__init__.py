@@ -1,0 +1,1 @@
+"""Thermal properties from samples of known thickness."""

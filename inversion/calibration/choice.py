@@ -1,0 +1,108 @@
+"""Which properties the samples can show, and why the others stay at their guesses."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from inversion.beam import substrate_diffusivity
+from inversion.calibration.fit import GUESS_STD, Sample, Solution, solve
+from inversion.properties import properties_of
+from inversion.sheets import is_free
+from inversion.stack import Stack
+
+_VAGUEST = 0.5  # std of ln(property) beyond which it is not worth fitting
+_CONTRADICTED = 9.0  # rise in chi-square at which the samples rule a guess out
+_FAINTEST = 100.0  # chi-square that a fit must explain, or it may have fitted noise
+_SCALE = "substrate.effusivity"
+_AS_ASKED = "as asked"
+
+
+def properties_with_defaults(stack: Stack) -> dict[str, float]:
+    return {"substrate.diffusivity": substrate_diffusivity(stack.substrate)} | properties_of(stack)
+
+
+def scales(stack: Stack) -> list[str]:
+    """The properties that turn what phase sees into each fitted layer's thickness."""
+    return [f"{layer.name}.diffusivity" for layer in stack.fitted]
+
+
+def unknowns(stack: Stack) -> list[str]:
+    """What phase may depend on. Of two that it cannot tell apart, the earlier one is fitted."""
+    held = [layer for layer in stack.layers if layer.bounds is None]
+    names = [*scales(stack), "beam_radius", f"{stack.layers[0].name}.penetration_depth"]
+    names += [f"{layer.name}.effusivity" for layer in stack.fitted]
+    names += [f"{layer.name}.{key}" for layer in held for key in ("diffusivity", "effusivity")]
+    names = [name for name in names if name in properties_of(stack)]
+    if not is_free(stack):
+        names += [_SCALE, "substrate.diffusivity"] if stack.beam_radius else [_SCALE]
+    return names
+
+
+def held_from_the_start(stack: Stack, hold: Collection[str]) -> dict[str, str]:
+    known = list(dict.fromkeys([*unknowns(stack), *properties_of(stack)]))
+    for name in hold:
+        if name not in known:
+            raise ValueError(f"there is no property {name!r} to hold; there are {', '.join(known)}")
+    held = dict.fromkeys(hold, _AS_ASKED)
+    if is_free(stack):
+        held.setdefault(_SCALE, "it is that of air")
+    elif not any(name.endswith(".effusivity") for name in hold):
+        held[_SCALE] = "phase sees ratios of effusivities, so one of them must be given"
+    if not set(unknowns(stack)) - set(held):
+        raise ValueError("every property is held, so there is nothing to calibrate; hold fewer")
+    return held
+
+
+def hold_the_unseen(
+    guess: Stack, samples: Sequence[Sample], full: Solution
+) -> tuple[Solution, dict[str, str]]:
+    """The fit of those properties of `full` that the samples show, and the others' reasons."""
+    names = list(full.shifts)
+    information = np.linalg.inv(full.covariance) - np.eye(len(names)) / GUESS_STD**2
+    held = {name: why for name, why in _weak_on_air(guess).items() if name in names[1:]}
+    shown: list[int] = []
+    for index, name in enumerate(names):
+        if name not in held and (reason := _why_unseen(information, shown, index, names)):
+            held[name] = reason
+        elif name not in held:
+            shown.append(index)
+    signal = np.square(full.points.whiten(full.points.phase[:, None])).sum() - full.chi_square
+    if not shown or set(scales(guess)) <= set(held) or signal < _FAINTEST:
+        raise ValueError(
+            "the phases do not follow the thickness: they are too noisy, or the frequencies do "
+            "not suit these layers. `coatwave plan` chooses frequencies"
+        )
+    # A guess stays only if the samples allow it.
+    doubt = np.abs(list(full.shifts.values())) / np.sqrt(np.diag(full.covariance))
+    while held:
+        free = [name for name in names if name not in held]
+        solution = solve(guess, samples, free, full.shifts, full.offsets)
+        if solution.objective - full.objective < _CONTRADICTED:
+            return solution, held
+        del held[max(held, key=lambda name: doubt[names.index(name)])]
+    return full, held
+
+
+def _weak_on_air(stack: Stack) -> dict[str, str]:
+    """The lowest layer stands in for the substrate, whose effusivity sets the scale."""
+    if not is_free(stack):
+        return {}
+    lowest = stack.layers[-1]
+    held = {f"{lowest.name}.effusivity": "against air an effusivity hardly shows"}
+    if lowest.bounds is None:
+        held[f"{lowest.name}.diffusivity"] = "a foil shows only its heat capacity per area"
+    return held
+
+
+def _why_unseen(information: NDArray, shown: list[int], index: int, names: list[str]) -> str:
+    """Empty if the property can be fitted along with those that are."""
+    if information[index, index] < _VAGUEST**-2:
+        return "these phases hardly depend on it"
+    chosen = [*shown, index]
+    covariance = np.linalg.inv(information[np.ix_(chosen, chosen)] + 1e-3 * np.eye(len(chosen)))
+    variances = np.diag(covariance)
+    if variances.min() > 0 and variances.max() <= _VAGUEST**2:
+        return ""
+    partner = shown[int(np.abs(covariance[-1, :-1]).argmax())] if shown else index
+    return f"these phases cannot tell it from {names[partner]}"
