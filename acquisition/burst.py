@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from acquisition.buffering import ReadAhead
 from acquisition.devices import Frame, Modulation, Timing, Waveform
 from acquisition.errors import DeviceError, DeviceLost
@@ -96,7 +97,7 @@ class Burst:
     def _request(self) -> Modulation:
         step, station, info = self._step, self._station, self._camera.info
         if not 0 < step.power <= 1:
-            raise ValueError(f"power must be above 0 and at most 1, not {step.power}")
+            raise InputError(f"power must be above 0 and at most 1, not {step.power}")
         low, top = station.limits.off_level, station.limits.max_level
         margin = PATCH_MARGIN if station.timing is Timing.PATCH else 0.0
         # The burst outlasts the window, also on a camera whose clock is slow or that loses frames.

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from acquisition.burst import Burst, Step
 from acquisition.devices import Camera, Modulation, Source, SourceLimits, Timing
 from acquisition.errors import DeviceError, SettingRefused, SourceMayBeOn
@@ -89,7 +90,7 @@ class Station:
     def burst(self, step: Step) -> Burst:
         """Set the generator up for one frequency. The light comes on when the burst is entered."""
         if not self._armed:
-            raise ValueError("the laser is not armed")
+            raise InputError("the laser is not armed")
         return Burst(self, step)
 
     def prepare(self, request: Modulation) -> Modulation:

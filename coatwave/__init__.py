@@ -1,6 +1,6 @@
 """Coating thickness maps from modulated light and an infrared camera.
 
-Values are SI floats and radians. Bad input raises `ValueError`, a device's fault `DeviceError`.
+Values are SI floats and radians. Bad input raises `InputError`, a device's fault `DeviceError`.
 """
 
 from importlib import import_module as _import_module
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from coatwave import _shadowing
 
 if TYPE_CHECKING:
+    from _coatwave_errors import InputError
     from acquisition import (
         Camera,
         CameraInfo,
@@ -36,6 +37,7 @@ __all__ = [
     "DeviceError",
     "Flag",
     "Frame",
+    "InputError",
     "Layer",
     "Modulation",
     "Source",
@@ -58,6 +60,7 @@ __all__ = [
 
 # Each is imported at first use, so that `coatwave --help` loads neither numba nor xarray.
 _HOMES = {
+    "_coatwave_errors": "InputError",
     "acquisition": "Camera CameraInfo DeviceError Frame Modulation Source SourceMayBeOn",
     "coatwave.analysis.judging": "readings",
     "coatwave.analysis.maps": "analyse",

@@ -5,19 +5,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from _coatwave_errors import InputError
+
 
 def require_free(path: Path, overwrite: bool, other_way: str = "") -> None:
     """Fail before the work is done, rather than after."""
     if path.is_dir():
-        raise ValueError(f"{path} is a folder. Give the name of a file.")
+        raise InputError(f"{path} is a folder. Give the name of a file.")
     if path.exists() and not overwrite:
-        raise ValueError(
+        raise InputError(
             f"{path} exists. Choose another name, {other_way}or replace it with --overwrite."
         )
     if not path.parent.is_dir():
-        raise ValueError(f"{path}: there is no folder {path.parent}. Make it first.")
+        raise InputError(f"{path}: there is no folder {path.parent}. Make it first.")
     if not os.access(path.parent, os.W_OK):
-        raise ValueError(f"{path}: the folder is read-only. Choose another.")
+        raise InputError(f"{path}: the folder is read-only. Choose another.")
 
 
 @contextmanager

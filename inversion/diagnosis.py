@@ -7,6 +7,7 @@ from enum import StrEnum
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from _coatwave_errors import InputError
 from inversion import beam
 from inversion.fit import invert
 from inversion.flags import Flag
@@ -77,7 +78,7 @@ def diagnose(
     """
     hertz, residual = checked_frequencies(frequencies), np.asarray(residual, float)
     if residual.shape != hertz.shape or np.shape(residual_std) not in ((), hertz.shape):
-        raise ValueError(f"give one residual and one std for each of {len(hertz)} frequencies")
+        raise InputError(f"give one residual and one std for each of {len(hertz)} frequencies")
     std = np.broadcast_to(np.hypot(residual_std, _TOLERANCE), hertz.shape)
     usable = np.isfinite(residual) & np.isfinite(std)
     if not usable.any():

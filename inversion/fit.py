@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from _coatwave_errors import InputError
 from inversion.model import checked_distance, checked_frequencies
 from inversion.stack import Layer, Stack, Substrate
 
@@ -47,7 +48,7 @@ def invert(
     hertz = checked_frequencies(frequencies)
     layers = len(stack.fitted)
     if not 1 <= layers <= tables.MOST_FITTED_LAYERS:
-        raise ValueError(
+        raise InputError(
             f"{layers or 'no'} layers have bounds; give bounds to each layer whose thickness is "
             f"to be fitted, from 1 to {tables.MOST_FITTED_LAYERS} of them"
         )
@@ -105,9 +106,9 @@ def warm_up() -> None:
 
 def _real_array(name: str, values: ArrayLike) -> NDArray:
     if values is None:
-        raise ValueError(f"{name} must be given, in radians")
+        raise InputError(f"{name} must be given, in radians")
     if np.iscomplexobj(values):
-        raise ValueError(f"{name} must be real, in radians; take numpy.angle of a complex signal")
+        raise InputError(f"{name} must be real, in radians; take numpy.angle of a complex signal")
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(float), np.nan)
     array = np.asarray(values)
@@ -116,13 +117,13 @@ def _real_array(name: str, values: ArrayLike) -> NDArray:
 
 def _checked_phase(phase: ArrayLike, frequencies: int) -> NDArray:
     if frequencies > MOST_FREQUENCIES:
-        raise ValueError(
+        raise InputError(
             f"{frequencies} frequencies are more than a fit takes ({MOST_FREQUENCIES}); "
             "average neighbouring ones"
         )
     angles = np.atleast_1d(_real_array("phase", phase))
     if len(angles) != frequencies:
-        raise ValueError(
+        raise InputError(
             f"phase must have the shape (frequency, ...) with {frequencies} frequencies, "
             f"not {angles.shape}"
         )
@@ -136,12 +137,12 @@ def _checked_std(phase_std: ArrayLike, phase: NDArray) -> NDArray:
     try:
         std = np.broadcast_to(given, phase.shape)
     except ValueError:
-        raise ValueError(
+        raise InputError(
             f"phase_std of shape {given.shape} does not go with phase of shape {phase.shape}; "
             "give one number, one for each frequency, or one for each phase"
         ) from None
     if (given <= 0).any() and ((std <= 0) & np.isfinite(std) & np.isfinite(phase)).any():
-        raise ValueError("phase_std must be positive, in radians; use NaN where there is no data")
+        raise InputError("phase_std must be positive, in radians; use NaN where there is no data")
     return std
 
 
@@ -150,7 +151,7 @@ def _pixel_distance(distance: ArrayLike, shape: tuple[int, ...]) -> NDArray:
     try:
         return np.broadcast_to(metres, shape).ravel()
     except ValueError:
-        raise ValueError(
+        raise InputError(
             f"distance of shape {metres.shape} does not go with pixels of shape {shape}"
         ) from None
 
@@ -160,7 +161,7 @@ def _calibrated_ranges(stack: Stack) -> NDArray | None:
         return None
     ranges = np.array(stack.calibrated.ranges, float)
     if ranges.shape != (len(stack.fitted), 2):
-        raise ValueError(
+        raise InputError(
             f"the calibration has {len(ranges)} ranges of thickness, but {len(stack.fitted)} "
             "layers have bounds; calibrate again"
         )

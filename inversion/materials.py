@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from difflib import get_close_matches
 
+from _coatwave_errors import InputError
 from inversion.stack import AIR_EFFUSIVITY
 
 AIR_DIFFUSIVITY = 2.1e-5  # m²/s
@@ -59,7 +60,7 @@ def material(name: str) -> Material:
     near = [known for known in MATERIALS if known in key.split()]
     near = near or get_close_matches(key, MATERIALS)
     hint = f"did you mean {' or '.join(map(repr, near))}? " if near else ""
-    raise ValueError(
+    raise InputError(
         f"no material {name!r}; {hint}Give diffusivity and effusivity, "
         f"or one of: {', '.join(sorted(MATERIALS))}"
     )

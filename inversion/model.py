@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from _coatwave_errors import InputError
 from inversion import beam
 from inversion.materials import AIR_DIFFUSIVITY
 from inversion.properties import properties_of, with_properties
@@ -53,7 +54,7 @@ def response_and_slope(
         thickness = [layer.thickness for layer in stack.fitted]
     thickness = np.asarray(thickness, float)
     if thickness.shape[:1] != (count,):
-        raise ValueError(
+        raise InputError(
             f"thickness must have the shape (fitted layer, ...) with {count} fitted layers, "
             f"not {thickness.shape}"
         )
@@ -103,21 +104,21 @@ def with_scaled_properties(stack: Stack, changes: dict[str, float]) -> Stack:
     values |= properties_of(stack)
     for name in changes:
         if name not in values:
-            raise ValueError(f"no property {name!r} in this stack; it has {', '.join(values)}")
+            raise InputError(f"no property {name!r} in this stack; it has {', '.join(values)}")
     return with_properties(stack, {n: values[n] * math.exp(by) for n, by in changes.items()})
 
 
 def checked_frequencies(frequencies: ArrayLike) -> NDArray:
     hertz = np.atleast_1d(np.asarray(frequencies, float))
     if hertz.ndim != 1 or not hertz.size or not (hertz.min() > 0 and hertz.max() < math.inf):
-        raise ValueError(f"frequencies must be a list of positive numbers in Hz, not {hertz}")
+        raise InputError(f"frequencies must be a list of positive numbers in Hz, not {hertz}")
     return hertz
 
 
 def checked_distance(distance: ArrayLike) -> NDArray:
     metres = np.asarray(distance, float)
     if metres.size and not (metres.min() >= 0 and metres.max() < math.inf):
-        raise ValueError("distance from the beam's axis must be finite and not negative, in metres")
+        raise InputError("distance from the beam's axis must be finite and not negative, in metres")
     return metres
 
 
@@ -203,7 +204,7 @@ def _under_beam(
     assert stack.beam_radius is not None
     farthest = distance.max(initial=0.0)
     if farthest > beam.FARTHEST * stack.beam_radius:
-        raise ValueError(
+        raise InputError(
             f"a distance of {farthest:g} m is more than {beam.FARTHEST} beam radii from the axis; "
             "give distance and beam_radius in metres, and leave out what lies so far off"
         )

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from _coatwave_errors import InputError
 from inversion.stack import Stack
 
 _OF_LAYER = ("diffusivity", "effusivity", "penetration_depth")
@@ -32,5 +33,5 @@ def with_properties(stack: Stack, values: Mapping[str, float]) -> Stack:
     beam_radius = left.pop("beam_radius", stack.beam_radius)
     if left:
         known = ", ".join(properties_of(stack))
-        raise ValueError(f"no property {next(iter(left))!r} in this stack; it has {known}")
+        raise InputError(f"no property {next(iter(left))!r} in this stack; it has {known}")
     return replace(stack, layers=layers, substrate=substrate, beam_radius=beam_radius)

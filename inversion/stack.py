@@ -4,13 +4,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
+from _coatwave_errors import InputError
+
 AIR_EFFUSIVITY = 5.5  # W s^½ / (m² K)
 
 
 def _require_positive(owner: str, **values: float | None) -> None:
     for name, value in values.items():
         if value is not None and not (math.isfinite(value) and value > 0):
-            raise ValueError(f"{owner}: {name} must be a positive number, not {value}")
+            raise InputError(f"{owner}: {name} must be a positive number, not {value}")
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Layer:
         )
         if self.bounds is not None:
             if len(self.bounds) != 2 or not 0 <= self.bounds[0] < self.bounds[1] < math.inf:
-                raise ValueError(f"{owner}: bounds must be (thinnest, thickest), not {self.bounds}")
+                raise InputError(f"{owner}: bounds must be (thinnest, thickest), not {self.bounds}")
             object.__setattr__(self, "bounds", (float(self.bounds[0]), float(self.bounds[1])))
 
 
@@ -83,16 +85,16 @@ class Stack:
 
     def __post_init__(self) -> None:
         if isinstance(self.layers, Layer):
-            raise ValueError("layers must be a list, also of one layer")
+            raise InputError("layers must be a list, also of one layer")
         object.__setattr__(self, "layers", tuple(self.layers))
         _require_positive("stack", beam_radius=self.beam_radius)
         names = [layer.name for layer in self.layers]
         for layer in self.layers:
             if names.count(layer.name) > 1:
-                raise ValueError(f"two layers are named {layer.name!r}; give each its own name")
+                raise InputError(f"two layers are named {layer.name!r}; give each its own name")
         for layer in self.layers[1:]:
             if layer.penetration_depth is not None:
-                raise ValueError(f"layer {layer.name!r}: only the top layer can be translucent")
+                raise InputError(f"layer {layer.name!r}: only the top layer can be translucent")
 
     @property
     def fitted(self) -> tuple[Layer, ...]:

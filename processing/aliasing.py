@@ -6,6 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from _coatwave_errors import InputError
+
 Waveform = Literal["sine", "square"]
 
 # Harmonics that would cost tenths of a degree or more if they aliased onto the signal.
@@ -17,13 +19,13 @@ FEWEST_PERIODS = 0.9
 
 
 def check_request(frequency: float, waveform: Waveform, harmonics: Sequence[int]) -> None:
-    """Raise ValueError for what no recording could give."""
+    """Raise InputError for what no recording could give."""
     if np.ndim(frequency) or not (math.isfinite(frequency) and frequency > 0):
-        raise ValueError(f"The frequency must be one positive number of Hz, not {frequency}.")
+        raise InputError(f"The frequency must be one positive number of Hz, not {frequency}.")
     if waveform not in STRONG_HARMONICS:
-        raise ValueError(f"The waveform must be 'sine' or 'square', not {waveform!r}.")
+        raise InputError(f"The waveform must be 'sine' or 'square', not {waveform!r}.")
     if not harmonics or any(k != int(k) or k < 1 for k in harmonics):
-        raise ValueError(f"Harmonics are whole numbers from 1 up, not {tuple(harmonics)}.")
+        raise InputError(f"Harmonics are whole numbers from 1 up, not {tuple(harmonics)}.")
 
 
 def is_resolvable(
@@ -44,10 +46,10 @@ def check_frequency(
     waveform: Waveform = "sine",
     harmonics: Sequence[int] = (1,),
 ) -> None:
-    """Raise ValueError, with a remedy, unless `duration` seconds of frames resolve `frequency`."""
+    """Raise InputError, with a remedy, unless `duration` seconds of frames resolve `frequency`."""
     check_request(frequency, waveform, harmonics)
     if not (0 < frame_rate < math.inf and 0 < duration < math.inf):
-        raise ValueError(
+        raise InputError(
             f"Frame rate and duration must be positive, not {frame_rate} frames/s and {duration} s."
         )
     if not is_resolvable(frequency, frame_rate, duration, waveform, harmonics):
@@ -60,13 +62,13 @@ def refusal(
     duration: float,
     waveform: Waveform,
     harmonics: Sequence[int],
-) -> ValueError:
+) -> InputError:
     """The error for a frequency that cannot be resolved: why not, and what would work."""
     reason = _obstacle(frequency, frame_rate, duration, waveform, harmonics)
     reason = reason or "the frames are too few, or fall on too few phases of the wave"
     nearby = _nearby(frequency, frame_rate, duration, waveform, harmonics)
     remedy = f"Try {nearby:.10g} Hz, or record for longer." if nearby else "Record for longer."
-    return ValueError(
+    return InputError(
         f"{frequency:g} Hz cannot be resolved in {duration:.4g} s at {frame_rate:.5g} frames/s: "
         f"{reason}. {remedy}"
     )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from _coatwave_errors import InputError
 from processing.aliasing import FEWEST_PERIODS, Waveform, check_frequency, check_request, refusal
 from processing.basis import Basis, Solution, solve
 from processing.kernels import PASS
@@ -39,10 +40,10 @@ class LockIn:
         check_request(frequency, waveform, harmonics)
         first, last = float(span[0]), float(span[1])
         if not (math.isfinite(last - first) and last > first):
-            raise ValueError(f"The frames must span some time, not {first} s to {last} s.")
+            raise InputError(f"The frames must span some time, not {first} s to {last} s.")
         if switch_on is not None:
             if not -math.inf < switch_on < last:
-                raise ValueError(f"Switch-on at {switch_on} s must precede the end at {last} s.")
+                raise InputError(f"Switch-on at {switch_on} s must precede the end at {last} s.")
             first = max(first, switch_on)
         if frame_rate is not None:
             duration = last - first + (1 / frame_rate if frame_rate > 0 else 0)
@@ -81,7 +82,7 @@ class LockIn:
     def result(self, harmonic: int = 1) -> Wave:
         """The wave at `harmonic` times the frequency, from all frames so far."""
         if harmonic not in self._basis.wanted:
-            raise ValueError(f"Harmonic {harmonic} must be named in `harmonics` beforehand.")
+            raise InputError(f"Harmonic {harmonic} must be named in `harmonics` beforehand.")
         if not self._waves:
             self._waves = self._fit()
         return self._waves[harmonic]
@@ -96,7 +97,7 @@ class LockIn:
     def _fit(self) -> dict[int, Wave]:
         basis, sums = self._basis, self._sums
         if sums is None or self._last <= self._first:
-            raise ValueError("There are too few frames to demodulate. Record for longer.")
+            raise InputError("There are too few frames to demodulate. Record for longer.")
         sums.flush()
         duration = self._last - self._first + self._interval
         long_enough = duration * basis.frequency >= FEWEST_PERIODS * (1 - 1e-9)
@@ -124,7 +125,7 @@ def demodulate(
     """
     frames, times = _checked(frames, times)
     if len(times) < 2:
-        raise ValueError("There are too few frames to demodulate. Record for longer.")
+        raise InputError("There are too few frames to demodulate. Record for longer.")
     span = (times.min(), times.max())
     lock_in = LockIn(frequency, span, switch_on=switch_on, saturation=saturation, waveform=waveform)
     lock_in._add(frames, times, only=True)
@@ -144,19 +145,19 @@ def _checked(frames: Any, times: ArrayLike) -> tuple[Any, np.ndarray]:
     if not hasattr(frames, "dtype") or not hasattr(frames, "shape"):
         frames = np.asarray(frames)
     if np.asarray(times).dtype.kind in "mM":
-        raise ValueError("Times must be plain numbers of seconds, not dates or time spans.")
+        raise InputError("Times must be plain numbers of seconds, not dates or time spans.")
     seconds = np.asarray(times, dtype=float)
     if np.dtype(frames.dtype).kind not in "iuf":
-        raise ValueError(f"Frames must hold real numbers, not {frames.dtype}.")
+        raise InputError(f"Frames must hold real numbers, not {frames.dtype}.")
     if seconds.ndim != 1 or tuple(frames.shape[:1]) != seconds.shape:
-        raise ValueError(
+        raise InputError(
             f"Frames of shape {frames.shape} do not match times of shape {seconds.shape}. "
             "Time must be the first axis, with one time for each frame."
         )
     if 0 in frames.shape[1:]:
-        raise ValueError(f"Frames of shape {frames.shape} have no pixels.")
+        raise InputError(f"Frames of shape {frames.shape} have no pixels.")
     if not np.isfinite(seconds).all():
-        raise ValueError(f"The time of frame {np.argmin(np.isfinite(seconds))} is not a number.")
+        raise InputError(f"The time of frame {np.argmin(np.isfinite(seconds))} is not a number.")
     return frames, seconds
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from processing.pooling import pool, wrap
 
 WEAKEST_PATCH = np.radians(5.0)  # beyond this the patch's phase is more noise than reference
@@ -15,8 +16,11 @@ class PhaseMap:
 
     amplitude: np.ndarray
     phase: np.ndarray  # rad
-    noise: np.ndarray  # rad; independent from pixel to pixel
+    noise: np.ndarray  # rad; of each pixel, without `common_std`
     common_std: float = 0.0  # rad; shared by all pixels, so averaging does not shrink it
+    # rad at the median amplitude: the parts of `noise` that a row's or a column's pixels share
+    row_std: float = 0.0
+    column_std: float = 0.0
 
 
 def against_light(wave: PhaseMap, light_phase: float) -> PhaseMap:
@@ -28,7 +32,7 @@ def against_patch(wave: PhaseMap, patch: np.ndarray) -> PhaseMap:
     """For a wave with an unknown start. `patch` masks a thick homogeneous piece in the image."""
     _, phase, std = pool(wave.amplitude[patch], wave.phase[patch], wave.noise[patch])
     if not std < WEAKEST_PATCH:
-        raise ValueError(
+        raise InputError(
             "the reference patch shows no wave. Check that the source comes on, and that the "
             "patch's rectangle lies on a black, lit piece that does not saturate the camera."
         )

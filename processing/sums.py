@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from processing import kernels
 from processing.basis import Basis
 from processing.kernels import PASS, TILE
@@ -38,7 +39,7 @@ class Sums:
 
     def check(self, frames: Any) -> None:
         if tuple(frames.shape[1:]) != self.shape or frames.dtype.newbyteorder("=") != self.dtype:
-            raise ValueError(
+            raise InputError(
                 f"Frames changed from {self.shape} of {self.dtype} "
                 f"to {frames.shape[1:]} of {frames.dtype}."
             )

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from _coatwave_errors import InputError
+
 log = logging.getLogger("coatwave")
 
 _MARKS = (
@@ -21,13 +23,13 @@ _MARKS = (
 def decode(data: bytes) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with \\n for every line end.
 
-    Raises ValueError for what is not text; the caller adds the file's name.
+    Raises InputError for what is not text; the caller adds the file's name.
     """
     try:
         text = data.decode(_wide_encoding(data) or "utf-8")
     except UnicodeDecodeError as error:
         if error.encoding != "utf-8":
-            raise ValueError("the text is cut short or damaged; save it again as UTF-8") from None
+            raise InputError("the text is cut short or damaged; save it again as UTF-8") from None
         data = data.removeprefix(codecs.BOM_UTF8)
         try:
             text = data.decode("cp1252")
@@ -35,7 +37,7 @@ def decode(data: bytes) -> str:
             text = data.decode("latin-1")
     text = text.rstrip("\0\x1a")  # padding, and the end-of-file mark of DOS
     if "\0" in text:
-        raise ValueError("this is not a text file; save it as text in UTF-8")
+        raise InputError("this is not a text file; save it as text in UTF-8")
     return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -68,19 +70,19 @@ def parse_grid(text: str) -> np.ndarray:
     """The numbers of a delimited image as (row, column), with NaN for empty cells.
 
     Titles, empty rows and columns, and labels of rows and columns are left out. Raises
-    ValueError with the line; the caller adds the file's name.
+    InputError with the line; the caller adds the file's name.
     """
     text = text.replace("\u2212", "-").replace("\xa0", " ")
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t;,|"')]
     if not lines:
-        raise ValueError("there are no numbers in it. Export it again.")
+        raise InputError("there are no numbers in it. Export it again.")
     delimiter = _delimiter(lines[len(lines) // 2 :][:20])
     rows = [(n, _cells(line, delimiter)) for n, line in lines]
     for end in (0, -1):
         while rows and not _is_data(rows[end][1]):
             del rows[end]
     if not rows:
-        raise ValueError("there are no rows of numbers in it. Export it again.")
+        raise InputError("there are no rows of numbers in it. Export it again.")
     _check_marks(rows)
     width = len(rows[len(rows) // 2][1])
     if not any(_is_number(cells[0]) for _, cells in rows[1:] or rows):
@@ -129,14 +131,14 @@ def _check_marks(rows: list[_Row]) -> None:
     joined = [(n, ";".join(cells)) for n, cells in rows]
     commas, points = ([n for n, line in joined if mark in line] for mark in ",.")
     if commas and points:
-        raise ValueError(
+        raise InputError(
             f"line {commas[0]} has a comma in a number and line {points[0]} a point. "
             "Save it with one decimal mark and no thousands separators."
         )
     everything = ";".join(line for _, line in joined) + ";"
     only_groups = (commas or points) and not re.search(r"[.,](?!\d{3};)|\d{3}[.,]", everything)
     if only_groups and re.search(r"(?<![\d.,])\d{3};", everything):
-        raise ValueError(
+        raise InputError(
             f"in line {(commas or points)[0]}, the mark in numbers may be a decimal mark or "
             "group thousands. Save it without thousands separators."
         )
@@ -146,14 +148,14 @@ def _numbers(line: int, cells: list[str], width: int) -> list[float]:
     if not any(cells[width:]):
         cells = cells[:width]
     if len(cells) != width:
-        raise ValueError(
+        raise InputError(
             f"line {line} has {len(cells)} values where others have {width}. Export it again."
         )
     try:
         return [float(cell.replace(",", ".") or "nan") for cell in cells]
     except ValueError:
         wrong = next(cell for cell in cells if cell and not _is_number(cell))
-        raise ValueError(f"{wrong[:40]!r} in line {line} is not a number. Correct it.") from None
+        raise InputError(f"{wrong[:40]!r} in line {line} is not a number. Correct it.") from None
 
 
 def _without_indices(grid: np.ndarray) -> np.ndarray:

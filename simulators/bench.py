@@ -8,6 +8,7 @@ from math import inf
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from simulators.conduction import RATES
 from simulators.detector import Detector, compile_kernels
 from simulators.devices import BenchCamera, BenchSource, Cable
@@ -53,11 +54,11 @@ class Bench:
     ) -> None:
         if isinstance(preset, str):
             if preset not in PRESETS:
-                raise ValueError(f"There is no preset {preset!r}. Choose {' or '.join(PRESETS)}.")
+                raise InputError(f"There is no preset {preset!r}. Choose {' or '.join(PRESETS)}.")
             preset = PRESETS[preset]
         height, width = shape
         if min(shape) < 1 or not pixel_size > 0 or not (beam_radius is None or beam_radius > 0):
-            raise ValueError("The bench's shape, pixel size and beam radius must be above 0.")
+            raise InputError("The bench's shape, pixel size and beam radius must be above 0.")
         self.preset, self.shape, self.paced = preset, (height, width), paced
         self.beam_radius, self.pixel_size, self.patch = beam_radius, pixel_size, patch
         self.beam_centre = (0.53 * (width - 1), 0.46 * (height - 1))
@@ -143,7 +144,7 @@ class Bench:
     def advance(self, seconds: float) -> None:
         """Let time pass: at once or, if paced, by sleeping."""
         if not seconds >= 0:
-            raise ValueError("The bench's time cannot go back.")
+            raise InputError("The bench's time cannot go back.")
         if self.paced:
             time.sleep(seconds)
         else:
@@ -179,7 +180,7 @@ def _rectangle(patch: tuple[int, int, int, int] | None, shape: tuple[int, int]) 
     if patch is not None:
         x, y, width, height = patch
         if not (0 <= x < x + width <= shape[1] and 0 <= y < y + height <= shape[0]):
-            raise ValueError(
+            raise InputError(
                 f"The patch {tuple(patch)} is not within the image. Give (x, y, width, height) "
                 f"inside {shape[1]}×{shape[0]} pixels."
             )

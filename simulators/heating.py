@@ -5,6 +5,7 @@ from math import inf, tau
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from simulators.conduction import RATES
 from simulators.presets import Preset
 from simulators.signal import Signal
@@ -89,7 +90,7 @@ class Heating:
     def apply(self, signal: Signal, start: float) -> None:
         """Replace whatever was to come from `start` on."""
         if signal.waveform != "dc" and not 0 < signal.frequency < inf:
-            raise ValueError(f"A {signal.waveform} needs a frequency above 0 Hz.")
+            raise InputError(f"A {signal.waveform} needs a frequency above 0 Hz.")
         state = self._raw(np.array([start]))[0]
         drives = [drive for drive in self._drives[-_REMEMBERED:] if drive.start < start]
         drives.append(_Drive(signal, self._preset, self._rates, start, state))

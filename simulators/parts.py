@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from _coatwave_errors import InputError
+
 STEPS = 6  # bands of the stepped panel
 _SHUFFLED = np.array([3, 0, 5, 1, 4, 2])  # lower layers must not rise together with the top one
 _LEVELS = 40  # on each side of the nominal: few enough stacks to solve each by itself
@@ -26,7 +28,7 @@ def part(
     """
     patterns = {"even": _even, "steps": _steps, "flaws": _flaws}
     if pattern not in patterns:
-        raise ValueError(f"There is no pattern {pattern!r}. Choose from {', '.join(patterns)}.")
+        raise InputError(f"There is no pattern {pattern!r}. Choose from {', '.join(patterns)}.")
     maps = np.empty((len(nominal), *shape))
     for layer, (thickness, (lower, upper)) in enumerate(zip(nominal, bounds, strict=True)):
         margin = _MARGIN * min(thickness, upper - lower)

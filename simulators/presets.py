@@ -3,6 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Literal
 
+from _coatwave_errors import InputError
 from acquisition import SourceLimits, Timing
 
 
@@ -44,17 +45,17 @@ class Preset:
         for field in fields(self):
             value = getattr(self, field.name)
             if field.type is float and not field.name.startswith("clock") and not value >= 0:
-                raise ValueError(f"The preset's {field.name} must be 0 or more, not {value}.")
+                raise InputError(f"The preset's {field.name} must be 0 or more, not {value}.")
         for name in ("frame_rate", "kelvin_per_count", "power_exponent"):
             if getattr(self, name) == 0:
-                raise ValueError(f"The preset's {name} must be above 0.")
+                raise InputError(f"The preset's {name} must be above 0.")
         for name in ("uneven_lighting", "uneven_emissivity", "dead_pixels", "lost_frames"):
             if getattr(self, name) >= 1:
-                raise ValueError(f"The preset's {name} is a share, and must be below 1.")
+                raise InputError(f"The preset's {name} is a share, and must be below 1.")
         if not 0 < self.saturation <= 65535:
-            raise ValueError("The preset's saturation must be from 1 to 65535 counts.")
+            raise InputError("The preset's saturation must be from 1 to 65535 counts.")
         if not self.limits.max_level > self.limits.off_level:
-            raise ValueError("The preset's max_level must be above its off_level.")
+            raise InputError("The preset's max_level must be above its off_level.")
 
 
 PRESETS = {

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from simulators.conduction import AIR, Column, Slab
 
 MAX_STACKS = 5000  # each is solved by itself, in about a millisecond
@@ -22,11 +23,11 @@ class Coat:
     def __post_init__(self) -> None:
         thickness = np.array(self.thickness, dtype=float)
         if thickness.ndim not in (0, 2) or not np.all(np.isfinite(thickness) & (thickness >= 0)):
-            raise ValueError("A coat's thickness must be one value or a (y, x) map, 0 m or more.")
+            raise InputError("A coat's thickness must be one value or a (y, x) map, 0 m or more.")
         if not (self.diffusivity > 0 and self.effusivity > 0):
-            raise ValueError("A coat's diffusivity and effusivity must be above 0.")
+            raise InputError("A coat's diffusivity and effusivity must be above 0.")
         if self.penetration_depth is not None and not self.penetration_depth >= 0:
-            raise ValueError("A coat's penetration depth must be 0 m or more, or None if opaque.")
+            raise InputError("A coat's penetration depth must be 0 m or more, or None if opaque.")
         # The bench remembers solved samples, so a map must not change behind its back.
         thickness.flags.writeable = False
         object.__setattr__(self, "thickness", thickness if thickness.ndim else float(thickness))
@@ -44,9 +45,9 @@ class Sample:
         object.__setattr__(self, "coats", tuple(self.coats))
         diffusivity = self.substrate_diffusivity
         if not (self.substrate_effusivity > 0 and (diffusivity is None or diffusivity > 0)):
-            raise ValueError("The substrate's effusivity and diffusivity must be above 0.")
+            raise InputError("The substrate's effusivity and diffusivity must be above 0.")
         if any(coat.penetration_depth for coat in self.coats[1:]):
-            raise ValueError("Only the top coat can have a penetration depth.")
+            raise InputError("Only the top coat can have a penetration depth.")
 
 
 def distinct_columns(sample: Sample, shape: tuple[int, int]) -> tuple[list[Column], np.ndarray]:
@@ -56,7 +57,7 @@ def distinct_columns(sample: Sample, shape: tuple[int, int]) -> tuple[list[Colum
     maps = []
     for coat in sample.coats:
         if np.shape(coat.thickness) not in ((), shape):
-            raise ValueError(
+            raise InputError(
                 f"A thickness map has the shape {np.shape(coat.thickness)}; "
                 f"make it the camera's, {shape}."
             )
@@ -67,7 +68,7 @@ def distinct_columns(sample: Sample, shape: tuple[int, int]) -> tuple[list[Colum
                 index * len(levels) + level, return_index=True, return_inverse=True
             )
     if len(first) > MAX_STACKS:
-        raise ValueError(
+        raise InputError(
             f"The sample has {len(first)} different stacks and the bench solves {MAX_STACKS} "
             "at most. Round the thickness maps to fewer values."
         )

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from acquisition.cameras import settings, wiring
 from acquisition.cameras.link import Image, Link
 from acquisition.cameras.nodes import Nodes
@@ -51,10 +52,10 @@ class GenICamCamera(Camera):
         nodes: Mapping[str, Value] | None = None,
     ) -> None:
         if profile is not None and profile not in PROFILES:
-            raise ValueError(f"No camera profile {profile!r}. Use one of {', '.join(PROFILES)}.")
+            raise InputError(f"No camera profile {profile!r}. Use one of {', '.join(PROFILES)}.")
         for name, number in (("frame_rate", frame_rate), ("exposure", exposure)):
             if number is not None and not 0 < number < math.inf:
-                raise ValueError(f"The camera's {name} is {number}. Give a number above 0.")
+                raise InputError(f"The camera's {name} is {number}. Give a number above 0.")
         self._producer = None if producer is None else Path(producer).expanduser()
         self._serial = None if serial is None else str(serial)
         self._profile_name = profile

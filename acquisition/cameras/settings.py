@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from acquisition.cameras.nodes import TOLERANCE, Nodes
 from acquisition.cameras.profiles import PIXEL_BITS, Profile, Setting, Value
 from acquisition.errors import SettingRefused
@@ -26,7 +27,7 @@ _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
 def checked_window(window: Sequence[int]) -> Window:
     whole = all(isinstance(number, numbers.Integral) for number in window)
     if len(window) != 4 or not whole or min(window[:2]) < 0 or min(window[2:]) < 1:
-        raise ValueError(
+        raise InputError(
             f"The camera's window is {window!r}. Give [x, y, width, height] in whole pixels."
         )
     x, y, width, height = map(int, window)
@@ -36,7 +37,7 @@ def checked_window(window: Sequence[int]) -> Window:
 def checked_value(name: str, value: object) -> Value:
     value = value.item() if isinstance(value, np.generic) else value
     if not isinstance(value, str | int | float):
-        raise ValueError(
+        raise InputError(
             f"The camera's node {name} is {value!r}. Give text, a number or a boolean."
         )
     return value

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
+from _coatwave_errors import InputError
 from acquisition.devices import Modulation, Source, SourceLimits, Timing
 from acquisition.errors import DeviceError, DeviceLost, SettingRefused, SourceMayBeOn
 from acquisition.generators import levels
@@ -26,11 +27,11 @@ class Generator(Source):
 
     def __init__(self, link: Link, limits: SourceLimits, channel: int) -> None:
         if channel not in (1, 2):
-            raise ValueError(f"The generator's channel must be 1 or 2, not {channel!r}.")
+            raise InputError(f"The generator's channel must be 1 or 2, not {channel!r}.")
         if not 0 < link.timeout < math.inf:
-            raise ValueError(f"The generator's timeout must be above 0 s, not {link.timeout!r}.")
+            raise InputError(f"The generator's timeout must be above 0 s, not {link.timeout!r}.")
         if limits.input_impedance not in ("high", "50 ohm"):
-            raise ValueError(
+            raise InputError(
                 f"input_impedance must be 'high' or '50 ohm', not {limits.input_impedance!r}."
             )
         self._link = link

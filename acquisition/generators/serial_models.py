@@ -9,6 +9,7 @@ import re
 from abc import abstractmethod
 from collections.abc import Iterator
 
+from _coatwave_errors import InputError
 from acquisition.devices import Modulation, Source, SourceLimits, Timing
 from acquisition.errors import DeviceError, SettingRefused
 from acquisition.generators import levels
@@ -228,5 +229,5 @@ def serial_generator(
 ) -> Source:
     """A JDS6600 or FY6900 on a serial port such as COM3 or /dev/ttyUSB0."""
     if model.lower() not in MODELS:
-        raise ValueError(f"Unknown generator model {model!r}. Use {' or '.join(MODELS)}.")
+        raise InputError(f"Unknown generator model {model!r}. Use {' or '.join(MODELS)}.")
     return MODELS[model.lower()](port, limits, channel, timeout)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from inversion import Stack, response_and_slope
 
 _NODES = 200
@@ -21,7 +22,7 @@ def find_centre(amplitude: np.ndarray) -> tuple[float, float]:
             centre = float(-by_x / (2 * bend)), float(-by_y / (2 * bend))
             if 0 <= centre[0] < amplitude.shape[1] and 0 <= centre[1] < amplitude.shape[0]:
                 return centre
-    raise ValueError(
+    raise InputError(
         "the amplitude shows no beam spot. Give [fit] beam_centre = [x, y], or remove "
         "beam_radius if the light is wide."
     )

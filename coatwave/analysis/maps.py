@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from _coatwave_errors import InputError
 from coatwave.analysis.judging import Reading, limits, reading_variables, worst
 from coatwave.analysis.mismatch import find_mismatch, thin_substrate
 from coatwave.analysis.observations import (
@@ -37,7 +38,7 @@ def check_analysis(recipe: Recipe, frequencies: np.ndarray, attributes: Mapping[
 def require_real_calibration(recipe: Recipe, attributes: Mapping[str, Any]) -> None:
     calibration = recipe.tables.calibration
     if calibration is not None and calibration.simulated and not attributes.get("simulated"):
-        raise ValueError(
+        raise InputError(
             f"{recipe.origin} was calibrated in a dry run, on made-up properties, and this "
             "measurement is real. Calibrate on real samples, or use the recipe from before."
         )

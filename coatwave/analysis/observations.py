@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from _coatwave_errors import InputError
 from coatwave.analysis import beam
 from coatwave.config.recipe import Recipe, ReferenceTable
 from coatwave.run import runs
@@ -64,13 +65,13 @@ def used_frequencies(recipe: Recipe, frequencies: np.ndarray) -> np.ndarray:
         offset = np.abs(frequencies / left_out - 1)
         if offset.min() > EXCLUDE_TOLERANCE:
             present = ", ".join(f"{frequency:g}" for frequency in frequencies)
-            raise ValueError(
+            raise InputError(
                 f"{recipe.origin}, fit, exclude: {left_out:g} Hz is not among the measured "
                 f"frequencies, {present} Hz. Name one of those."
             )
         used[offset == offset.min()] = False
     if used.sum() < len(recipe.stack.fitted):
-        raise ValueError(
+        raise InputError(
             f"{recipe.origin}: {len(recipe.stack.fitted)} fitted layers need at least as many "
             f"frequencies, and there are {used.sum()}. Add frequencies, or hold a layer by "
             "removing its bounds."
@@ -103,7 +104,7 @@ def with_guessed_substrate(observed: Observed) -> tuple[Observed, str]:
 def pixel_size(recipe: Recipe, attributes: Mapping[str, Any]) -> float:
     size = recipe.tables.fit.pixel_size or attributes.get("pixel_size")
     if not size:
-        raise ValueError(
+        raise InputError(
             f"{recipe.origin}: an image under a beam needs the size of a pixel on the sample. "
             "Give pixel_size, as in \"50 um\", under the rig's [camera] or the recipe's [fit]."
         )
@@ -129,8 +130,8 @@ def beam_distances(recipe: Recipe, run: xr.Dataset, stack: Stack) -> np.ndarray 
     bright = run.illumination if "illumination" in run else run.amplitude.sortby("frequency")[-1]
     try:
         centre = recipe.tables.fit.beam_centre or beam.find_centre(bright.values)
-    except ValueError as error:
-        raise ValueError(f"{recipe.origin}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{recipe.origin}: {error}") from None
     return beam.distances(bright.shape, centre, pixel_size(recipe, run.attrs))
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from _coatwave_errors import InputError
 from coatwave.analysis.conventions import check_convention
 from coatwave.analysis.maps import analyse
 from coatwave.analysis.observations import under_recipe
@@ -36,10 +37,10 @@ def invert_files(
     is_run = runs.is_netcdf(paths[0])
     if out is not None:
         if not is_run and out.resolve() in [path.resolve() for path in paths]:
-            raise ValueError(f"{out} holds the phases. Give the run file another name.")
+            raise InputError(f"{out} holds the phases. Give the run file another name.")
         runs.require_run_path(out, overwrite)
     if is_run and convention != Convention():
-        raise ValueError(
+        raise InputError(
             f"{paths[0]} is a run file, which has its convention and uncertainty in it. "
             f"Drop {convention.options or '--phase-std'}."
         )

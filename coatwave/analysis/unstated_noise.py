@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr, stdtrit
 
+from _coatwave_errors import InputError
 from coatwave.analysis.judging import COVERAGE
 from coatwave.analysis.observations import Observed
 from coatwave.tables.phases import LEAST_STD
@@ -37,7 +38,7 @@ class Estimate:
 def estimate_noise(run: xr.Dataset, observed: Observed) -> Estimate:
     freedom = np.isfinite(observed.phase).sum(axis=0) - len(observed.stack.fitted)
     if freedom.max() < 1:
-        raise ValueError(
+        raise InputError(
             f"{run.attrs['source']} states no uncertainty of its phases, and has no frequency to "
             f"spare for estimating one. {_REMEDY}."
         )
@@ -117,7 +118,7 @@ def _is_smooth(observed: Observed, x: int, thickness: np.ndarray) -> bool:
 def _pixel_noise(phase: np.ndarray) -> np.ndarray:
     """From what a plane through three corners of a square misses at the fourth."""
     if min(phase.shape) <= 2 * _REACH:
-        raise ValueError(f"The images are too small to estimate their noise. {_REMEDY}.")
+        raise InputError(f"The images are too small to estimate their noise. {_REMEDY}.")
     across = phase[:, _REACH:] - phase[:, :-_REACH]
     twist = np.abs(wrap(across[_REACH:] - across[:-_REACH])) / 2
     twist = np.pad(twist, _REACH // 2, constant_values=np.nan)

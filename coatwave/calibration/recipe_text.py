@@ -8,6 +8,7 @@ from typing import Any
 
 import tomlkit
 
+from _coatwave_errors import InputError
 from coatwave.config.calibration import settled_values
 from coatwave.config.recipe import Recipe
 from coatwave.config.toml import read_text
@@ -27,7 +28,7 @@ def load_guess(path: Path) -> Recipe:
     blanked = "\n".join("" if number in old else line for number, line in enumerate(lines))
     recipe = Recipe.from_text(blanked, str(path))
     if recipe.tables.calibration is not None:
-        raise ValueError(f"{path}: write [calibration] as a table of its own, or delete it.")
+        raise InputError(f"{path}: write [calibration] as a table of its own, or delete it.")
     kept = "\n".join(line for number, line in enumerate(lines) if number not in old)
     return replace(recipe, text=kept)
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import tomlkit
 
+from _coatwave_errors import InputError
 from coatwave.analysis.summary import SIMULATED
 from coatwave.calibration.recipe_text import with_truth
 from coatwave.calibration.workflow import beside, plot_path
@@ -59,7 +60,7 @@ def _require_ours(samples: Path, overwrite: bool) -> None:
     """The table is a template, and may have been filled in with real samples since."""
     require_free(samples, overwrite)
     if samples.exists() and SIMULATED.encode() not in samples.read_bytes():
-        raise ValueError(f"{samples} is not from a dry run, and stays. Give -o another name.")
+        raise InputError(f"{samples} is not from a dry run, and stays. Give -o another name.")
 
 
 def _unlike(recipe: Recipe, hold: Collection[str]) -> dict[str, float]:

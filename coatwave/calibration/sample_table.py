@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from coatwave.tables.cells import Units, name_key, split_number
 from coatwave.tables.columns import LENGTH, Column, Row, Table, read_table
 from inversion import Layer, Stack
@@ -41,7 +42,7 @@ def read_entries(path: Path, stack: Stack) -> list[Entry]:
     headings = [_headings(layer, alone) for layer in stack.fitted]
     table = read_table(path, [_FILE[0], *(h for hs in headings for h in hs), *_NAME, *_FILE[1:]])
     if len(table.rows) > MOST_SAMPLES:
-        raise ValueError(f"{table.origin} has more than {MOST_SAMPLES} samples, the limit.")
+        raise InputError(f"{table.origin} has more than {MOST_SAMPLES} samples, the limit.")
     file = table.find(_FILE[0]) or table.require(*_FILE)
     name = table.find(_NAME[0]) or table.find(*_NAME)
     region, use = table.find(*_REGION), table.find(*_USE)
@@ -66,7 +67,7 @@ def read_entries(path: Path, stack: Stack) -> list[Entry]:
             _is_test(table, row, use),
         )
         if entry.name in entries:
-            raise ValueError(
+            raise InputError(
                 f"{entry.place}: an earlier sample is also named {entry.name!r}. Give each its "
                 "own name, in a column 'sample'."
             )

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from _coatwave_errors import InputError
 from coatwave.analysis.observations import (
     EXCLUDE_TOLERANCE,
     Observed,
@@ -57,8 +58,8 @@ class Specimen:
 def _about(entry: Entry) -> Iterator[None]:
     try:
         yield
-    except ValueError as error:
-        raise ValueError(f"{entry.place}, sample {entry.name!r}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{entry.place}, sample {entry.name!r}: {error}") from None
 
 
 def load_runs(entries: Sequence[Entry], convention: Convention) -> Runs:
@@ -68,13 +69,13 @@ def load_runs(entries: Sequence[Entry], convention: Convention) -> Runs:
             with _about(entry):
                 found[entry.file] = _load(entry.file, convention)
     if convention != Convention() and not any(map(is_foreign, found.values())):
-        raise ValueError(
+        raise InputError(
             "The samples are run files, which have their convention and uncertainty in them. "
             f"Drop {convention.options or '--phase-std'}."
         )
     unstated = [path for path, run in found.items() if not has_noise(run)]
     if 0 < len(unstated) < len(found):
-        raise ValueError(
+        raise InputError(
             f"{unstated[0]} states no uncertainty of its phases, but other files do. Give it with "
             "--phase-std, as in --phase-std 0.2deg."
         )
@@ -91,7 +92,7 @@ def _load(path: Path, convention: Convention) -> xr.Dataset:
         return load_phase_images(images, convention)
     run = load_phases(path, convention)
     if (run.signal_flags.values & Flag.NO_REFERENCE.value).any():
-        raise ValueError(
+        raise InputError(
             f"{path} is flagged no_reference: the rig's own phase is still in it. Measure the "
             "sample again with a reference from `coatwave reference`."
         )
@@ -103,7 +104,7 @@ def starting_stack(recipe: Recipe, runs: Runs) -> Stack:
     stacks = {stack_for(recipe, run.attrs): path for path, run in runs.items()}
     if len(stacks) > 1:
         first, second, *_ = stacks.values()
-        raise ValueError(
+        raise InputError(
             f"{first} and {second} were measured under different beams. A calibration holds for "
             "one beam: measure all samples alike."
         )
@@ -123,7 +124,7 @@ def specimens_of(recipe: Recipe, entries: Sequence[Entry], runs: Runs) -> list[S
             with _about(entry):
                 mask = _mask(recipe, run, observed, entry)
                 if (other := taken.setdefault(mask.tobytes(), entry.name)) != entry.name:
-                    raise ValueError(
+                    raise InputError(
                         f"it has the same phases as sample {other!r}. Give each its own file or "
                         "region."
                     )
@@ -159,7 +160,7 @@ def _mask(recipe: Recipe, run: xr.Dataset, observed: Observed, entry: Entry) -> 
         stored = Recipe.from_text(run.attrs["recipe"], f"the recipe in {entry.file}")
         regions |= {region.name: region for region in stored.tables.region}
     if entry.region and not regions:
-        raise ValueError(
+        raise InputError(
             f"{recipe.origin} has no region {entry.region!r}. Add a [[region]] of that name."
         )
     chosen = [regions[_chosen(entry, list(regions), "there are the regions")]] if regions else []
@@ -176,13 +177,13 @@ def _chosen(entry: Entry, names: list[str], there_are: str) -> str:
     if len(alike) == 1 or (len(names) == 1 and not entry.region):
         return (alike or names)[0]
     shown = ", ".join(map(repr, names[:12])) + ", …" * (len(names) > 12)
-    raise ValueError(f"{there_are} {shown}, but no {wanted!r}. Name one in the column 'region'.")
+    raise InputError(f"{there_are} {shown}, but no {wanted!r}. Name one in the column 'region'.")
 
 
 def _specimen(entry: Entry, run: xr.Dataset, observed: Observed, region: np.ndarray) -> Specimen:
     mask = region & (observed.flags == 0) & np.isfinite(observed.phase).any(axis=0)
     if not mask.any():
-        raise ValueError(
+        raise InputError(
             f"{entry.file} has no sound phase for it. Choose another region, or measure again."
         )
     mean = region_phase(observed, mask, entry.thickness)

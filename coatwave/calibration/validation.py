@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from coatwave.analysis.judging import Verdict
 from coatwave.analysis.regions import Estimates
 from coatwave.calibration.specimens import Specimen
@@ -72,11 +73,11 @@ def required_accuracy(stack: Stack, options: Sequence[str]) -> dict[str, Precisi
         name, _, text = (part.strip() for part in option.rpartition("="))
         name = layers[0] if name == TOTAL and len(layers) == 1 else name
         if name and name not in layers:
-            raise ValueError(f"--accuracy {option}: name one of {', '.join(map(repr, layers))}.")
+            raise InputError(f"--accuracy {option}: name one of {', '.join(map(repr, layers))}.")
         try:
             limit = Precision.parse(text)
-        except ValueError as error:
-            raise ValueError(f"--accuracy {option}: {error}.") from None
+        except InputError as error:
+            raise InputError(f"--accuracy {option}: {error}.") from None
         required |= dict.fromkeys([name] if name else layers[: len(stack.fitted)], limit)
     return required
 

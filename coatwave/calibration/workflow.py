@@ -7,6 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from _coatwave_errors import InputError
 from coatwave.analysis.conventions import convention_advice
 from coatwave.analysis.judging import Verdict, worst
 from coatwave.calibration.plot import calibration_figure
@@ -67,9 +68,9 @@ def calibrate_files(
         require_free(path, overwrite)
     entries = read_entries(samples, recipe.stack)
     if out.resolve() in [path.resolve() for path in (samples, *(e.file for e in entries))]:
-        raise ValueError(f"{out} holds samples or their phases. Give the recipe another name.")
+        raise InputError(f"{out} holds samples or their phases. Give the recipe another name.")
     if len(entries) < 3 and not any(entry.is_test for entry in entries):
-        raise ValueError(
+        raise InputError(
             f"{samples} has too few samples: leaving one out for the test takes at least 3, and "
             f"there are {len(entries)}. Six that span the range to be measured are a good start."
         )
@@ -86,8 +87,8 @@ def calibrate_files(
     text = calibrated_text(recipe, found.calibration.stack, names, simulated)
     try:
         Recipe.from_text(text, "the calibrated recipe")
-    except ValueError as error:
-        raise ValueError(f"{error}\nNothing is written. Check the layers and the phases.") from None
+    except InputError as error:
+        raise InputError(f"{error}\nNothing is written. Check the layers and the phases.") from None
     picture = png(calibration_figure(found, specimens, validation, simulated))
     write_whole(plot_path(out), picture)
     write_whole(out, text.encode("utf-8"))
@@ -104,7 +105,7 @@ def _under_its_convention(
         others = dict(zip(runs, changed, strict=True))
         try:
             return _fit(recipe, specimens_of(recipe, entries, others), others, hold).plausible
-        except ValueError:
+        except InputError:
             return False
 
     specimens = specimens_of(recipe, entries, runs)
@@ -114,11 +115,11 @@ def _under_its_convention(
             better = rough_fit(recipe.stack, _to_fit(specimens), hold)
             specimens = specimens_of(replace(recipe, stack=better), entries, runs)
         found = _fit(recipe, specimens, runs, hold)
-    except ValueError as error:
+    except InputError as error:
         advice = convention_advice(list(runs.values()), fits)
-        raise ValueError(f"{table}: {advice or str(error).rstrip('.') + '.'}") from None
+        raise InputError(f"{table}: {advice or str(error).rstrip('.') + '.'}") from None
     if not found.plausible and (advice := convention_advice(list(runs.values()), fits)):
-        raise ValueError(f"{table}: {advice}")
+        raise InputError(f"{table}: {advice}")
     return found, specimens
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from _coatwave_errors import InputError
 from coatwave.cli import conventions, options
 from coatwave.cli.terminal import OUT_OF_TOLERANCE, progress_bar, tell
 
@@ -55,7 +56,7 @@ def calibrate(
     from coatwave.calibration.workflow import calibrate_files, plot_path
 
     if (samples is not None) == dry_run:
-        raise ValueError("Give either a table of samples or --dry-run.")
+        raise InputError("Give either a table of samples or --dry-run.")
     recipe, truth = load_guess(recipe_path), None
     required = required_accuracy(recipe.stack, accuracy or ())
     convention = conventions.chosen_convention(lag_positive, includes_45, radians, phase_std)

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from _coatwave_errors import InputError
+
 if TYPE_CHECKING:
     from coatwave.tables.phases import Convention
 
@@ -42,10 +44,10 @@ def _angle(text: str, radians: bool) -> float:
 
     number = split_number(text.strip())
     if number is not None and radians and not number.unit:
-        raise ValueError(f"--phase-std {text} needs its unit here: {text}deg or {text}rad.")
+        raise InputError(f"--phase-std {text} needs its unit here: {text}deg or {text}rad.")
     size = number and ANGLE.size(number.unit or "deg")
     if not (number and size and 0 < number.value * size <= math.radians(30)):
-        raise ValueError(
+        raise InputError(
             f"--phase-std {text[:60]!r} is not an angle above 0 and up to 30°. Write it as 0.2deg."
         )
     return number.value * size

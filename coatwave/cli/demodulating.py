@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from _coatwave_errors import InputError
 from coatwave.cli import options
 from coatwave.cli.terminal import tell
 
@@ -46,11 +47,11 @@ def demodulate(
     def parsed(kind: Any, name: str, text: str | None) -> Any:
         try:
             return None if text is None else replace(kind, bare=True).parse(text)
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}.") from None
+        except InputError as error:
+            raise InputError(f"{name}: {error}.") from None
 
     if any(text.count(",") > 1 for text in frequency or ()):
-        raise ValueError("Give --frequency once for each recording, with one value each time.")
+        raise InputError("Give --frequency once for each recording, with one value each time.")
     instant = replace(DURATION, least=-1e10, most=1e10)
     chosen = Options(
         frequencies=tuple(parsed(FREQUENCY, "--frequency", text) for text in frequency or ()),
@@ -73,6 +74,6 @@ def demodulate(
 def _rectangle(text: str) -> tuple[int, int, int, int]:
     numbers = re.split(r"[\s,;]+", text.strip("[]() "))
     if len(numbers) != 4 or not all(map(str.isdecimal, numbers)) or 0 in map(int, numbers[2:]):
-        raise ValueError(f"--patch: {text!r} is not x,y,width,height in pixels, as in 0,0,40,40.")
+        raise InputError(f"--patch: {text!r} is not x,y,width,height in pixels, as in 0,0,40,40.")
     x, y, width, height = map(int, numbers)
     return x, y, width, height

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from _coatwave_errors import InputError
+
 if TYPE_CHECKING:
     from coatwave.config.rig import Rig
 
@@ -23,7 +25,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON."
 def chosen_rig(path: Path | None, dry_run: bool, arm_laser: bool) -> "Rig | None":
     """None for a dry run."""
     if (path is not None) == dry_run:
-        raise ValueError("Give either --rig RIG.toml or --dry-run.")
+        raise InputError("Give either --rig RIG.toml or --dry-run.")
     if path is None:
         return None
     from coatwave.config.rig import load_rig

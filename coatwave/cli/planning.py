@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
+from _coatwave_errors import InputError
 from coatwave.cli import options
 from coatwave.cli.terminal import tell
 from coatwave.writing import require_free, write_whole
@@ -47,10 +48,10 @@ def plan(
     from coatwave.planning import plans
 
     if duration is not None and precision is not None:
-        raise ValueError("Choose one of --duration and --precision.")
+        raise InputError("Choose one of --duration and --precision.")
     if out is not None:
         if out.suffix.lower() != ".png":
-            raise ValueError(f"{out}: the plot is a PNG picture. Give a name that ends in .png.")
+            raise InputError(f"{out}: the plot is a PNG picture. Give a name that ends in .png.")
         require_free(out, overwrite)
     seconds = _parsed("--duration", duration, SWEEP_DURATION.parse)
     wanted = _parsed("--precision", precision, Precision.parse)
@@ -76,8 +77,8 @@ def plan(
 def _parsed(option: str, text: str | None, parse: Callable[[str], Value]) -> Value | None:
     try:
         return None if text is None else parse(text)
-    except ValueError as error:
-        raise ValueError(f"{option}: {error}.") from None
+    except InputError as error:
+        raise InputError(f"{option}: {error}.") from None
 
 
 def _rig(recipe: "Recipe", path: Path | None) -> tuple["RigFile", str]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from _coatwave_errors import InputError
 from coatwave.cli import options
 from coatwave.cli.terminal import tell
 
@@ -20,7 +21,7 @@ def report(run_path: RunPath, out: options.Out, overwrite: options.Overwrite = F
     from coatwave.writing import write_whole
 
     if out.suffix.lower() not in (".html", ".htm"):
-        raise ValueError(f"{out}: end the name in .html. For a PDF, print that from a browser.")
+        raise InputError(f"{out}: end the name in .html. For a PDF, print that from a browser.")
     page = report_page(_load(run_path, out, overwrite), run_path.name)
     write_whole(out, page.encode("utf-8", "replace"))
     tell(f"Wrote {out}")
@@ -52,5 +53,5 @@ def _load(run_path: Path, out: Path, overwrite: bool) -> "xr.Dataset":
 
     require_free(out, overwrite)
     if out.resolve() == run_path.resolve():
-        raise ValueError(f"{out} is the run file. Choose another name.")
+        raise InputError(f"{out} is the run file. Choose another name.")
     return runs.load(run_path)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from _coatwave_errors import InputError
 from coatwave.cli import options
 from coatwave.cli.terminal import progress_bar, tell
 from coatwave.examples import DEFAULT, example_names, example_text, rig_text
@@ -57,7 +58,7 @@ def init(
     recipe, rig = Path("recipe.toml"), Path("rig.toml")
     text = example_text(example)
     if recipe.exists() and not overwrite:
-        raise ValueError(f"{recipe} exists. Use another folder, or replace it with --overwrite.")
+        raise InputError(f"{recipe} exists. Use another folder, or replace it with --overwrite.")
     write_whole(recipe, text.encode())
     print(f"Wrote {recipe}")
     if rig.exists():  # it holds the source's limits, and no example needs another

@@ -12,6 +12,8 @@ from typing import Any
 
 import typer
 
+from _coatwave_errors import InputError
+
 OUT_OF_TOLERANCE = 1
 BAD_INPUT = 2
 DEVICE_FAULT = 3
@@ -73,7 +75,7 @@ def _report(error: BaseException) -> int:
         place = f"{error.filename}: " if error.filename else ""
         tell(f"Error: {place}{error.strerror or error}. {remedy}{notes}")
         return DEVICE_FAULT if full else BAD_INPUT
-    if isinstance(error, DeviceError | ValueError):
+    if isinstance(error, DeviceError | InputError):
         tell("\n".join(f"Error: {line}" for line in str(error).splitlines()) + notes)
         return DEVICE_FAULT if isinstance(error, DeviceError) else BAD_INPUT
     tell("".join(traceback.format_exception(error)) + "This is a fault in coatwave itself.")

@@ -6,6 +6,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
+from _coatwave_errors import InputError
 from coatwave.config.quantities import Limit
 from coatwave.config.toml import Table
 from inversion import Calibrated, Stack
@@ -40,29 +41,29 @@ class CalibrationRecord(Table):
     def _possible(self) -> Self:
         count = len(self.properties)
         if len(set(self.properties)) < count:
-            raise ValueError(f"properties names one of them twice. {_REMEDY}")
+            raise InputError(f"properties names one of them twice. {_REMEDY}")
         if [len(row) for row in self.covariance] != [count] * count:
-            raise ValueError(
+            raise InputError(
                 f"covariance needs {count} rows of {count} numbers, one for each of the "
                 f"properties. {_REMEDY}"
             )
         matrix = np.reshape(self.covariance, (count, count))
         slack = 1e-8 * np.abs(matrix).max(initial=0)
         if (np.abs(matrix - matrix.T) > slack).any() or (np.linalg.eigvalsh(matrix) < -slack).any():
-            raise ValueError(f"covariance is not symmetric, or has a negative variance. {_REMEDY}")
+            raise InputError(f"covariance is not symmetric, or has a negative variance. {_REMEDY}")
         if any(low > high for low, high in self.ranges):
-            raise ValueError("a range is the wrong way round. Write [thinnest, thickest]")
+            raise InputError("a range is the wrong way round. Write [thinnest, thickest]")
         return self
 
     def require_made_for(self, stack: Stack) -> None:
         now = settled_values(stack)
         if self.values is not None and (change := _change(self.values, now)):
-            raise ValueError(f"{change}, so its uncertainty no longer holds. {_REMEDY}")
+            raise InputError(f"{change}, so its uncertainty no longer holds. {_REMEDY}")
         for name in self.properties:
             if name not in [*properties_of(stack), "substrate.diffusivity"]:
-                raise ValueError(f"it names {name!r}, which this recipe does not have. {_REMEDY}")
+                raise InputError(f"it names {name!r}, which this recipe does not have. {_REMEDY}")
         if len(self.ranges) != len(stack.fitted):
-            raise ValueError(
+            raise InputError(
                 f"it has {len(self.ranges)} ranges for {len(stack.fitted)} fitted layers. {_REMEDY}"
             )
 

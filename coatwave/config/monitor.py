@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import field_validator
 
+from _coatwave_errors import InputError
 from coatwave.config.quantities import Duration, Share
 from coatwave.config.toml import Table
 
@@ -19,5 +20,5 @@ class MonitorTable(Table):
     @classmethod
     def _keeps_something(cls, seconds: float) -> float:
         if seconds < 1:
-            raise ValueError('would keep nothing. Give a time such as "30 days"')
+            raise InputError('would keep nothing. Give a time such as "30 days"')
         return seconds

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BeforeValidator
 
+from _coatwave_errors import InputError
+
 if TYPE_CHECKING:
     import pint
 
@@ -39,10 +41,10 @@ class Kind:
 
     def parse(self, value: Any) -> float:
         if isinstance(value, bool) or not isinstance(value, str | int | float):
-            raise ValueError(f"must be {self.name}, such as {self.example}")
+            raise InputError(f"must be {self.name}, such as {self.example}")
         result = self._from_text(value) if isinstance(value, str) else self._bare(value)
         if not self.least <= result <= self.most:
-            raise ValueError(
+            raise InputError(
                 f"{value!r} is outside the possible range, {self.range}. Check number and unit, "
                 f"as in {self.example}"
             )
@@ -50,18 +52,18 @@ class Kind:
 
     def _bare(self, number: float) -> float:
         if not self.bare:
-            raise ValueError(f"{number:g} has no unit. Write it in quotes, as in {self.example}")
+            raise InputError(f"{number:g} has no unit. Write it in quotes, as in {self.example}")
         return float(number)
 
     def _from_text(self, text: str) -> float:
         plain = text.replace("²", "^2").replace("½", "^0.5").replace("^^", "^").replace("−", "-")
         match = _QUANTITY.fullmatch(unicodedata.normalize("NFKC", plain).strip())
         if match is None or len(text) > 60:
-            raise ValueError(f"{text[:60]!r} is not a number with a unit, such as {self.example}")
+            raise InputError(f"{text[:60]!r} is not a number with a unit, such as {self.example}")
         number, unit = _number(match[1]), _tidy(match[2])
         if not unit:
             return self._bare(number)
-        wrong = ValueError(
+        wrong = InputError(
             f"{match[2]!r} is not a unit of {self.name.split(' ', 1)[1]}. "
             f"Write it as in {self.example}"
         )
@@ -77,11 +79,11 @@ class Kind:
 def _number(text: str) -> float:
     if _THOUSANDS_OR_DECIMAL.fullmatch(text):
         whole, decimal = text.replace(",", ""), text.replace(",", ".")
-        raise ValueError(f"{text} is ambiguous. Write {whole} or {decimal}")
+        raise InputError(f"{text} is ambiguous. Write {whole} or {decimal}")
     try:
         return float(text.replace(",", "."))
     except ValueError:
-        raise ValueError(f"{text} is not a number. Leave out thousands separators") from None
+        raise InputError(f"{text} is not a number. Leave out thousands separators") from None
 
 
 def _tidy(unit: str) -> str:

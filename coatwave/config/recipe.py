@@ -3,15 +3,16 @@
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
-from coatwave.config import quantities
+from _coatwave_errors import InputError
 from coatwave.config.calibration import CalibrationTable
+from coatwave.config.dry_run import DryRunTable
 from coatwave.config.monitor import MonitorTable
-from coatwave.config.quantities import Frequency, Irradiance, Length
+from coatwave.config.quantities import Frequency, Length
 from coatwave.config.regions import TOTAL, RegionTable, ToleranceTable
 from coatwave.config.stack import LayerTables, SubstrateTable
 from coatwave.config.sweep import SweepTable
@@ -20,8 +21,6 @@ from inversion import Stack
 from inversion.properties import with_properties
 
 MOST_REGIONS = 200
-
-_PROPERTY_KINDS = {"diffusivity": quantities.DIFFUSIVITY, "effusivity": quantities.EFFUSIVITY}
 
 
 class ReferenceTable(Table):
@@ -44,31 +43,6 @@ class FitTable(Table):
     exclude: tuple[Frequency, ...] = ()
     pixel_size: Length | None = None  # in place of the run's own
     beam_centre: tuple[float, float] | None = None  # x, y in pixels; else found from the amplitude
-
-
-class DryRunTable(Table):
-    bench: Literal["cooled", "bolometer"] = "cooled"
-    size: tuple[Annotated[int, Field(ge=16, le=1280)], Annotated[int, Field(ge=16, le=1024)]] = (
-        320,
-        256,
-    )
-    part: Literal["flaws", "steps", "even"] = "flaws"
-    seed: Annotated[int, Field(strict=True, ge=0)] = 0
-    irradiance: Irradiance | None = None  # in place of the bench's own
-    truth: dict[str, float] = Field(default_factory=dict)  # properties unlike the recipe's
-
-    @field_validator("truth", mode="before")
-    @classmethod
-    def _with_units(cls, table: Any) -> Any:
-        if not isinstance(table, dict):
-            return table
-        flat = {key: value for key, value in table.items() if not isinstance(value, dict)}
-        for owner in table.keys() - flat.keys():  # paint.diffusivity, written without quotes
-            flat |= {f"{owner}.{key}": value for key, value in table[owner].items()}
-        return {
-            name: _PROPERTY_KINDS.get(name.rpartition(".")[2], quantities.LENGTH).parse(value)
-            for name, value in flat.items()
-        }
 
 
 class RecipeFile(Table):
@@ -97,18 +71,18 @@ class RecipeFile(Table):
     def _consistent(self) -> Self:
         stack = self.stack()
         if not stack.fitted:
-            raise ValueError(
+            raise InputError(
                 'no layer is fitted. Give one bounds, as in bounds = ["10 um", "200 um"]'
             )
         regions = [region.name for region in self.region]
         for name in regions:
             if regions.count(name) > 1:
-                raise ValueError(f"two regions are named {name!r}. Give each its own name")
+                raise InputError(f"two regions are named {name!r}. Give each its own name")
         self._check_tolerances([layer.name for layer in stack.fitted], regions)
         try:
             with_properties(stack, self.dry_run.truth)
-        except ValueError as error:
-            raise ValueError(f"[dry_run.truth]: {error}") from None
+        except InputError as error:
+            raise InputError(f"[dry_run.truth]: {error}") from None
         self.reference.stack(None)
         return self
 
@@ -118,15 +92,15 @@ class RecipeFile(Table):
         for number, tolerance in enumerate(self.tolerance, 1):
             if tolerance.layer not in choices:
                 names = ", ".join(repr(name) for name in [*layers, TOTAL])
-                raise ValueError(f"tolerance {number}: layer must be one of {names}")
+                raise InputError(f"tolerance {number}: layer must be one of {names}")
             if tolerance.region not in [*regions, None]:
-                raise ValueError(
+                raise InputError(
                     f"tolerance {number}: there is no region {tolerance.region!r}. "
                     "Add a [[region]] of that name"
                 )
             target = (tolerance.layer if len(layers) > 1 else None, tolerance.region)
             if target in seen:
-                raise ValueError(f"tolerance {number} repeats an earlier one. Remove one of them")
+                raise InputError(f"tolerance {number} repeats an earlier one. Remove one of them")
             seen.add(target)
 
 
@@ -147,7 +121,7 @@ class Recipe:
     @property
     def sweep(self) -> SweepTable:
         if self.tables.sweep is None:
-            raise ValueError(
+            raise InputError(
                 f"{self.origin} has no [sweep] table. Add one with, for instance, "
                 'frequencies = ["1.1 Hz", "2.3 Hz"].'
             )
@@ -158,10 +132,10 @@ def named_masks(recipe: Recipe, shape: tuple[int, ...]) -> dict[str, np.ndarray]
     """The recipe's own regions in an image of this (y, x) shape."""
     try:
         return {region.name: region.mask(shape) for region in recipe.tables.region}
-    except ValueError as error:
-        raise ValueError(f"{recipe.origin}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{recipe.origin}: {error}") from None
 
 
 def load_recipe(path: str | PathLike[str]) -> Recipe:
-    """Read a recipe file. A mistake in it raises `ValueError` with its line and the remedy."""
+    """Read a recipe file. A mistake in it raises `InputError` with its line and the remedy."""
     return Recipe.from_text(read_text(Path(path), "recipe"), str(path))

@@ -5,6 +5,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from _coatwave_errors import InputError
 from coatwave.config.quantities import Limit
 from coatwave.config.toml import Name, Pixel, Rectangle, Table
 
@@ -22,7 +23,7 @@ def rectangle_mask(rectangle: Rectangle, shape: tuple[int, ...], what: str) -> n
 
 def _require_inside(x: int, y: int, shape: tuple[int, ...], what: str) -> None:
     if x >= shape[1] or y >= shape[0]:
-        raise ValueError(
+        raise InputError(
             f"{what} reaches x = {x}, y = {y}, outside the image of {shape[1]} × {shape[0]} "
             "pixels. Move it or make it smaller."
         )
@@ -39,7 +40,7 @@ class RegionTable(Table):
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
         if [self.rectangle, self.circle, self.polygon].count(None) != 2:
-            raise ValueError(
+            raise InputError(
                 "needs one of rectangle = [x, y, width, height], circle = [x, y, radius] "
                 "and polygon = [[x, y], ...]"
             )
@@ -72,7 +73,7 @@ class ToleranceTable(Table):
     @model_validator(mode="after")
     def _has_limits(self) -> Self:
         if self.min is None and self.max is None:
-            raise ValueError('needs a min, a max or both, as in min = "50 um"')
+            raise InputError('needs a min, a max or both, as in min = "50 um"')
         if self.min is not None and self.max is not None and self.min >= self.max:
-            raise ValueError("min is not below max. Swap them")
+            raise InputError("min is not below max. Swap them")
         return self

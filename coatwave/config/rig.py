@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
+from _coatwave_errors import InputError
 from acquisition import Camera, Source, SourceLimits, Station, Timing
 from acquisition.burst import PATCH_MARGIN
 from coatwave.config.quantities import (
@@ -57,9 +58,9 @@ class GeneratorTable(Table):
     @model_validator(mode="after")
     def _one_address(self) -> Self:
         if self.resource is not None and (self.port or self.model):
-            raise ValueError("has a resource and also a port or model. Keep one kind of address")
+            raise InputError("has a resource and also a port or model. Keep one kind of address")
         if (self.port is None) != (self.model is None):
-            raise ValueError('needs both port and model, as in port = "COM3", model = "jds6600"')
+            raise InputError('needs both port and model, as in port = "COM3", model = "jds6600"')
         return self
 
 
@@ -83,7 +84,7 @@ class SourceTable(Table):
     @model_validator(mode="after")
     def _rising(self) -> Self:
         if self.max_level <= self.off_level:
-            raise ValueError("max_level must be above off_level. Inverted inputs are not supported")
+            raise InputError("max_level must be above off_level. Inverted inputs are not supported")
         return self
 
     @property
@@ -106,7 +107,7 @@ class TimingTable(Table):
     @model_validator(mode="after")
     def _patch_with_its_mode(self) -> Self:
         if (self.mode is Timing.PATCH) != (self.patch is not None):
-            raise ValueError('mode = "patch" and patch = [x, y, width, height] go together')
+            raise InputError('mode = "patch" and patch = [x, y, width, height] go together')
         return self
 
 
@@ -145,7 +146,7 @@ class Rig:
 
     def require_armed(self) -> None:
         if not self.armed:
-            raise ValueError(
+            raise InputError(
                 f"{self.origin}: the source is a laser, and is not armed. Once the enclosure is "
                 "closed and its interlock works, add --arm-laser (in Python, arm_laser=True)."
             )
@@ -176,8 +177,8 @@ def load_rig(
     try:
         camera = camera or build_camera(tables.camera, path.parent)
         source = source or build_generator(tables.generator, tables.source.limits)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     return Rig(camera, source, text, str(path), tables, laser_armed=arm_laser)
 
 
@@ -203,6 +204,6 @@ def build_generator(table: GeneratorTable, limits: SourceLimits) -> Source:
         return VisaGenerator(table.resource, limits, channel=table.channel)
     if table.port is not None and table.model is not None:
         return serial_generator(table.port, table.model, limits, channel=table.channel)
-    raise ValueError(
+    raise InputError(
         "[generator] has no address. Give its VISA resource, or its serial port and model."
     )

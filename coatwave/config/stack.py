@@ -4,6 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from _coatwave_errors import InputError
 from coatwave.config.quantities import Diffusivity, Effusivity, Length, Limit
 from coatwave.config.toml import Name, Table
 from inversion import Layer, Substrate, material
@@ -36,7 +37,7 @@ class MaterialTable(Table):
     def require(self, key: str) -> float:
         value = self.find(key)
         if value is None:
-            raise ValueError(f'has no {key}. Give one, or a material such as material = "epoxy"')
+            raise InputError(f'has no {key}. Give one, or a material such as material = "epoxy"')
         return value
 
 
@@ -48,13 +49,13 @@ class LayerTable(MaterialTable):
     @model_validator(mode="after")
     def _possible(self) -> Self:
         if self.name.lower() in ("total", "substrate"):
-            raise ValueError(f"the name {self.name!r} has a meaning of its own. Choose another")
+            raise InputError(f"the name {self.name!r} has a meaning of its own. Choose another")
         if self.bounds is not None:
             low, high = self.bounds
             if low >= high:
-                raise ValueError("bounds are the wrong way round. Write [thinnest, thickest]")
+                raise InputError("bounds are the wrong way round. Write [thinnest, thickest]")
             if not low <= self.thickness <= high:
-                raise ValueError(
+                raise InputError(
                     f"thickness {self.thickness * 1e6:g} µm is outside its bounds, {low * 1e6:g} "
                     f"to {high * 1e6:g} µm. Correct one of them"
                 )

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, field_validator, model_validator
 
+from _coatwave_errors import InputError
 from acquisition import Step, Waveform
 from coatwave.config.quantities import DURATION, LENGTH, SHARE, Frequency, Share
 from coatwave.config.toml import Count, Table
@@ -52,7 +53,7 @@ class SweepTable(Table):
         if not isinstance(value, str):
             return value
         if value.strip().lower() != "auto":
-            raise ValueError('must be a list in square brackets, as in ["2.3 Hz"], or "auto"')
+            raise InputError('must be a list in square brackets, as in ["2.3 Hz"], or "auto"')
         return None
 
     @field_validator("periods", mode="before")
@@ -63,25 +64,25 @@ class SweepTable(Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.harmonics != (1,) and self.waveform != "square":
-            raise ValueError('only a square wave has harmonics. Add waveform = "square"')
+            raise InputError('only a square wave has harmonics. Add waveform = "square"')
         if self.duration is not None and self.precision is not None:
-            raise ValueError("has both a duration and a precision. Keep one of them")
+            raise InputError("has both a duration and a precision. Keep one of them")
         if self.frequencies is None:
             if self.periods is not None:
-                raise ValueError(
+                raise InputError(
                     'frequencies = "auto" chooses the periods. Give a duration instead'
                 )
             return self
         if self.duration is not None or self.precision is not None:
-            raise ValueError(
+            raise InputError(
                 'duration and precision go with frequencies = "auto". With a list, give periods'
             )
         measured = [round(f * k, 6) for f in self.frequencies for k in self.harmonics]
         for frequency in measured:
             if measured.count(frequency) > 1:
-                raise ValueError(f"{frequency:g} Hz comes twice. Give it more periods instead")
+                raise InputError(f"{frequency:g} Hz comes twice. Give it more periods instead")
         if self.periods is not None and len(self.periods) not in (1, len(self.frequencies)):
-            raise ValueError(
+            raise InputError(
                 f"has {len(self.periods)} values of periods for {len(self.frequencies)} "
                 "frequencies. Give one number, or one for each frequency"
             )

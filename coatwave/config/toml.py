@@ -10,6 +10,7 @@ import tomlkit
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 from tomlkit.exceptions import TOMLKitError
 
+from _coatwave_errors import InputError
 from processing.text import decode, warn_of_code_page
 
 MOST_BYTES = 1 << 20
@@ -20,19 +21,19 @@ Place = tuple[str | int, ...]
 
 def _printable(name: str) -> str:
     if not name.strip() or len(name) > 80 or re.search(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", name):
-        raise ValueError("must be one line of 1 to 80 characters")
+        raise InputError("must be one line of 1 to 80 characters")
     return name.strip()
 
 
 def _known_version(version: int) -> int:
     if version != 1:
-        raise ValueError(f"this coatwave reads version 1, not {version}. Upgrade coatwave")
+        raise InputError(f"this coatwave reads version 1, not {version}. Upgrade coatwave")
     return version
 
 
 def _has_area(rectangle: tuple[int, int, int, int]) -> tuple[int, int, int, int]:
     if 0 in rectangle[2:]:
-        raise ValueError("is empty. Write [x, y, width, height] in pixels")
+        raise InputError("is empty. Write [x, y, width, height] in pixels")
     return rectangle
 
 
@@ -52,15 +53,15 @@ class Table(BaseModel):
 def read_text(path: Path, kind: str) -> str:
     """A small text file in whichever encoding Notepad saved it."""
     if not path.is_file():
-        raise ValueError(f"{path}: no such {kind}. `coatwave init` writes one to start from.")
+        raise InputError(f"{path}: no such {kind}. `coatwave init` writes one to start from.")
     with path.open("rb") as file:
         data = file.read(MOST_BYTES + 1)
     if len(data) > MOST_BYTES or data.startswith(b"\x89HDF"):
-        raise ValueError(f"{path} is not a {kind}, which is TOML text of at most 1 MB.")
+        raise InputError(f"{path} is not a {kind}, which is TOML text of at most 1 MB.")
     try:
         text = decode(data).replace("\u00a0", " ")
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     warn_of_code_page(path, data, text)
     return text
 
@@ -70,7 +71,7 @@ def parse(model: type[Model], text: str, origin: str | Path) -> Model:
     try:
         return model.model_validate(tomlkit.parse(text).unwrap())
     except TOMLKitError as error:
-        raise ValueError(_syntax_message(error, text, origin)) from None
+        raise InputError(_syntax_message(error, text, origin)) from None
     except ValidationError as error:
         # A misspelt key is also a missing one; saying so twice would only confuse.
         problems = error.errors()
@@ -81,7 +82,7 @@ def parse(model: type[Model], text: str, origin: str | Path) -> Model:
             if not (problem["type"] == "missing" and problem["loc"][:-1] in misspelt)
             and not (problem["type"] == "too_short" and problem["input"])
         ]
-        raise ValueError("\n".join(list(dict.fromkeys(lines))[:20] or [str(error)])) from None
+        raise InputError("\n".join(list(dict.fromkeys(lines))[:20] or [str(error)])) from None
 
 
 def _refuse_backslash_paths(text: str, origin: str | Path) -> None:
@@ -89,7 +90,7 @@ def _refuse_backslash_paths(text: str, origin: str | Path) -> None:
     for number, line in enumerate(text.split("\n"), 1):
         match = re.match(r'\s*(producer|mask|port)\s*=\s*"([^"]*)"', line)
         if match and "\\" in match[2].replace("\\\\", ""):
-            raise ValueError(
+            raise InputError(
                 f"{origin}, line {number}: inside double quotes a backslash is an escape. "
                 f"Use single quotes: {match[1]} = '{match[2]}'"
             )

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from _coatwave_errors import InputError
+
 DEFAULT = "paint-on-steel"
 
 _FOLDER = Path(__file__).parent
@@ -13,7 +15,7 @@ def example_names() -> list[str]:
 
 def example_text(name: str) -> str:
     if name not in example_names():
-        raise ValueError(f"There is no example {name!r}. Choose from {', '.join(example_names())}.")
+        raise InputError(f"There is no example {name!r}. Choose from {', '.join(example_names())}.")
     return (_FOLDER / f"{name}.toml").read_text(encoding="utf-8")
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from acquisition import Camera, DeviceError, Modulation, SourceMayBeOn, Timing
 from acquisition.interrupts import signals_interrupt
 from acquisition.temperature import ZERO_CELSIUS, require_watchable
@@ -25,7 +26,7 @@ class _Faults(list[Exception]):
     def noted(self) -> Iterator[None]:
         try:
             yield
-        except (DeviceError, ValueError) as fault:
+        except (DeviceError, InputError) as fault:
             self.append(fault)
 
 

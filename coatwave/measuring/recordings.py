@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from _coatwave_errors import InputError
 from acquisition import FrameCounts, Waveform
 from coatwave.analysis.observations import REFERENCE_RECORDING
 from coatwave.config.regions import rectangle_mask
@@ -60,7 +61,7 @@ def demodulate_files(
 ) -> xr.Dataset:
     runs.require_run_path(out, overwrite)
     if out.resolve() in [path.resolve() for path in (*paths, *options.references)]:
-        raise ValueError(f"{out} is one of the recordings. Give the run file another name.")
+        raise InputError(f"{out} is one of the recordings. Give the run file another name.")
     if any(runs.is_ours(path) for path in paths):
         run = _from_raw_frames(paths, options)
     else:
@@ -78,7 +79,7 @@ def _from_recordings(paths: Sequence[Path], options: Options) -> xr.Dataset:
         ("--reference", options.references),
     ):
         if len(values) not in (0, len(paths)):
-            raise ValueError(
+            raise InputError(
                 f"{name} is given {len(values)} times for {len(paths)} recordings. "
                 "Give it once for each, in the same order."
             )
@@ -90,7 +91,7 @@ def _from_recordings(paths: Sequence[Path], options: Options) -> xr.Dataset:
             if math.isclose(
                 new.frequency.item(), earlier.frequency.item(), rel_tol=_SAME_FREQUENCY
             ):
-                raise ValueError(
+                raise InputError(
                     f"{other} and {path} are both at {new.frequency.item():g} Hz. "
                     "Give one recording for each frequency."
                 )
@@ -108,7 +109,7 @@ def _from_recordings(paths: Sequence[Path], options: Options) -> xr.Dataset:
 
 def _require_same_size(path: Path, shape: Any, other: Path, other_shape: Any) -> None:
     if tuple(shape) != tuple(other_shape):
-        raise ValueError(
+        raise InputError(
             f"{path} has {shape[1]} × {shape[0]} pixels and {other} has {other_shape[1]} × "
             f"{other_shape[0]}. Give recordings of the same view."
         )
@@ -117,10 +118,10 @@ def _require_same_size(path: Path, shape: Any, other: Path, other_shape: Any) ->
 def _rows(path: Path, index: int, options: Options) -> xr.Dataset:
     start = options.start_times[index] if options.start_times else None
     if path.is_file() and is_irbis(path):
-        raise ValueError(f"{path} holds phases already. Give it to `coatwave invert`.")
+        raise InputError(f"{path} holds phases already. Give it to `coatwave invert`.")
     with options.open(path) as recording:
         if recording.count < 2:
-            raise ValueError(f"{path} holds one frame. Give the folder with the whole series.")
+            raise InputError(f"{path} holds one frame. Give the folder with the whole series.")
         frequency = options.frequencies[index] if options.frequencies else _found(recording)
         wave, flags, image = _against_light(recording, frequency, start, options)
     if options.references:
@@ -143,7 +144,7 @@ def _rows(path: Path, index: int, options: Options) -> xr.Dataset:
 def _found(recording: Recording) -> float:
     frequency = find_frequency(recording)
     if frequency is None:
-        raise ValueError(
+        raise InputError(
             f"{recording.name}: no periodic signal here, in {recording.count} frames over "
             f"{np.ptp(recording.times):.3g} s. If there is a faint one, give its --frequency."
         )
@@ -173,8 +174,8 @@ def _against_light(
     patch = options.patch and rectangle_mask(options.patch, recording.shape, "--patch")
     try:
         phases, flags = referred(wave, patch, light_phase, light_std)
-    except ValueError as error:
-        raise ValueError(f"{recording.name}: at {frequency:g} Hz {error}") from None
+    except InputError as error:
+        raise InputError(f"{recording.name}: at {frequency:g} Hz {error}") from None
     accuracy = LOCK_IN_ACCURACY * (1 if start is not None else 2.5)
     return replace(phases, common_std=math.hypot(phases.common_std, accuracy)), flags, wave.mean
 
@@ -194,9 +195,9 @@ def _lock_in(
             skipped = np.searchsorted(times, first)
             lock_in.add(frames[skipped:], times[skipped:])
         return lock_in.result()
-    except ValueError as error:
+    except InputError as error:
         problem = str(error).removeprefix(f"{recording.name}: ")
-        raise ValueError(f"{recording.name}: {problem}") from None
+        raise InputError(f"{recording.name}: {problem}") from None
 
 
 def _from_raw_frames(paths: Sequence[Path], options: Options) -> xr.Dataset:
@@ -206,13 +207,13 @@ def _from_raw_frames(paths: Sequence[Path], options: Options) -> xr.Dataset:
         or len(options.references) > 1
         or (options != Options(references=options.references, skip=options.skip))
     ):
-        raise ValueError(
+        raise InputError(
             "A run file of coatwave holds all of its frequencies and times. Give it alone, with "
             "no options but --skip and one --reference from `coatwave reference`."
         )
     old = runs.load(paths[0])
     if not has_raw(paths[0]):
-        raise ValueError(f"{paths[0]} has no raw frames. A sweep stores them with --keep-frames.")
+        raise InputError(f"{paths[0]} has no raw frames. A sweep stores them with --keep-frames.")
     timing = parse(RigFile, old.attrs["rig"], paths[0]).timing
     correction = Correction(options.references[0] if options.references else None)
     wanted = [(frequency, 1) for frequency in np.unique(old.requested_frequency)]

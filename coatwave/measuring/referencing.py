@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from _coatwave_errors import InputError
 from acquisition import Timing
 from coatwave.analysis.maps import check_analysis
 from coatwave.config.recipe import Recipe
@@ -180,7 +181,7 @@ class Correction:
             present = ", ".join(f"{frequency:g}" for frequency in self._stored.frequency.values)
             problems.insert(0, f"its frequencies are {present} Hz, without {', '.join(lacking)} Hz")
         if problems:
-            raise ValueError(
+            raise InputError(
                 f"{self._name} does not fit this recipe and rig: {'; '.join(problems)}. "
                 "Measure a new one with `coatwave reference`."
             )

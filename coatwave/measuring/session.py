@@ -12,6 +12,7 @@ import xarray as xr
 
 import inversion
 import processing
+from _coatwave_errors import InputError
 from acquisition import Block, Burst, DeviceError, FrameCounts, Station, Step
 from coatwave.config.recipe import Recipe, named_masks
 from coatwave.config.regions import rectangle_mask
@@ -113,7 +114,7 @@ class Session:
         light_std = 2 * math.pi * frequency * burst.start_std
         try:
             phases, flags = referred(wave, self.patch, light_phase, light_std)
-        except ValueError as error:
+        except InputError as error:
             raise DeviceError(f"at {frequency:g} Hz {error}") from None
         return Measured(step.frequency, harmonic, frequency, phases, flags, wave.mean, burst.counts)
 
@@ -180,10 +181,10 @@ def _check_frequencies(recipe: Recipe, steps: Sequence[Step], frame_rate: float)
             processing.check_frequency(
                 step.frequency, frame_rate, step.duration, step.waveform, recipe.sweep.harmonics
             )
-        except ValueError as error:
+        except InputError as error:
             problems.append(f"{recipe.origin}, sweep, frequencies: {error}")
     if problems:
-        raise ValueError("\n".join(problems))
+        raise InputError("\n".join(problems))
 
 
 def with_progress(

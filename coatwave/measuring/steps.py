@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from acquisition import CameraInfo, Step
 from coatwave.analysis.observations import used_frequencies
 from coatwave.config.recipe import Recipe
@@ -60,7 +61,7 @@ def _planned(setup: Setup) -> Forecast:
     recipe, table = setup.recipe, setup.table
     choice = choose(setup, table.duration, table.precision, live=is_for_monitor(recipe))
     if choice.unreached and table.precision:
-        raise ValueError(
+        raise InputError(
             f"{recipe.origin}, sweep: {advice.unreached(choice.unreached, table.precision)} "
             "Or give a duration instead."
         )

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from _coatwave_errors import InputError
 from coatwave.analysis.maps import analyse
 from coatwave.config.recipe import Recipe
 from coatwave.config.rig import Rig
@@ -38,7 +39,7 @@ def sweep(
     path = Path(out)
     run = earlier_part(path, resume, overwrite)
     if isinstance(reference, str | PathLike) and Path(reference).resolve() == path.resolve():
-        raise ValueError(f"{path} is the reference. Give the run another name.")
+        raise InputError(f"{path} is the reference. Give the run another name.")
     if resume and run is None:
         log.warning("There is no %s to resume, so the sweep starts afresh.", path)
     correction, spool = Correction(reference), Spool(path)
@@ -72,13 +73,13 @@ def sweep(
 def earlier_part(path: Path, resume: bool, overwrite: bool) -> xr.Dataset | None:
     """What an interrupted sweep has left, if it is to be resumed."""
     if resume and overwrite:
-        raise ValueError("Choose one of --resume and --overwrite.")
+        raise InputError("Choose one of --resume and --overwrite.")
     runs.require_run_path(path, overwrite or resume, "complete it with --resume, ")
     if not (resume and path.exists()):
         return None
     run = runs.load(path)
     if run.attrs.get("complete", 1):
-        raise ValueError(f"{path} is complete: there is nothing to resume. Choose another name.")
+        raise InputError(f"{path} is complete: there is nothing to resume. Choose another name.")
     return run
 
 
@@ -103,7 +104,7 @@ def _require_same_sweep(
     if run.attrs.get("reference_id") != attributes.get("reference_id"):
         problems.append("the reference is not the same")
     if problems:
-        raise ValueError(
+        raise InputError(
             f"{path} cannot be resumed: {'; '.join(problems)}. Go back to what it was started "
             "with, or start a new run."
         )

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from _coatwave_errors import InputError
 from acquisition.interrupts import signals_interrupt
 from coatwave.config.recipe import Recipe
 from coatwave.config.rig import Rig
@@ -49,7 +50,7 @@ def monitor(
     token = guards.token_for(host)
     login = None if opcua_port is None else guards.login_for(host)
     if opcua_port is not None and find_spec("asyncua") is None:
-        raise ValueError(f"OPC UA needs an extra. Run: {sys.executable} -m pip install asyncua")
+        raise InputError(f"OPC UA needs an extra. Run: {sys.executable} -m pip install asyncua")
     simulated = rig is None or rig.simulated
     board = Board(
         recipe, simulated=simulated, laser=bool(rig and rig.tables.source.kind == "laser")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any, Literal
 
+from _coatwave_errors import InputError
 from coatwave.analysis.judging import worst
 from coatwave.config.recipe import Recipe
 from coatwave.monitoring.alarms import Chart
@@ -125,7 +126,7 @@ class Board:
 
     def trigger(self, part_id: str | None) -> None:
         if part_id is not None and not (part_id.isprintable() and len(part_id) <= LONGEST_PART_ID):
-            raise ValueError(f"part_id must be one line of at most {LONGEST_PART_ID} characters.")
+            raise InputError(f"part_id must be one line of at most {LONGEST_PART_ID} characters.")
         with self._changed:
             state = self._state()
             if self.triggered and state == "measuring":

@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 
+from _coatwave_errors import InputError
 from acquisition.errors import DeviceError, SourceMayBeOn, causes
 from coatwave.analysis.judging import worst
 from coatwave.config.rig import Rig
@@ -57,7 +58,7 @@ class Gauge:
                             on_ready()
                             ready = True
                         self._measure(line, session)
-                except (DeviceError, ValueError) as error:
+                except (DeviceError, InputError) as error:
                     if not ready or any(isinstance(e, KeyboardInterrupt) for e in causes(error)):
                         raise
                     self._latch(error)
@@ -77,7 +78,7 @@ class Gauge:
                     line.measure()
                 else:
                     session.station.rest()
-        except (DeviceError, ValueError) as error:
+        except (DeviceError, InputError) as error:
             # Shown now, because closing a lost device may take many seconds.
             self._board.fail(str(error), session.station.lit)
             self._fault_shown = True

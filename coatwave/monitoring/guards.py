@@ -11,6 +11,8 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from _coatwave_errors import InputError
+
 TOKEN_VARIABLE = "COATWAVE_TOKEN"
 LOGIN_VARIABLES = ("COATWAVE_OPCUA_USER", "COATWAVE_OPCUA_PASSWORD")
 SHORTEST_TOKEN = 12
@@ -41,7 +43,7 @@ def token_for(host: str) -> str | None:
     if not token and is_loopback(host):
         return None
     if len(token) < SHORTEST_TOKEN or not token.isascii():
-        raise ValueError(
+        raise InputError(
             f"Serving on {host or 'every address'} needs a token of at least {SHORTEST_TOKEN} "
             f"ASCII characters. Put one in the environment variable {TOKEN_VARIABLE}."
         )
@@ -54,7 +56,7 @@ def login_for(host: str) -> tuple[str, str] | None:
     if user and password:
         return user, password
     if user or password or not is_loopback(host):
-        raise ValueError(
+        raise InputError(
             f"OPC UA on {host or 'every address'} needs a user name and a password. Put them in "
             f"the environment variables {' and '.join(LOGIN_VARIABLES)}."
         )

@@ -13,6 +13,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any, Self
 
+from _coatwave_errors import InputError
 from coatwave.monitoring.board import Record, timestamp
 from coatwave.outputs.spreadsheets import as_text
 from coatwave.writing import replacing, require_free
@@ -158,7 +159,7 @@ def _sole_writer(path: Path) -> Iterator[None]:
             lock.execute("PRAGMA journal_mode = OFF")
             lock.execute("BEGIN EXCLUSIVE")
         except sqlite3.OperationalError:
-            raise ValueError(
+            raise InputError(
                 f"{path} is in use by another monitor. Stop that one, or name another file "
                 "with --history."
             ) from None
@@ -170,16 +171,16 @@ def _explained(path: Path) -> Iterator[None]:
     try:
         yield
     except sqlite3.Error as error:
-        raise ValueError(
+        raise InputError(
             f"{path} cannot be used as a history ({error}). Name another file with --history."
         ) from None
 
 
 def _require_ours(file: sqlite3.Connection, path: Path) -> None:
     if file.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
-        raise ValueError(f"{path} is not a coatwave history. Name another file with --history.")
+        raise InputError(f"{path} is not a coatwave history. Name another file with --history.")
     if (version := file.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:
-        raise ValueError(
+        raise InputError(
             f"{path} has format version {version}, and this coatwave reads up to "
             f"{FORMAT_VERSION}. Upgrade coatwave."
         )
@@ -190,7 +191,7 @@ def read(
 ) -> list[Record]:
     """Oldest first: the results that follow `after` or, without it, the newest."""
     if not path.is_file():
-        raise ValueError(
+        raise InputError(
             f"{path}: no such history. Give --history, or --dry-run for a simulated one."
         )
     with _explained(path), closing(sqlite3.connect(path)) as file:
@@ -242,7 +243,7 @@ def _cell(value: Any) -> Any:
 
 def export_csv(path: Path, out: Path, overwrite: bool = False) -> None:
     if out.resolve() == path.resolve():
-        raise ValueError(f"{out} is the history itself. Give the table another name.")
+        raise InputError(f"{out} is the history itself. Give the table another name.")
     require_free(out, overwrite)
     with replacing(out) as draft, draft.open("wb") as file:
         file.writelines(csv_pieces(path))

@@ -8,6 +8,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from _coatwave_errors import InputError
 from coatwave.analysis.judging import LEAST_SOUND, flag_names
 from coatwave.analysis.summary import LayerMap, with_uncertainty
 from coatwave.monitoring.board import Board, Record
@@ -25,7 +26,7 @@ class View:
 
     def __post_init__(self) -> None:
         if self.kind not in _UNITS:
-            raise ValueError(f"view must be one of {', '.join(_UNITS)}.")
+            raise InputError(f"view must be one of {', '.join(_UNITS)}.")
 
     def layer(self, maps: Maps) -> LayerMap | None:
         shown = self.kind == "thickness" and self.index < len(maps.layers)

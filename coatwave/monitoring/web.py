@@ -17,6 +17,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 
+from _coatwave_errors import InputError
 from coatwave.monitoring import history
 from coatwave.monitoring.board import Board, Refused
 from coatwave.monitoring.guards import Guard
@@ -60,7 +61,7 @@ class Site:
             Route("/page/pixel", self._pixel),
             Route("/page/{name}", self._file),
         ]
-        failures = (HTTPException, ValueError, Refused, ClientDisconnect)
+        failures = (HTTPException, InputError, Refused, ClientDisconnect)
         return Starlette(routes=routes, exception_handlers=dict.fromkeys(failures, _error))
 
     def _file(self, request: Request) -> Response:
@@ -146,7 +147,7 @@ async def _error(request: Request, error: Exception) -> Response:
 def _number(request: Request, name: str, default: int = 0, most: int = 2**62) -> int:
     text = request.query_params.get(name, str(default))
     if not (text.isdecimal() and len(text) < 20 and int(text) <= most):
-        raise ValueError(f"{name} must be a whole number from 0 to {most}.")
+        raise InputError(f"{name} must be a whole number from 0 to {most}.")
     return int(text)
 
 
@@ -161,7 +162,7 @@ async def _part_id(request: Request) -> str | None:
         body += piece
         if len(body) > LONGEST_BODY:
             raise HTTPException(413, f"The body may have {LONGEST_BODY} bytes at most.")
-    wrong = ValueError('Send the part as UTF-8, as in {"part_id": "A-17"}, or send nothing.')
+    wrong = InputError('Send the part as UTF-8, as in {"part_id": "A-17"}, or send nothing.')
     try:
         text = body.decode("utf-8-sig").strip(" \t\r\n\0")  # a PLC pads its strings
         if text.startswith("{"):
@@ -182,7 +183,7 @@ def listen(host: str, port: int) -> socket.socket:
     try:
         listener = socket.create_server((host, port), family=family)
     except (OSError, OverflowError) as error:
-        raise ValueError(
+        raise InputError(
             f"Cannot serve on {host}, port {port} ({error}). Choose another port, or 0 for any "
             "free one, and an address of this PC as --host."
         ) from None

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from acquisition import Block, Burst, CameraInfo, DeviceError, FrameCounts, Step
 from acquisition.burst import LONGEST_FREEZE
 from coatwave.measuring.session import ATTEMPTS, Measured, Session
@@ -182,7 +183,7 @@ class Windows:
                     _with_shared_error(one, overall)
                     for one in self._session.results(step, burst, window.lock_in)
                 ]
-            except (ValueError, DeviceError) as error:  # too few frames, or a covered patch
+            except (InputError, DeviceError) as error:  # too few frames, or a covered patch
                 trouble = str(error).rstrip(".")
         self._spoilt = self._spoilt + schedule.hop if trouble else 0.0
         if self._spoilt >= ATTEMPTS * (step.settling + step.duration) - 1e-9:

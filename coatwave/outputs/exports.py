@@ -11,6 +11,7 @@ import numpy as np
 import tifffile
 import xarray as xr
 
+from _coatwave_errors import InputError
 from coatwave.analysis.judging import flag_names, readings
 from coatwave.analysis.summary import SIMULATED, layer_maps
 from coatwave.outputs.pictures import (
@@ -35,11 +36,11 @@ def export_run(run: xr.Dataset, path: Path, regions: bool = False) -> None:
     """The name's ending chooses the format."""
     ending = path.suffix.lower()
     if ending not in (".csv", ".tif", ".tiff", ".png"):
-        raise ValueError(f"{path}: the name must end in .csv, .tif or .png, which sets the format.")
+        raise InputError(f"{path}: the name must end in .csv, .tif or .png, which sets the format.")
     if regions and ending != ".csv":
-        raise ValueError(f"{path}: --regions writes a table. End the name in .csv.")
+        raise InputError(f"{path}: --regions writes a table. End the name in .csv.")
     if regions and "thickness" not in run:
-        raise ValueError("This run has no thickness yet. Run `coatwave invert`, or drop --regions.")
+        raise InputError("This run has no thickness yet. Run `coatwave invert`, or drop --regions.")
     if ending == ".png":
         write_whole(path, png(_figure(run)))
     elif ending != ".csv":

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from acquisition import Step
 from coatwave.config.recipe import Recipe
 from coatwave.config.sweep import Precision
@@ -34,7 +35,7 @@ class Choice:
     unreached: dict[str, float] = field(default_factory=dict)
 
 
-class _TooShort(ValueError):
+class _TooShort(InputError):
     pass
 
 
@@ -53,8 +54,8 @@ def choose(
         if duration is not None:
             return Choice(_best_in(setup, _overall_loss(setup), duration, live))
         return Choice(_in_usual_time(setup, live))
-    except ValueError as error:
-        raise ValueError(f"{setup.recipe.origin}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{setup.recipe.origin}: {error}") from None
 
 
 def fewest_of(setup: Setup, steps: Sequence[Step]) -> Forecast:

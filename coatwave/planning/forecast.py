@@ -172,7 +172,7 @@ class Forecast:
 
 
 def check_step(setup: Setup, step: Step) -> None:
-    """Raise ValueError, with a remedy, where the lock-in would refuse it."""
+    """Raise InputError, with a remedy, where the lock-in would refuse it."""
     harmonics = setup.table.harmonics
     _variance_factor(step, setup.figures.frame_rate, harmonics, harmonics[0])
 

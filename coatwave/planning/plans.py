@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tomlkit
 
+from _coatwave_errors import InputError
 from coatwave.analysis.observations import used_frequencies
 from coatwave.config.recipe import Recipe
 from coatwave.config.rig import RigFile
@@ -74,7 +75,7 @@ def make_plan(
 def _in_equal_time(own: Forecast, live: bool) -> Choice | None:
     try:
         return choose(own.setup, own.seconds, None, live=live)
-    except ValueError:  # a sweep with a spare frequency needs longer than the recipe's
+    except InputError:  # a sweep with a spare frequency needs longer than the recipe's
         return None
 
 
@@ -87,12 +88,12 @@ def _own_sweep(setup: Setup) -> tuple[Forecast | None, list[str]]:
     for step in steps:
         try:
             check_step(setup, step)
-        except ValueError as error:
+        except InputError as error:
             refusals.append(error)
     try:
         measured = np.outer([step.frequency for step in steps], table.harmonics).ravel()
         left_out = np.flatnonzero(~used_frequencies(setup.recipe, measured))
-    except ValueError as error:
+    except InputError as error:
         refusals.append(error)
     if refusals:
         return None, [f"The recipe's sweep would be refused: {error}" for error in refusals]

@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
+from _coatwave_errors import InputError
 from coatwave.writing import replacing, require_free
 from inversion import Flag
 from processing.reference import PhaseMap
@@ -100,7 +101,7 @@ def with_provenance(run: xr.Dataset, content: Content, attributes: Mapping[str, 
 
 def require_run_path(path: Path, overwrite: bool, other_way: str = "") -> None:
     if path.suffix.lower() in _OTHER_ENDINGS:
-        raise ValueError(
+        raise InputError(
             f"{path}: this command writes netCDF, so end the name in .nc. `coatwave export` and "
             "`coatwave report` make other formats from that."
         )
@@ -139,26 +140,26 @@ def load(path: str | PathLike[str], content: Content = "run") -> xr.Dataset:
     path = Path(path)
     maker = "`coatwave sweep`" if content == "run" else "`coatwave reference`"
     if not path.is_file():
-        raise ValueError(f"{path}: no such {content} file. {maker} writes one.")
+        raise InputError(f"{path}: no such {content} file. {maker} writes one.")
     try:
         with xr.open_dataset(path, engine="h5netcdf", phony_dims="sort") as opened:
             run = opened.load() if opened.nbytes <= MOST_BYTES else None
     except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise ValueError(
+        raise InputError(
             f"{path} is not a {content} file, or is damaged ({error}). {maker} writes one."
         ) from None
     if run is None:
-        raise ValueError(f"{path} holds more than {MOST_BYTES >> 30} GB of maps, the limit.")
+        raise InputError(f"{path} holds more than {MOST_BYTES >> 30} GB of maps, the limit.")
     found = run.attrs.get("content")
     if found is not None and run.attrs.get("format_version", 0) > FORMAT_VERSION:
-        raise ValueError(
+        raise InputError(
             f"{path} has format version {run.attrs['format_version']}, and this coatwave reads "
             f"up to {FORMAT_VERSION}. Upgrade coatwave."
         )
     if found != content:
         what = f"a {found} file" if found else "not from coatwave"
-        raise ValueError(f"{path} is {what}. Give a {content} file, as {maker} writes it.")
+        raise InputError(f"{path} is {what}. Give a {content} file, as {maker} writes it.")
     for name in ("phase", "phase_std", "amplitude", "phase_common_std", "signal_flags"):
         if name not in run:
-            raise ValueError(f"{path} has lost its variable {name}. Use the original file.")
+            raise InputError(f"{path} has lost its variable {name}. Use the original file.")
     return run

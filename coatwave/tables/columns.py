@@ -15,6 +15,7 @@ from itertools import islice
 from os import PathLike
 from pathlib import Path
 
+from _coatwave_errors import InputError
 from coatwave.tables import cells
 from coatwave.tables.cells import ANGLE, FREQUENCY, LENGTH, Units, name_key
 from coatwave.tables.sheets import Cell, Row, Sheet, read_sheets
@@ -99,16 +100,16 @@ class Table:
             raise self.error(row, column, "is too large. Correct it")
         return float(f"{value * size:.14g}")  # 1.1 kHz and 1100 Hz are the same float
 
-    def error(self, row: Row, column: Column, problem: str) -> ValueError:
+    def error(self, row: Row, column: Column, problem: str) -> InputError:
         """`problem` goes on from the cell's value, as in "is negative. Correct it"."""
         value = self.text(row, column)
         shown = repr(value[:60]) if value else "the empty cell"
-        return ValueError(
+        return InputError(
             f"{self.origin}, line {row.line}, column {column.heading!r}: {shown} {problem}."
         )
 
-    def heading_error(self, problem: str) -> ValueError:
-        return ValueError(f"{self.origin}, line {self.heading_line}: {problem}.")
+    def heading_error(self, problem: str) -> InputError:
+        return InputError(f"{self.origin}, line {self.heading_line}: {problem}.")
 
     def _number(self, row: Row, column: Column, units: Units) -> cells.Number:
         text = self.text(row, column)
@@ -152,12 +153,12 @@ def read_table(path: str | PathLike[str], names: Iterable[str]) -> Table:
     """
     path, names = Path(path), list(names)
     if not path.is_file():
-        raise ValueError(f"{path}: no such file. Check the name and the folder.")
+        raise InputError(f"{path}: no such file. Check the name and the folder.")
     try:
         sheet, heading = _find_headings(read_sheets(path), names)
         rows = [row for row in sheet.rows() if row.line > heading.line]
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}.") from None
     origin = str(path) if sheet.name is None else f"{path}, sheet {sheet.name!r}"
     rows = [row for row in rows if row.cells != heading.cells and not _is_remark(row)]
     unit_row = rows[0] if rows and _holds_units(rows[0]) else Row(0, ())
@@ -181,7 +182,7 @@ def _find_headings(sheets: Sequence[Sheet], names: Sequence[str]) -> tuple[Sheet
         top: list[Row] = []
         try:
             top.extend(islice(sheet.rows(), MOST_TITLE_ROWS + 1))
-        except ValueError as error:  # which may come of the wrong delimiter
+        except InputError as error:  # which may come of the wrong delimiter
             failures.append(error)
         if top and score(row := max(top, key=score)):
             candidates.append((score(row), sheet, row))
@@ -189,11 +190,11 @@ def _find_headings(sheets: Sequence[Sheet], names: Sequence[str]) -> tuple[Sheet
         if failures:
             raise failures[0]
         expected = ", ".join(repr(name) for name in names[:3])
-        raise ValueError(f"no row of headings was found. Add one, with names such as {expected}")
+        raise InputError(f"no row of headings was found. Add one, with names such as {expected}")
     most = max(count for count, _, _ in candidates)
     best = [(sheet, row) for count, sheet, row in candidates if count == most]
     if len(best) > 1 and best[0][0].name is not None:
-        raise ValueError(
+        raise InputError(
             f"the sheets {best[0][0].name!r} and {best[1][0].name!r} both hold such a table. "
             "Hide all but one, or join them"
         )
@@ -226,7 +227,7 @@ def _check_shape(table: Table, width: int) -> None:
         # Cells would slip into the wrong columns: between spaces, an empty one leaves no trace.
         too_many = table.delimiter in (",", " ") and len(row.cells) > width
         if too_many or (table.delimiter == " " and len(row.cells) < width):
-            raise ValueError(
+            raise InputError(
                 f"{table.origin}, line {row.line}: there are {len(row.cells)} cells under {width} "
                 "headings. Separate the columns by semicolons if a cell is empty, or has a comma "
                 "or a space."

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from _coatwave_errors import InputError
 from coatwave.config.quantities import FREQUENCY as POSSIBLE_FREQUENCY
 from coatwave.run import runs
 from coatwave.tables.cells import split_number
@@ -86,19 +87,19 @@ def load_phase_images(paths: Sequence[Path], convention: Convention) -> xr.Datas
     found: dict[float, tuple[Path, np.ndarray]] = {}
     for path in paths:
         if not path.is_file():
-            raise ValueError(f"{path}: no such file. Check the name and the folder.")
+            raise InputError(f"{path}: no such file. Check the name and the folder.")
         if not is_irbis(path):
-            raise ValueError(
+            raise InputError(
                 f"{path} is not an IRBIS phase image, and only those can be given several at "
                 "once. Give one run file or one table."
             )
         if convention.radians:
-            raise ValueError(f"{path} states its own unit. Drop --radians.")
+            raise InputError(f"{path} states its own unit. Drop --radians.")
         image = read_irbis(path)
         for frequency, (other, phase) in found.items():
             if frequency == image.frequency or phase.shape != image.phase.shape:
                 fault = "the same frequency" if frequency == image.frequency else "different sizes"
-                raise ValueError(
+                raise InputError(
                     f"{other} and {path} have {fault}. Give one image of the same view for each "
                     "frequency."
                 )
@@ -124,7 +125,7 @@ def noise_is_known(run: xr.Dataset) -> bool:
 
 def _referenced(run: xr.Dataset, path: Path) -> xr.Dataset:
     if run.attrs.get("phase_reference") == "relative":
-        raise ValueError(
+        raise InputError(
             f"{path} holds relative phases: nothing tells when the light peaked, so they give no "
             "thickness. Run `coatwave demodulate` again with a reference patch in view, a "
             "reference recording or the start time of the modulation."
@@ -180,7 +181,7 @@ def _table_run(path: Path, convention: Convention) -> xr.Dataset:
     samples = sorted({entry.sample for entry in entries}, key=_natural)
     frequencies = sorted({entry.frequency for entry in entries})
     if len(samples) > MOST_SAMPLES or len(frequencies) > MOST_FREQUENCIES:
-        raise ValueError(
+        raise InputError(
             f"{table.origin} has {len(samples)} samples and {len(frequencies)} frequencies. The "
             f"limits are {MOST_SAMPLES} and {MOST_FREQUENCIES}. Split the table."
         )

@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from _coatwave_errors import InputError
 from processing.text import decode, warn_of_code_page
 
 MOST_BYTES = 10 << 20
@@ -51,9 +52,9 @@ def read_sheets(path: Path) -> list[Sheet]:
     with path.open("rb") as file:
         data = file.read(MOST_BYTES + 1)
     if len(data) > MOST_BYTES:
-        raise ValueError(f"the file is larger than {MOST_BYTES >> 20} MB, the limit. Split it")
+        raise InputError(f"the file is larger than {MOST_BYTES >> 20} MB, the limit. Split it")
     if data.startswith(_OLD_EXCEL):
-        raise ValueError("this is an old or password-protected workbook. Save it as .xlsx or CSV")
+        raise InputError("this is an old or password-protected workbook. Save it as .xlsx or CSV")
     if data.startswith(b"PK\x03\x04"):
         return _workbook_sheets(data)
     text = decode(data)
@@ -88,7 +89,7 @@ def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]
             yield done + 1, cells
             done = reader.line_num
     except csv.Error:
-        raise ValueError(
+        raise InputError(
             f'line {done + 1} has a quote (") that is not closed, or a cell that is far too long. '
             "Mend that line"
         ) from None
@@ -103,7 +104,7 @@ def _tidy_rows(records: Iterable[tuple[int, Iterable[Cell]]]) -> Iterator[Row]:
             cells.pop()
         rows += bool(cells)
         if rows > MOST_ROWS or count > MOST_CELLS:
-            raise ValueError(
+            raise InputError(
                 f"there are more than {MOST_ROWS} rows or {MOST_CELLS} cells, the limit. "
                 "Split the table"
             )
@@ -133,7 +134,7 @@ def _workbook_sheets(data: bytes) -> list[Sheet]:
     except Exception:  # openpyxl passes on whatever its parsers raise
         raise _damaged() from None
     if not fits:
-        raise ValueError(
+        raise InputError(
             f"the workbook unpacks to more than {MOST_UNPACKED_BYTES >> 20} MB, the limit. "
             "Save the table alone"
         )
@@ -166,5 +167,5 @@ def _workbook_cell(cell: Any, typed: Any) -> Cell:
     return float(cell.value) if is_number else str(cell.value)
 
 
-def _damaged() -> ValueError:
-    return ValueError("this is not an xlsx workbook, or is damaged. Save it again as .xlsx or CSV")
+def _damaged() -> InputError:
+    return InputError("this is not an xlsx workbook, or is damaged. Save it again as .xlsx or CSV")

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from inversion.calibration.fit import Sample, Solution, search, solve
 from inversion.diagnosis import Cause, Diagnosis, diagnose
 from inversion.model import with_scaled_properties
@@ -38,7 +39,7 @@ def require_our_convention(guess: Stack, samples: Sequence[Sample], found: Solut
     if others[reverse, eighths] < badness(found) / 3:
         steps = ["their sign is reversed"] * reverse
         steps += [f"45° are {'added' if eighths > 0 else 'taken off'}"] * abs(eighths)
-        raise ValueError(
+        raise InputError(
             f"the phases fit this stack only if {' and '.join(steps)}. Here a lag is negative, "
             "and a thick homogeneous sample has phase 0"
         )

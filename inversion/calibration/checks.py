@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtri, fdtri, stdtrit
 
+from _coatwave_errors import InputError
 from inversion.calibration.fit import Sample, Solution, solve
 from inversion.stack import Stack
 
@@ -130,7 +131,7 @@ def _noise_verdict(
 ) -> tuple[float, float, float]:
     """The factor on the noise, the systematic misfit and the caution, as in `Screened`."""
     if not noise_known and judge.freedom < _FEWEST_SPARE:
-        raise ValueError(
+        raise InputError(
             f"too few samples: {len(judge.residual)} phases leave nothing over to estimate their "
             "noise from. Add samples or frequencies, or state the phases' uncertainty"
         )

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from _coatwave_errors import InputError
 from inversion.beam import substrate_diffusivity
 from inversion.calibration.fit import GUESS_STD, Sample, Solution, solve
 from inversion.properties import properties_of
@@ -43,14 +44,14 @@ def held_from_the_start(stack: Stack, hold: Collection[str]) -> dict[str, str]:
     known = list(dict.fromkeys([*unknowns(stack), *properties_of(stack)]))
     for name in hold:
         if name not in known:
-            raise ValueError(f"there is no property {name!r} to hold; there are {', '.join(known)}")
+            raise InputError(f"there is no property {name!r} to hold; there are {', '.join(known)}")
     held = dict.fromkeys(hold, _AS_ASKED)
     if is_free(stack):
         held.setdefault(_SCALE, "it is that of air")
     elif not any(name.endswith(".effusivity") for name in hold):
         held[_SCALE] = "phase sees ratios of effusivities, so one of them must be given"
     if not set(unknowns(stack)) - set(held):
-        raise ValueError("every property is held, so there is nothing to calibrate; hold fewer")
+        raise InputError("every property is held, so there is nothing to calibrate; hold fewer")
     return held
 
 
@@ -69,7 +70,7 @@ def hold_the_unseen(
             shown.append(index)
     signal = np.square(full.points.whiten(full.points.phase[:, None])).sum() - full.chi_square
     if not shown or set(scales(guess)) <= set(held) or signal < _FAINTEST:
-        raise ValueError(
+        raise InputError(
             "the phases do not follow the thickness: they are too noisy, or the frequencies do "
             "not suit these layers. `coatwave plan` chooses frequencies"
         )

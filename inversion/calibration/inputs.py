@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from _coatwave_errors import InputError
 from inversion.calibration.fit import Sample
 from inversion.fit import MOST_FREQUENCIES
 from inversion.model import checked_frequencies
@@ -29,29 +30,29 @@ def samples_from_arrays(
     hertz, phase = checked_frequencies(frequencies), _real("phases", phases)
     known, layers = _real("thicknesses", thicknesses), len(stack.fitted)
     if not layers:
-        raise ValueError("no layer has bounds; give bounds to each layer that is to be measured")
+        raise InputError("no layer has bounds; give bounds to each layer that is to be measured")
     if phase.ndim != 2 or phase.shape[1] != len(hertz):
-        raise ValueError(
+        raise InputError(
             f"phases must have the shape (sample, frequency) with {len(hertz)} frequencies, "
             f"not {phase.shape}"
         )
     if known.shape not in ((len(phase), layers), (len(phase),) if layers == 1 else None):
-        raise ValueError(
+        raise InputError(
             f"thicknesses must have the shape (sample, fitted layer), here {(len(phase), layers)}, "
             f"not {known.shape}"
         )
     if (np.abs(phase[np.isfinite(phase)]) > 4 * math.pi).any():
-        raise ValueError("phases must be in radians; numpy.radians converts degrees")
+        raise InputError("phases must be in radians; numpy.radians converts degrees")
     noise = _spread("phase_std", _STAND_IN_NOISE if phase_std is None else phase_std, phase.shape)
     if (noise[np.isfinite(phase)] <= 0).any():
-        raise ValueError("phase_std must be positive, in radians; use NaN where there is no data")
+        raise InputError("phase_std must be positive, in radians; use NaN where there is no data")
     std = _real("thickness_std", 0.0 if thickness_std is None else thickness_std)
     if layers == 1 and std.ndim == 1:
         std = std[:, None]
     known = known.reshape(len(phase), layers)
     std = _spread("thickness_std", std, known.shape)
     if not (np.isfinite(std) & (std >= 0)).all():
-        raise ValueError("thickness_std must be 0 or more, in metres")
+        raise InputError("thickness_std must be 0 or more, in metres")
     return [
         Sample(
             str(index),
@@ -74,7 +75,7 @@ def relative_spread(std: NDArray, thickness: NDArray) -> NDArray:
 
 def _real(name: str, values: ArrayLike) -> NDArray:
     if np.iscomplexobj(values):
-        raise ValueError(f"{name} must be real; numpy.angle gives the phase of a complex signal")
+        raise InputError(f"{name} must be real; numpy.angle gives the phase of a complex signal")
     return np.ma.asarray(values, float).filled(np.nan)
 
 
@@ -83,20 +84,20 @@ def _spread(name: str, values: ArrayLike, shape: tuple[int, ...]) -> NDArray:
     try:
         return np.broadcast_to(array, shape)
     except ValueError:
-        raise ValueError(f"{name} of shape {array.shape} does not broadcast to {shape}") from None
+        raise InputError(f"{name} of shape {array.shape} does not broadcast to {shape}") from None
 
 
 def check_samples(stack: Stack, samples: Sequence[Sample]) -> list[str]:
     """Refuses samples that cannot calibrate the stack. Returns warnings."""
     if len(samples) < 2:
-        raise ValueError(
+        raise InputError(
             f"too few samples: a calibration needs at least 2 of different thickness, and has "
             f"{len(samples)}. Six that span the range to be measured are a good start"
         )
     frequencies = np.unique(np.concatenate([sample.frequencies for sample in samples]))
     phases = sum(sample.phase.size for sample in samples)
     if len(samples) > MOST_SAMPLES or len(frequencies) > MOST_FREQUENCIES or phases > MOST_PHASES:
-        raise ValueError(
+        raise InputError(
             f"a calibration takes up to {MOST_SAMPLES} samples, {MOST_FREQUENCIES} frequencies and "
             f"{MOST_PHASES} phases, not {len(samples)}, {len(frequencies)} and {phases}; use fewer"
         )
@@ -105,7 +106,7 @@ def check_samples(stack: Stack, samples: Sequence[Sample]) -> list[str]:
     known = np.array([sample.thickness for sample in samples])
     alike = known.max(axis=0) <= (1 + _ALIKE) * known.min(axis=0)
     if alike.all():
-        raise ValueError(
+        raise InputError(
             f"the samples are all alike, within {100 * _ALIKE:g} % in thickness, so nothing shows "
             "that the model follows a change. Add thinner and thicker ones"
         )
@@ -124,16 +125,16 @@ def check_samples(stack: Stack, samples: Sequence[Sample]) -> list[str]:
 
 def _check_one(stack: Stack, sample: Sample) -> None:
     if not (np.isfinite(sample.phase) & np.isfinite(sample.noise)).any():
-        raise ValueError(f"sample {sample.name} has no phase at any frequency; leave it out")
+        raise InputError(f"sample {sample.name} has no phase at any frequency; leave it out")
     for layer, known, spread in zip(stack.fitted, sample.thickness, sample.spread, strict=True):
         assert layer.bounds is not None
         if not 0 <= known <= 100 * layer.bounds[1]:
-            raise ValueError(
+            raise InputError(
                 f"sample {sample.name}: {known:g} m is no thickness of {layer.name!r}, whose "
                 f"bounds end at {layer.bounds[1]:g} m; give thicknesses in metres"
             )
         if spread > 1:
-            raise ValueError(
+            raise InputError(
                 f"sample {sample.name}: the uncertainty of {layer.name!r} exceeds its thickness; "
                 "check its unit"
             )

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from _coatwave_errors import InputError
 from inversion.calibration import causes
 from inversion.calibration.checks import Screened, screen
 from inversion.calibration.choice import held_from_the_start, hold_the_unseen, scales, unknowns
@@ -134,7 +135,7 @@ def _on_the_fit(
     """Warnings, or else the refusal of a fit that is too poor to use."""
     found, warnings = screened.solution, []
     if found.rms > _WORST_MISFIT or (found.astray and screened.misfit):
-        raise ValueError(
+        raise InputError(
             f"the model cannot fit these samples: it misses their phases by "
             f"{math.degrees(found.rms):.2g}° RMS. "
             f"{causes.likely_cause(guess, screened.samples, found, held)}"

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from _coatwave_errors import InputError
 from inversion.kernel.layout import ROUNDING, VARIANT_STEP, Grid, Model
 from inversion.kernel.rings import ring_weights, spread_samples
 from inversion.model import wave_responses, waves_in, with_scaled_properties
@@ -71,13 +72,13 @@ def _variants(stack: Stack) -> tuple[list[Stack], NDArray]:
         return [stack], np.empty(0)
     covariance = np.array(known.covariance, float)
     if covariance.shape != (len(known.properties),) * 2 or not np.isfinite(covariance).all():
-        raise ValueError(
+        raise InputError(
             "the calibration's covariance must have a row and a column of numbers for each of "
             f"{', '.join(known.properties)}; calibrate again"
         )
     variances, axes = np.linalg.eigh(covariance)
     if variances[0] < -1e-3 * variances[-1]:
-        raise ValueError("the calibration's covariance has a negative variance; calibrate again")
+        raise InputError("the calibration's covariance has a negative variance; calibrate again")
     pairs = [
         with_scaled_properties(stack, dict(zip(known.properties, step * axis, strict=True)))
         for axis in axes.T[variances > 0]

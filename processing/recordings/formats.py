@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from processing.recordings import arrays, cedip, flir, folder, images, telops
 from processing.recordings.recording import Contents, Recording, Unreadable, log, naming
 
@@ -41,7 +42,7 @@ def open_recording(
     path = Path(path)
     suffix = path.suffix.lower()
     if frame_rate is not None and not 0 < frame_rate < math.inf:
-        raise ValueError(f"--frame-rate must be a positive number of frames/s, not {frame_rate}.")
+        raise InputError(f"--frame-rate must be a positive number of frames/s, not {frame_rate}.")
     with ExitStack() as files, naming(path):
         path.stat()
         if path.is_dir():

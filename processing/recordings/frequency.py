@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from _coatwave_errors import InputError
 from processing.basis import Basis
 from processing.recordings.recording import Recording
 
@@ -66,7 +67,7 @@ def _clock(recording: Recording) -> _Clock:
     times = recording.times - recording.times[0]
     steps = np.diff(times)
     if not steps.min() > 0 or times[-1] > 20 * len(times) * np.median(steps):
-        raise ValueError(f"{recording.name}: its times are too uneven to search. Give --frequency.")
+        raise InputError(f"{recording.name}: its times are too uneven to search. Give --frequency.")
     # The mean over single steps, since the median of coarse timestamps is off by their rounding.
     interval = float(steps[steps < 1.5 * np.median(steps)].mean())
     return _Clock(times, np.round(times / interval).astype(int), interval)

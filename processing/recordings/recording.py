@@ -10,6 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from _coatwave_errors import InputError
+
 MOST_PIXELS = 1 << 25  # in one frame
 MOST_FRAMES = 20_000_000
 _BLOCK_PIXELS = 1 << 23
@@ -38,7 +40,7 @@ class Recording:
         """From a (time, y, x) array or HDF5 dataset, whose file stays the caller's to close."""
         times = np.asarray(times, float)
         if len(frames.shape) != 3 or times.shape != frames.shape[:1]:
-            raise ValueError(f"{name}: frames of {frames.shape} do not go with {len(times)} times.")
+            raise InputError(f"{name}: frames of {frames.shape} do not go with {len(times)} times.")
         shape = (frames.shape[1], frames.shape[2])
         return cls(name, shape, times, lambda start, stop: frames[start:stop], saturation, unit)
 
@@ -62,21 +64,21 @@ class Recording:
         self.close()
 
 
-class Unreadable(ValueError):
+class Unreadable(InputError):
     """What is wrong with a file, in words for its user. `naming` adds the file's name."""
 
 
 @contextmanager
 def naming(name: object) -> Iterator[None]:
-    """Turn whatever a damaged file provokes in a reader into a ValueError that names it."""
+    """Turn whatever a damaged file provokes in a reader into a InputError that names it."""
     try:
         yield
     except Unreadable as error:
-        raise ValueError(f"{name}: {error}") from None
+        raise InputError(f"{name}: {error}") from None
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-        raise ValueError(f"{name}: cannot be opened ({error.strerror}).") from None
+        raise InputError(f"{name}: cannot be opened ({error.strerror}).") from None
     except Exception as error:
-        raise ValueError(
+        raise InputError(
             f"{name}: is damaged, cut short, or not what its name says ({error}). "
             "Copy or export it again."
         ) from error

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from _coatwave_errors import InputError
 from simulators.instruments.channel import Channel
 from simulators.signal import Signal
 
@@ -47,7 +48,7 @@ class Instrument(ABC):
 
     def __init__(self, model: str, channels: list[Channel], wiring: Wiring) -> None:
         if not 1 <= wiring.channel <= len(channels):
-            raise ValueError(f"The {model} has no channel {wiring.channel}.")
+            raise InputError(f"The {model} has no channel {wiring.channel}.")
         self.model = model
         self.channels = dict(enumerate(channels, start=1))
         self.transcript: list[tuple[str, str | None]] = []

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Literal
 
+from _coatwave_errors import InputError
 from simulators.instruments.instrument import Instrument, Wiring
 from simulators.instruments.keysight import Keysight
 from simulators.instruments.rigol import Rigol
@@ -50,7 +51,7 @@ def serve(
     of the frame pulses that the other channel starts, or a rate of 0 when it is stopped.
     """
     if model not in MODELS:
-        raise ValueError(f"No simulated generator {model!r}. Use one of: {', '.join(MODELS)}.")
+        raise InputError(f"No simulated generator {model!r}. Use one of: {', '.join(MODELS)}.")
     make, channels = MODELS[model]
     ohms = {"high": math.inf, "50 ohm": 50.0}[load]
     instrument = make(model, Wiring(channel, ohms, on_signal, on_trigger, on_clock), channels)

@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from acquisition.devices import Timing
 from simulators.producer import payload
 from simulators.producer.description import describe, find_registers
@@ -273,7 +274,7 @@ class VirtualCamera:
 
     def _encode(self, pixels: np.ndarray, time: float, incomplete: bool) -> list[bytes]:
         if pixels.shape != self.shape:
-            raise ValueError(f"The sensor has the shape {self.shape}, not {pixels.shape}.")
+            raise InputError(f"The sensor has the shape {self.shape}, not {pixels.shape}.")
         x, y, width, height = (
             int(self.nodes.get(name, 0)) for name in ("OffsetX", "OffsetY", "Width", "Height")
         )
