@@ -1,6 +1,7 @@
 """Averages over pixels. The complex signal is averaged: angles wrap, and noise biases them."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Pooled = tuple[np.ndarray, np.ndarray, np.ndarray]  # amplitude, phase, phase_std
 
@@ -30,6 +31,19 @@ def pool(amplitude: np.ndarray, phase: np.ndarray, phase_std: np.ndarray) -> Poo
     """The mean wave over the last axis, whose noise is independent. NaN pixels are left out."""
     terms = _terms(amplitude, phase, phase_std)
     return _from_sums(*(term.sum(axis=-1, dtype=float) for term in terms))
+
+
+def shared_variance(mask: np.ndarray, row_std: ArrayLike, column_std: ArrayLike) -> np.ndarray:
+    """What rows and columns add, in rad², to the variance that `pool` gives a region's phase.
+
+    `mask` is (y, x). The stds are those of a PhaseMap, as numbers or one for each frequency. They
+    are part of each pixel's noise already, so a lone pixel gains nothing.
+    """
+    pixels = max(int(np.count_nonzero(mask)), 1)
+    in_columns, in_rows = (np.count_nonzero(mask, axis=axis).astype(float) for axis in (0, 1))
+    row_pairs, column_pairs = (counts @ (counts - 1) for counts in (in_rows, in_columns))
+    added = np.square(row_std) * row_pairs + np.square(column_std) * column_pairs
+    return np.asarray(added / pixels**2)
 
 
 def bin_waves(amplitude: np.ndarray, phase: np.ndarray, phase_std: np.ndarray, size: int) -> Pooled:
