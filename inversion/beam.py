@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from inversion.materials import AIR_DIFFUSIVITY
+from inversion.materials import AIR_DIFFUSIVITY, GAS_EFFUSIVITY, METAL_EFFUSIVITY
 from inversion.stack import Stack, Substrate
 
 FARTHEST = 200  # beam radii from the axis; the quadrature's size grows with distance
@@ -16,9 +16,9 @@ def substrate_diffusivity(substrate: Substrate) -> float:
     """As stated, or else from the heat capacity per volume that is usual at this effusivity."""
     if substrate.diffusivity is not None:
         return substrate.diffusivity
-    if substrate.effusivity < 20:
+    if substrate.effusivity < GAS_EFFUSIVITY:
         return AIR_DIFFUSIVITY
-    capacity = 3.0e6 if substrate.effusivity > 5000 else 1.6e6  # J/(m³ K): metals; plastics, glass
+    capacity = 3.0e6 if substrate.effusivity > METAL_EFFUSIVITY else 1.6e6  # J/(m³ K)
     return (substrate.effusivity / capacity) ** 2
 
 

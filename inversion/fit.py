@@ -10,6 +10,7 @@ from inversion.model import checked_distance, checked_frequencies
 from inversion.stack import Layer, Stack, Substrate
 
 MOST_FREQUENCIES = 1000
+MOST_FITTED_LAYERS = 6
 
 
 @dataclass(frozen=True)
@@ -43,14 +44,14 @@ def invert(
     data. Under a beam, `distance` (...) is each pixel's from the axis in metres, by default 0.
     """
     # Importing numba takes a good part of a second, which only a fit should cost.
-    from inversion.kernel import layout, tables, tiles
+    from inversion.kernel import layout, tiles
 
     hertz = checked_frequencies(frequencies)
     layers = len(stack.fitted)
-    if not 1 <= layers <= tables.MOST_FITTED_LAYERS:
+    if not 1 <= layers <= MOST_FITTED_LAYERS:
         raise InputError(
             f"{layers or 'no'} layers have bounds; give bounds to each layer whose thickness is "
-            f"to be fitted, from 1 to {tables.MOST_FITTED_LAYERS} of them"
+            f"to be fitted, from 1 to {MOST_FITTED_LAYERS} of them"
         )
     phase = _checked_phase(phase, len(hertz))
     std = _checked_std(phase_std, phase)

@@ -8,6 +8,8 @@ from _coatwave_errors import InputError
 from inversion.stack import AIR_EFFUSIVITY
 
 AIR_DIFFUSIVITY = 2.1e-5  # m²/s
+GAS_EFFUSIVITY = 20.0  # below this a material is a gas
+METAL_EFFUSIVITY = 5000.0  # above this it is a metal
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,18 @@ class Material:
     diffusivity: float  # m²/s
     effusivity: float  # W s^½ / (m² K)
     source: str
+
+    @property
+    def spreads(self) -> dict[str, float]:
+        """How far real materials of this name lie from these values: 1σ, as a share.
+
+        Pigments and fillers move a resin's far more than alloying moves a metal's.
+        """
+        if self.effusivity < GAS_EFFUSIVITY:
+            return {"diffusivity": 0.0, "effusivity": 0.0}
+        if self.effusivity > METAL_EFFUSIVITY:
+            return {"diffusivity": 0.2, "effusivity": 0.1}
+        return {"diffusivity": 0.35, "effusivity": 0.3}
 
 
 def _design_values(entry: str, density: float, conductivity: float, heat: float) -> Material:

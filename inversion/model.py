@@ -6,23 +6,30 @@ Phase is the angle of the response: 0 for a thick homogeneous sample, negative f
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from _coatwave_errors import InputError
-from inversion import beam
+from inversion import beam, conduction
 from inversion.materials import AIR_DIFFUSIVITY
-from inversion.properties import properties_of, with_properties
+from inversion.properties import values_of, with_properties
 from inversion.stack import AIR_EFFUSIVITY, Stack
 
+_STEP = 1e-5  # relative, of central differences; it leaves errors near 1e-10
 _VALUES_AT_ONCE = 200_000  # bounds the memory that a beam's sum over wavenumbers takes
 
 
 @dataclass(frozen=True)
 class Waves:
-    """What the recursion needs apart from thickness, for each frequency and radial wavenumber."""
+    """The media of a stack at each frequency and radial wavenumber.
 
+    The air's admittance holds the surface loss, and the substrate's the back of a sheet.
+    """
+
+    frequency: NDArray  # Hz: (frequency, 1)
+    wavenumber: NDArray  # 1/m: (wavenumber) or (frequency, wavenumber)
     sigma: NDArray  # 1/m, complex: (medium, frequency, wavenumber), from air to substrate
     admittance: NDArray  # in units of that of the air and the top material under even light
 
@@ -85,7 +92,6 @@ def property_slopes(
 
     Names are those of `inversion.properties`; the rest is as for `response_and_slope`.
     """
-    step = 1e-5  # leaves errors near 1e-10 rad
 
     def at(changes: dict[str, float]) -> NDArray:
         changed = with_scaled_properties(stack, changes)
@@ -94,14 +100,13 @@ def property_slopes(
     if not names:
         return np.empty((0, *at({}).shape))
     with np.errstate(invalid="ignore"):
-        turns = [np.angle(at({name: step}) / at({name: -step})) for name in names]
-    return np.array(turns) / (2 * step)
+        turns = [np.angle(at({name: _STEP}) / at({name: -_STEP})) for name in names]
+    return np.array(turns) / (2 * _STEP)
 
 
 def with_scaled_properties(stack: Stack, changes: dict[str, float]) -> Stack:
     """The stack with these amounts added to the natural logarithms of its properties."""
-    values = {"substrate.diffusivity": beam.substrate_diffusivity(stack.substrate)}
-    values |= properties_of(stack)
+    values = {name: value for name, value in values_of(stack).items() if 0 < value < math.inf}
     for name in changes:
         if name not in values:
             raise InputError(f"no property {name!r} in this stack; it has {', '.join(values)}")
@@ -124,78 +129,34 @@ def checked_distance(distance: ArrayLike) -> NDArray:
 
 def waves_in(stack: Stack, frequencies: NDArray, wavenumbers: NDArray) -> Waves:
     """Wavenumbers (1/m) are one list, or one for each frequency; 0 is even light."""
+    values, wave = values_of(stack), (frequencies[:, None], wavenumbers)
     media = [(AIR_DIFFUSIVITY, AIR_EFFUSIVITY)]
     media += [(layer.diffusivity, layer.effusivity) for layer in stack.layers]
-    media += [(beam.substrate_diffusivity(stack.substrate), stack.substrate.effusivity)]
+    media += [(values["substrate.diffusivity"], stack.substrate.effusivity)]
     diffusivity, effusivity = np.array(media).T[:, :, None, None]
-    i_omega = 2j * np.pi * frequencies[:, None]
-    # Heat that spreads sideways makes a medium seem more effusive.
-    spread = np.sqrt(1 + diffusivity * wavenumbers**2 / i_omega)
-    return Waves(
-        sigma=np.sqrt(i_omega / diffusivity) * spread,
-        admittance=effusivity / (effusivity[0] + effusivity[1]) * spread,
-    )
+    sigma, admittance = conduction.medium(diffusivity, effusivity, *wave)
+    admittance[0] = conduction.air_admittance(values, *wave)
+    admittance[-1] = conduction.substrate_admittance(values, *wave)
+    unit = (effusivity[0] + effusivity[1]) * np.sqrt(2j * np.pi * wave[0])
+    return Waves(*wave, sigma, admittance / unit)
 
 
-def wave_responses(stack: Stack, waves: Waves, thickness: NDArray) -> NDArray:
+def wave_responses(stack: Stack, waves: Waves, thickness: NDArray, slopes: bool = True) -> NDArray:
     """Each wave's response, then its derivative by each fitted thickness.
 
     Takes (fitted layer, sample) and gives (1 + fitted layer, frequency, wavenumber, sample).
     """
-    sigma, admittance = waves.sigma[1:, ..., None], waves.admittance[..., None]
-    reflection = (admittance[:-1] - admittance[1:]) / (admittance[:-1] + admittance[1:])
-    reflection[0] *= -1  # the surface is met from below
-    gain = 1 / (admittance[0] + admittance[1])
-    values = np.empty((1 + len(thickness), *gain.shape[:2], thickness.shape[1]), complex)
-    if not stack.layers:
-        values[0] = gain
-        return values
-    rows = iter(thickness)
-    depths = [next(rows) if layer.bounds else layer.thickness for layer in stack.layers]
-
-    gamma = reflection[-1]
-    gamma_slopes: list[NDArray] = []  # by the thickness of each layer below, top first
-    for j in range(len(depths) - 1, 0, -1):
-        decay = np.exp(-2 * sigma[j] * depths[j])
-        echo = gamma * decay
-        with np.errstate(invalid="ignore"):
-            inverse = 1 / (1 + reflection[j] * echo)
-        chain = (1 - reflection[j] ** 2) * inverse**2
-        gamma_slopes = [-2 * sigma[j] * echo * chain] + [s * decay * chain for s in gamma_slopes]
-        gamma = (reflection[j] + echo) * inverse
-
-    decay = np.exp(-2 * sigma[0] * depths[0])
-    echo = gamma * decay
-    direct, mirrored, direct_slope, mirrored_slope = _heating(
-        sigma[0], depths[0], decay, stack.layers[0].penetration_depth
-    )
-    with np.errstate(invalid="ignore"):
-        inverse = 1 / (1 - reflection[0] * echo)
-    value = (direct + gamma * mirrored) * inverse
-    by_top = direct_slope + gamma * mirrored_slope - 2 * sigma[0] * echo * reflection[0] * value
-    by_gamma = mirrored + value * reflection[0] * decay
-    slopes = [by_top] + [by_gamma * slope for slope in gamma_slopes]
-    values[0] = gain * value
-    fitted = (slope for slope, layer in zip(slopes, stack.layers, strict=True) if layer.bounds)
-    for row, slope in enumerate(fitted, 1):
-        values[row] = gain * inverse * slope
+    wave = waves.frequency[..., None], waves.wavenumber[..., None]
+    at = partial(conduction.measured_wave, stack, values_of(stack), *wave)
+    shape = (*waves.sigma.shape[1:], thickness.shape[1])
+    values = np.empty((1 + slopes * len(thickness), *shape), complex)
+    with np.errstate(invalid="ignore"):  # a NaN thickness, from a dead pixel, stays NaN
+        values[0] = at(list(thickness))
+        for row in range(len(values) - 1):
+            step = _STEP * stack.fitted[row].thickness * np.eye(len(thickness))[:, row, None]
+            thinner, thicker = np.maximum(thickness - step, 0), thickness + step
+            values[1 + row] = (at(list(thicker)) - at(list(thinner))) / (thicker - thinner)[row]
     return values
-
-
-def _heating(
-    sigma: NDArray, depth: NDArray | float, decay: NDArray, penetration_depth: float | None
-) -> tuple[NDArray | float, NDArray, NDArray | float, NDArray]:
-    """The absorbed light's wave at the surface: straight up, and by way of the layer's bottom.
-
-    Then the derivatives of both by the layer's thickness.
-    """
-    if penetration_depth is None:
-        return 1.0, decay, 0.0, -2 * sigma * decay
-    absorption = 1 / penetration_depth
-    from_bottom = np.exp(-(absorption + sigma) * depth)
-    direct = (absorption + sigma * from_bottom) / (absorption + sigma)
-    mirrored = (absorption * decay - sigma * from_bottom) / (absorption - sigma)
-    return direct, mirrored, -sigma * from_bottom, sigma * (from_bottom - 2 * mirrored)
 
 
 def _under_beam(

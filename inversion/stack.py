@@ -1,12 +1,15 @@
 """The sample: layers on a substrate. All values are SI."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from _coatwave_errors import InputError
+from inversion.terms import EFFECTS
 
 AIR_EFFUSIVITY = 5.5  # W s^½ / (m² K)
+
+ByName = Mapping[str, float] | Iterable[tuple[str, float]]
 
 
 def _require_positive(owner: str, **values: float | None) -> None:
@@ -44,16 +47,20 @@ class Layer:
 
 @dataclass(frozen=True)
 class Substrate:
-    """What lies under the layers, taken as thermally thick. Under a free foil it is air."""
+    """What lies under the layers. Under a free foil it is air."""
 
     name: str
     effusivity: float  # W s^½ / (m² K)
     _: KW_ONLY
-    diffusivity: float | None = None  # m²/s; matters only under a finite beam
+    diffusivity: float | None = None  # m²/s; matters in a sheet, and under a beam
+    thickness: float | None = None  # m, of a sheet with air behind it; None is thermally thick
 
     def __post_init__(self) -> None:
         _require_positive(
-            f"substrate {self.name!r}", effusivity=self.effusivity, diffusivity=self.diffusivity
+            f"substrate {self.name!r}",
+            effusivity=self.effusivity,
+            diffusivity=self.diffusivity,
+            thickness=self.thickness,
         )
 
 
@@ -82,12 +89,23 @@ class Stack:
     _: KW_ONLY
     beam_radius: float | None = None  # m, 1/e² of a Gaussian beam; None is wide, even light
     calibrated: Calibrated | None = None
+    effects: ByName = ()  # the sizes of those in `inversion.terms.EFFECTS` that are stated
+    uncertainties: ByName = ()  # 1σ of stated terms, by their full names; the others are exact
+    reference_sample: "Stack | None" = None  # on which the reference's effects act
 
     def __post_init__(self) -> None:
         if isinstance(self.layers, Layer):
             raise InputError("layers must be a list, also of one layer")
         object.__setattr__(self, "layers", tuple(self.layers))
         _require_positive("stack", beam_radius=self.beam_radius)
+        for field in ("effects", "uncertainties"):  # a stack is the key to its tables
+            pairs = tuple(sorted((k, float(v)) for k, v in dict(getattr(self, field)).items()))
+            object.__setattr__(self, field, pairs)
+        for name, size in self.stated_effects.items():
+            if name not in EFFECTS:
+                raise InputError(f"there is no effect {name!r}; there are {', '.join(EFFECTS)}")
+            if not 0 <= size < math.inf:
+                raise InputError(f"{name} must be zero or a positive number, not {size}")
         names = [layer.name for layer in self.layers]
         for layer in self.layers:
             if names.count(layer.name) > 1:
@@ -97,6 +115,17 @@ class Stack:
                 raise InputError(f"layer {layer.name!r}: only the top layer can be translucent")
 
     @property
+    def stated_effects(self) -> dict[str, float]:
+        return dict(self.effects)
+
+    @property
+    def reference(self) -> "Stack":
+        return self.reference_sample or BLACK_PLASTIC
+
+    @property
     def fitted(self) -> tuple[Layer, ...]:
         """The layers whose thickness is measured."""
         return tuple(layer for layer in self.layers if layer.bounds is not None)
+
+
+BLACK_PLASTIC = Stack([], Substrate("black plastic", 564.4, diffusivity=1.017e-7))  # PMMA

@@ -11,13 +11,13 @@ import tomlkit
 from _coatwave_errors import InputError
 from coatwave.config.calibration import settled_values
 from coatwave.config.recipe import Recipe
+from coatwave.config.terms import written
 from coatwave.config.toml import read_text
 from coatwave.run import runs
 from inversion import Stack
 from inversion.properties import properties_of
 
 _HEADER = re.compile(r"\s*\[\[?\s*([A-Za-z_]\w*)")
-_UNITS = {"diffusivity": (1e6, "mm^2/s"), "beam_radius": (1e3, "mm")}
 
 
 def load_guess(path: Path) -> Recipe:
@@ -42,15 +42,6 @@ def _calibration_lines(lines: Sequence[str]) -> set[int]:
         if inside and not line.lstrip().startswith("#"):
             found.add(number)
     return found
-
-
-def written(name: str, value: float) -> str | float:
-    """A property as a recipe states it."""
-    key = name.rpartition(".")[2]
-    if key == "effusivity":
-        return float(f"{value:.7g}")
-    scale, unit = _UNITS.get(key, (1e6, "um"))
-    return f"{value * scale:.7g} {unit}"
 
 
 def with_truth(text: str, truth: Mapping[str, float]) -> str:

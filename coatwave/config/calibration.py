@@ -10,7 +10,8 @@ from _coatwave_errors import InputError
 from coatwave.config.quantities import Limit
 from coatwave.config.toml import Table
 from inversion import Calibrated, Stack
-from inversion.properties import properties_of
+from inversion.properties import SHEET, properties_of
+from inversion.terms import EFFECTS
 
 _REMEDY = "Undo the change, run `coatwave calibrate` again, or delete [calibration]"
 _ROUNDING = 1e-5  # by which a value may differ from the one recorded
@@ -18,7 +19,7 @@ _ROUNDING = 1e-5  # by which a value may differ from the one recorded
 
 def settled_values(stack: Stack) -> dict[str, float]:
     """All that a calibration depends on, in SI and top first."""
-    values = properties_of(stack)
+    values = {k: v for k, v in properties_of(stack).items() if k != SHEET and k not in EFFECTS}
     if stack.beam_radius is None:
         values.pop("substrate.diffusivity", None)
     held = [layer for layer in stack.layers if layer.bounds is None]

@@ -16,8 +16,10 @@ from coatwave.config.quantities import Frequency, Length
 from coatwave.config.regions import TOTAL, RegionTable, ToleranceTable
 from coatwave.config.stack import LayerTables, SubstrateTable
 from coatwave.config.sweep import SweepTable
+from coatwave.config.terms import EffectsTable, Stated, stated
 from coatwave.config.toml import Count, Table, Version, parse, read_text
 from inversion import Stack
+from inversion.fit import MOST_FITTED_LAYERS
 from inversion.properties import with_properties
 
 MOST_REGIONS = 200
@@ -47,9 +49,10 @@ class FitTable(Table):
 
 class RecipeFile(Table):
     format_version: Version = 1
-    beam_radius: Length | None = None
+    beam_radius: Annotated[Stated, stated("beam_radius")] | None = None
     layer: Annotated[LayerTables, Field(min_length=1)]
     substrate: SubstrateTable
+    effects: EffectsTable = EffectsTable()
     sweep: SweepTable | None = None  # a recipe for phase tables needs none
     reference: ReferenceTable = ReferenceTable()
     fit: FitTable = FitTable()
@@ -60,11 +63,19 @@ class RecipeFile(Table):
     dry_run: DryRunTable = DryRunTable()
 
     def stack(self) -> Stack:
+        effects = self.effects.sizes()
+        uncertainties = {name: size.std for name, size in effects.items()}
+        uncertainties["beam_radius"] = self.beam_radius.std if self.beam_radius else 0.0
+        uncertainties |= self.substrate.uncertainties("substrate")
+        for table in self.layer:
+            uncertainties |= table.uncertainties(table.name)
         return Stack(
             [table.build() for table in self.layer],
             self.substrate.build(),
             beam_radius=self.beam_radius,
             calibrated=self.calibration.build() if self.calibration else None,
+            effects=effects,
+            uncertainties={name: std for name, std in uncertainties.items() if std},
         )
 
     @model_validator(mode="after")
@@ -73,6 +84,11 @@ class RecipeFile(Table):
         if not stack.fitted:
             raise InputError(
                 'no layer is fitted. Give one bounds, as in bounds = ["10 um", "200 um"]'
+            )
+        if len(stack.fitted) > MOST_FITTED_LAYERS:
+            raise InputError(
+                f"{len(stack.fitted)} layers have bounds, and a fit takes {MOST_FITTED_LAYERS}. "
+                "Hold the others by removing their bounds"
             )
         regions = [region.name for region in self.region]
         for name in regions:

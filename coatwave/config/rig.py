@@ -23,6 +23,7 @@ from coatwave.config.quantities import (
     Temperature,
     Voltage,
 )
+from coatwave.config.terms import EffectsTable
 from coatwave.config.toml import Rectangle, Table, Version, parse, read_text
 
 LAMP_TIME_CONSTANT = 0.1  # s, of a halogen filament
@@ -117,6 +118,7 @@ class RigFile(Table):
     generator: GeneratorTable = GeneratorTable()
     source: SourceTable
     timing: TimingTable = TimingTable()
+    effects: EffectsTable = EffectsTable()
 
     @property
     def least_settling(self) -> float:

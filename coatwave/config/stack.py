@@ -5,11 +5,13 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from _coatwave_errors import InputError
-from coatwave.config.quantities import Diffusivity, Effusivity, Length, Limit
+from coatwave.config.quantities import Limit
+from coatwave.config.terms import Stated, stated
 from coatwave.config.toml import Name, Table
 from inversion import Layer, Substrate, material
 
 MOST_LAYERS = 8
+_CLEAR = 1.0  # m, the penetration depth of a coat that absorbs no light
 
 
 def _in_the_table(name: str) -> str:
@@ -25,14 +27,22 @@ class MaterialTable(Table):
 
     name: Name
     material: MaterialName | None = None
-    diffusivity: Diffusivity | None = None
-    effusivity: Effusivity | None = None
+    diffusivity: Annotated[Stated, stated("diffusivity")] | None = None
+    effusivity: Annotated[Stated, stated("effusivity")] | None = None
 
     def find(self, key: str) -> float | None:
         value = getattr(self, key)
         if value is None and self.material is not None:
             value = getattr(material(self.material), key)
         return value
+
+    def uncertainties(self, owner: str) -> dict[str, float]:
+        """1σ by each term's full name: as typed after ±, or the named material's spread."""
+        found = {key: value.std for key, value in self if isinstance(value, Stated)}
+        if self.material is not None:
+            spreads = material(self.material).spreads
+            found = {key: share * self.require(key) for key, share in spreads.items()} | found
+        return {f"{owner}.{key}": std for key, std in found.items() if std}
 
     def require(self, key: str) -> float:
         value = self.find(key)
@@ -42,15 +52,20 @@ class MaterialTable(Table):
 
 
 class LayerTable(MaterialTable):
-    thickness: Length
+    thickness: Annotated[Stated, stated("thickness")]
     bounds: tuple[Limit, Limit] | None = None
-    penetration_depth: Length | None = None
+    penetration_depth: Annotated[Stated, stated("penetration_depth")] | None = None
+    clear: Annotated[bool, Field(strict=True)] = False  # the light is absorbed beneath it
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
         if self.name.lower() in ("total", "substrate"):
             raise InputError(f"the name {self.name!r} has a meaning of its own. Choose another")
+        if self.clear and self.penetration_depth is not None:
+            raise InputError("is clear and also has a penetration_depth. Keep one of them")
         if self.bounds is not None:
+            if self.thickness.std:
+                raise InputError("has bounds, so its thickness is measured. Leave out the ±")
             low, high = self.bounds
             if low >= high:
                 raise InputError("bounds are the wrong way round. Write [thinnest, thickest]")
@@ -69,13 +84,13 @@ class LayerTable(MaterialTable):
             bounds=self.bounds,
             diffusivity=self.require("diffusivity"),
             effusivity=self.require("effusivity"),
-            penetration_depth=self.penetration_depth,
+            penetration_depth=_CLEAR if self.clear else self.penetration_depth,
         )
 
 
 class SubstrateTable(MaterialTable):
     name: Name = "substrate"
-    thickness: Length | None = None  # only to tell whether it is thermally thick
+    thickness: Annotated[Stated, stated("thickness")] | None = None  # of a sheet
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -84,7 +99,10 @@ class SubstrateTable(MaterialTable):
 
     def build(self) -> Substrate:
         return Substrate(
-            self.name, self.require("effusivity"), diffusivity=self.find("diffusivity")
+            self.name,
+            self.require("effusivity"),
+            diffusivity=self.find("diffusivity"),
+            thickness=self.thickness,
         )
 
 

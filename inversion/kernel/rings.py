@@ -102,4 +102,4 @@ def _least_squares(basis: NDArray, targets: NDArray) -> NDArray:
 def _sampled(stack: Stack, frequency: float, wavenumbers: NDArray, samples: NDArray) -> NDArray:
     """Responses (sample, wavenumber)."""
     waves = waves_in(stack, np.array([frequency]), wavenumbers)
-    return wave_responses(stack, waves, samples)[0, 0].T
+    return wave_responses(stack, waves, samples, slopes=False)[0, 0].T

@@ -16,7 +16,6 @@ _CELL_SLACK = 1.2  # a cell's corners only sample its extent
 
 # By the number of fitted layers: the grid's step in ln(thickness), and its most nodes per layer.
 _GRID_SIZES = {1: (0.035, 400), 2: (0.2, 40), 3: (0.3, 13), 4: (0.4, 6), 5: (0.5, 5), 6: (0.5, 4)}
-MOST_FITTED_LAYERS = max(_GRID_SIZES)
 
 
 @lru_cache(maxsize=16)

@@ -1,0 +1,49 @@
+"""The one table of the model's terms. Recipe keys, calibration, budget and report follow from it.
+
+A term's full name is its key, after its owner's name if it has one: "paint.diffusivity",
+"substrate.thickness", "surface_loss".
+"""
+
+from dataclasses import dataclass
+
+REFERENCE = "reference_"  # before an effect's key, it means that effect on the reference sample
+
+
+@dataclass(frozen=True)
+class Term:
+    meaning: str
+    unit: str  # SI, as pint spells it
+    shown: tuple[float, str]  # how many of the unit that people see make the SI unit, and its name
+    limits: tuple[float, float]  # what is physically possible
+    usual: float  # on an everyday part
+
+
+_MICRONS, _PERCENT, _LOSS = (1e6, "um"), (100.0, "%"), (1.0, "W/(m^2 K)")
+
+# A property is positive, and is uncertain by a factor.
+PROPERTIES = {
+    "diffusivity": Term("diffusivity", "m^2/s", (1e6, "mm^2/s"), (1e-9, 2e-3), 1.2e-7),
+    "effusivity": Term("effusivity", "W*s^0.5/(m^2*K)", (1.0, ""), (1.0, 1e5), 600.0),
+    "penetration_depth": Term("length", "m", _MICRONS, (1e-9, 1.0), 10e-6),
+    "thickness": Term("length", "m", _MICRONS, (1e-9, 1.0), 60e-6),
+    "beam_radius": Term("length", "m", (1e3, "mm"), (1e-9, 1.0), 2e-3),
+}
+
+# What real parts, lamps and cameras add to the plain model. Each is 0 where it is absent.
+EFFECTS = {
+    "surface_loss": Term("surface loss", "W/(m^2*K)", _LOSS, (0.0, 1e3), 15.0),
+    "infrared_depth": Term("depth of emission", "m", _MICRONS, (0.0, 1e-3), 8e-6),
+    "clear_depth": Term("clear top coat", "m", _MICRONS, (0.0, 1e-2), 40e-6),
+    "roughness": Term("roughness", "m", _MICRONS, (0.0, 1e-3), 6e-6),
+    "contact_resistance": Term("contact resistance", "m^2*K/W", (1, "m^2 K/W"), (0.0, 1e-2), 4e-6),
+    "reflection": Term("reflection", "", _PERCENT, (0.0, 3.0), 0.05),
+    "glow": Term("glow", "", _PERCENT, (0.0, 3.0), 0.03),
+    "reference_surface_loss": Term("surface loss", "W/(m^2*K)", _LOSS, (0.0, 1e3), 15.0),
+    "reference_infrared_depth": Term("depth of emission", "m", _MICRONS, (0.0, 1e-3), 2e-6),
+    "reference_reflection": Term("reflection", "", _PERCENT, (0.0, 3.0), 0.02),
+    "reference_glow": Term("glow", "", _PERCENT, (0.0, 3.0), 0.01),
+}
+
+
+def term(name: str) -> Term:
+    return EFFECTS[name] if name in EFFECTS else PROPERTIES[name.rpartition(".")[2]]
