@@ -19,13 +19,9 @@ if TYPE_CHECKING:
         Source,
         SourceMayBeOn,
     )
-    from coatwave.analysis.judging import readings
-    from coatwave.analysis.maps import analyse
+    from coatwave.api import analyse, dry_run, readings, reference, sweep
     from coatwave.config.recipe import load_recipe
     from coatwave.config.rig import load_rig
-    from coatwave.measuring.dry_runs import dry_run
-    from coatwave.measuring.referencing import reference
-    from coatwave.measuring.sweeping import sweep
     from coatwave.monitoring import monitor
     from inversion import Flag, Layer, Stack, Substrate, invert, response
     from inversion.calibration.study import calibrate
@@ -62,14 +58,10 @@ __all__ = [
 _HOMES = {
     "_coatwave_errors": "InputError",
     "acquisition": "Camera CameraInfo DeviceError Frame Modulation Source SourceMayBeOn",
-    "coatwave.analysis.judging": "readings",
-    "coatwave.analysis.maps": "analyse",
+    "coatwave.api": "analyse dry_run readings reference sweep",
     "coatwave.config.recipe": "load_recipe",
     "coatwave.config.rig": "load_rig",
     "coatwave.monitoring": "monitor",
-    "coatwave.measuring.dry_runs": "dry_run",
-    "coatwave.measuring.referencing": "reference",
-    "coatwave.measuring.sweeping": "sweep",
     "inversion": "Flag Layer Stack Substrate invert response",
     "inversion.calibration.study": "calibrate",
     "processing": "demodulate",

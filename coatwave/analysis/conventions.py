@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-import xarray as xr
 
 from coatwave.analysis.observations import Observed, under_recipe
 from coatwave.analysis.unstated_noise import MOST_STD
 from coatwave.config.recipe import Recipe
-from coatwave.tables.phases import LEAST_STD, Convention, is_foreign, noise_is_known
+from coatwave.run import Run
+from coatwave.tables.phases import LEAST_STD, Convention
 from inversion import Flag
 
 _TILES = 16  # along an image's longer side
@@ -23,36 +23,41 @@ _MOSTLY_UNFIT = (
 
 
 def other_conventions(
-    runs: Sequence[xr.Dataset],
-) -> Iterator[tuple[Convention, list[xr.Dataset]]]:
+    runs: Sequence[Run],
+) -> Iterator[tuple[Convention, list[Run]]]:
     """Each other convention, with the runs as it would have read them. Ours stay as they are."""
-    foreign = [run for run in runs if is_foreign(run)]
-    if not foreign:
+    imported = [run for run in runs if run.provenance.is_imported]
+    if not imported:
         return
-    stated = Convention.of(foreign[0])
+    stated = Convention.of(imported[0])
     may_be_radians = all(
-        run.attrs.get("phase_unit") == "assumed"
-        and np.nanmax(np.abs(stated.from_model(run.phase.values))) < math.radians(6.3)
-        for run in foreign
+        run.provenance.phase_unit == "assumed"
+        and np.nanmax(np.abs(stated.from_model(run.phase))) < math.radians(6.3)
+        for run in imported
     )
     for radians, includes_45, lag_positive in product(
         {stated.radians, may_be_radians or stated.radians}, *[(False, True)] * 2
     ):
         if (other := Convention(lag_positive, includes_45, radians)) != stated:
-            yield other, [_read_as(run, stated, other) if is_foreign(run) else run for run in runs]
+            yield (
+                other,
+                [
+                    _read_as(run, stated, other) if run.provenance.is_imported else run
+                    for run in runs
+                ],
+            )
 
 
-def _read_as(run: xr.Dataset, stated: Convention, other: Convention) -> xr.Dataset:
-    phase = other.to_model(stated.from_model(run.phase.values) * _stretch(stated, other))
-    run = run.assign(phase=run.phase.copy(data=phase))
-    return run.assign_attrs(phase_convention=other.options)
+def _read_as(run: Run, stated: Convention, other: Convention) -> Run:
+    phase = other.to_model(stated.from_model(run.phase) * _stretch(stated, other))
+    return run.with_waves(phase=phase).noting(phase_convention=other.options)
 
 
 def _stretch(stated: Convention, other: Convention) -> float:
     return 180 / math.pi if other.radians and not stated.radians else 1.0
 
 
-def convention_advice(runs: Sequence[xr.Dataset], fits: Callable[[list[xr.Dataset]], bool]) -> str:
+def convention_advice(runs: Sequence[Run], fits: Callable[[list[Run]], bool]) -> str:
     """For runs that do not fit: the options under which `fits` says they do. Empty if none."""
     return _advice([other for other, changed in other_conventions(runs) if fits(changed)])
 
@@ -86,7 +91,7 @@ class _Trial:
     freedom: float
 
 
-def check_convention(recipe: Recipe, run: xr.Dataset) -> Finding:
+def check_convention(recipe: Recipe, run: Run) -> Finding:
     """Fit the recipe under every convention. One alone may fit well enough by chance."""
     stated = Convention.of(run)
     own = _trial(recipe, run)
@@ -101,7 +106,7 @@ def check_convention(recipe: Recipe, run: xr.Dataset) -> Finding:
     fitting = [other for other in gains if gains[other] >= best / 2 or own.freedom < 1]
     if not own.fits and fitting and (best > 2 or own.freedom < 1):
         return Finding(True, _advice(fitting))
-    if own.freedom < 1 and not own.fits and "sample" not in run.coords:
+    if own.freedom < 1 and not own.fits and run.is_image:
         # The rest of the image fits as any phase within the model's range would.
         return Finding(True, _MOSTLY_UNFIT)
     if own.freedom < 1:
@@ -114,14 +119,14 @@ def check_convention(recipe: Recipe, run: xr.Dataset) -> Finding:
     return Finding()
 
 
-def _trial(recipe: Recipe, run: xr.Dataset) -> _Trial:
+def _trial(recipe: Recipe, run: Run) -> _Trial:
     observed = _points(recipe, run)
     usable = np.isfinite(observed.phase)
     some = usable.any(axis=0)
     if not some.any():
         return _Trial(False, math.inf, 0)
     tolerance = np.full(usable.shape, MOST_STD / 2)
-    if noise_is_known(run):
+    if run.provenance.noise_is_known:
         tolerance = np.fmax(observed.noise, tolerance)
     fit = replace(observed, noise=tolerance, common=0 * observed.common).fit()
     freedom = usable.sum(axis=0)[some] - len(observed.stack.fitted)
@@ -131,9 +136,9 @@ def _trial(recipe: Recipe, run: xr.Dataset) -> _Trial:
     return _Trial(bool(failed.mean() < 0.5), float(np.median(misfit)), float(np.median(freedom)))
 
 
-def _points(recipe: Recipe, run: xr.Dataset) -> Observed:
+def _points(recipe: Recipe, run: Run) -> Observed:
     """A table's samples, or an image's tiles, in which noise no longer hides a misfit."""
     observed = under_recipe(recipe, run)[1]
-    if "sample" in run.coords:
+    if not run.is_image:
         return observed
     return observed.binned(min(math.ceil(max(observed.flags.shape) / _TILES), _TILES))

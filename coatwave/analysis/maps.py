@@ -1,13 +1,9 @@
 """A run's thickness maps and readings, from its phases and a recipe."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
-import xarray as xr
 
 from _coatwave_errors import InputError
-from coatwave.analysis.judging import Reading, limits, reading_variables, worst
+from coatwave.analysis.judging import limits
 from coatwave.analysis.mismatch import find_mismatch, thin_substrate
 from coatwave.analysis.observations import (
     Observed,
@@ -20,37 +16,35 @@ from coatwave.analysis.observations import (
 from coatwave.analysis.regions import Estimates, region_estimates, region_masks
 from coatwave.config.recipe import Recipe
 from coatwave.config.regions import TOTAL
-from coatwave.run import runs
+from coatwave.run import LayerMap, Provenance, Reading, Result, Run
 from inversion import Flag
 from processing.pooling import unbin
 
-_LAYERS = ("layer", *runs.IMAGE)
 
-
-def check_analysis(recipe: Recipe, frequencies: np.ndarray, attributes: Mapping[str, Any]) -> None:
+def check_analysis(recipe: Recipe, frequencies: np.ndarray, provenance: Provenance) -> None:
     """Raise now what `analyse` would raise once the measurement is over."""
     used_frequencies(recipe, frequencies)
-    require_real_calibration(recipe, attributes)
-    if stack_for(recipe, attributes).beam_radius is not None:
-        pixel_size(recipe, attributes)
+    require_real_calibration(recipe, provenance)
+    if stack_for(recipe, provenance).beam_radius is not None:
+        pixel_size(recipe, provenance)
 
 
-def require_real_calibration(recipe: Recipe, attributes: Mapping[str, Any]) -> None:
+def require_real_calibration(recipe: Recipe, provenance: Provenance) -> None:
     calibration = recipe.tables.calibration
-    if calibration is not None and calibration.simulated and not attributes.get("simulated"):
+    if calibration is not None and calibration.simulated and not provenance.simulated:
         raise InputError(
             f"{recipe.origin} was calibrated in a dry run, on made-up properties, and this "
             "measurement is real. Calibrate on real samples, or use the recipe from before."
         )
 
 
-def analyse(recipe: Recipe, run: xr.Dataset) -> xr.Dataset:
+def analyse(recipe: Recipe, run: Run) -> Run:
     """The run with thickness maps, flags and readings for this recipe, in place of any it had."""
-    require_real_calibration(recipe, run.attrs)
+    require_real_calibration(recipe, run.provenance)
     run, observed = under_recipe(recipe, run)
     observed, guess = with_guessed_substrate(observed)
     shape = observed.flags.shape
-    is_image = "sample" not in run.coords
+    is_image = run.is_image
     binning = recipe.tables.fit.binning if is_image else 1
     binned = observed.binned(binning)
     fit = binned.fit()
@@ -67,51 +61,23 @@ def analyse(recipe: Recipe, run: xr.Dataset) -> xr.Dataset:
     results = _readings(recipe, run, observed, maps, binning)
 
     names = [layer.name for layer in recipe.stack.fitted]
-    run = _without_results(run, names).assign_coords(layer=np.array(names, object))
-    run = run.assign(_map_variables(maps) | reading_variables(results))
-    if recipe.stack.calibrated is not None:
-        outside = unbin(fit.extrapolated, binning, shape).astype(np.uint8)
-        run["extrapolated"] = runs.quantity(runs.IMAGE, outside, "1", "outside calibrated range")
-    if run.attrs.get("recipe", recipe.text) != recipe.text:
-        run.attrs.setdefault("measured_with_recipe", run.attrs["recipe"])
-    verdict = worst(reading.verdict for reading in results)
-    return run.assign_attrs(
-        recipe=recipe.text,
-        binning=binning,
-        spare_frequencies=len(observed.frequencies) - len(names),
-        verdict=str(verdict or "none"),
-        advice=advice,
-        guess=guess,
-    )
-
-
-def _without_results(run: xr.Dataset, layers: list[str]) -> xr.Dataset:
-    stale = [name for name in run.variables if {"layer", "reading"} & set(run[name].dims)]
-    if "true_thickness" in run and len(run.true_thickness) == len(layers):
-        stale.remove("true_thickness")
-    return run.drop_vars([*stale, "extrapolated"], errors="ignore").copy()
-
-
-def _map_variables(maps: Estimates) -> dict[str, xr.Variable]:
-    variables = {
-        "flags": runs.flag_variable(runs.IMAGE, maps.flags[0], "0 where thickness is sound"),
-        "total_flags": runs.flag_variable(runs.IMAGE, maps.flags[-1], "0 where the total is sound"),
-    }
-    for suffix, values, meaning in (
-        ("", maps.thickness, "thickness"),
-        ("_std", maps.std, "uncertainty (1σ)"),
-        ("_systematic_std", maps.systematic, "calibration's part of the uncertainty"),
-    ):
-        values = values.astype(np.float32, copy=False)
-        variables[f"thickness{suffix}"] = runs.quantity(_LAYERS, values[:-1], "m", meaning)
-        variables[f"total_thickness{suffix}"] = runs.quantity(
-            runs.IMAGE, values[-1], "m", f"{meaning} of all fitted layers"
+    *layers, total = (
+        LayerMap(
+            name, maps.thickness[row], maps.std[row], maps.flags[row], None, maps.systematic[row]
         )
-    return variables
+        for row, name in enumerate([*names, TOTAL])
+    )
+    outside = unbin(fit.extrapolated, binning, shape) if recipe.stack.calibrated else None
+    spare = len(observed.frequencies) - len(names)
+    result = Result(tuple(layers), total, tuple(results), binning, spare, outside, advice, guess)
+    before = run.provenance
+    if before.recipe not in (None, recipe.text):
+        run = run.noting(measured_with_recipe=before.measured_with_recipe or before.recipe)
+    return run.noting(recipe=recipe.text).with_result(result)
 
 
 def _readings(
-    recipe: Recipe, run: xr.Dataset, observed: Observed, maps: Estimates, binning: int
+    recipe: Recipe, run: Run, observed: Observed, maps: Estimates, binning: int
 ) -> list[Reading]:
     layers = [layer.name for layer in recipe.stack.fitted]
     if len(layers) > 1:

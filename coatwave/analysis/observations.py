@@ -1,23 +1,20 @@
 """A run's phases, ready to be fitted with a recipe's stack."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import Any, Self
+from itertools import compress
+from typing import Self
 
 import numpy as np
-import xarray as xr
 
 from _coatwave_errors import InputError
 from coatwave.analysis import beam
-from coatwave.config.recipe import Recipe, ReferenceTable
-from coatwave.run import runs
+from coatwave.config.recipe import Recipe, reference_sample_in
+from coatwave.run import PhaseReference, Provenance, Run
 from inversion import Calibrated, Fit, Stack, invert
 from inversion.beam import substrate_diffusivity
 from inversion.sheets import is_free
 from processing.pooling import bin_sums, bin_waves, wrap
 
-REFERENCE_RECORDING = "reference recording"  # a run's `phase_reference`
 EXCLUDE_TOLERANCE = 2e-3  # a generator may round the frequency, and people round it too
 _GUESS_STD = 0.3  # relative; solids' heat capacities differ that much
 FARTHEST_RADII = 20  # from the beam's axis; beyond it pixels are left out
@@ -79,10 +76,10 @@ def used_frequencies(recipe: Recipe, frequencies: np.ndarray) -> np.ndarray:
     return used
 
 
-def stack_for(recipe: Recipe, attributes: Mapping[str, Any]) -> Stack:
+def stack_for(recipe: Recipe, provenance: Provenance) -> Stack:
     """The recipe's stack under the recipe's beam or, failing that, the rig's."""
-    if recipe.stack.beam_radius is None and attributes.get("beam_radius"):
-        return replace(recipe.stack, beam_radius=float(attributes["beam_radius"]))
+    if recipe.stack.beam_radius is None and provenance.beam_radius:
+        return replace(recipe.stack, beam_radius=provenance.beam_radius)
     return recipe.stack
 
 
@@ -101,8 +98,8 @@ def with_guessed_substrate(observed: Observed) -> tuple[Observed, str]:
     )
 
 
-def pixel_size(recipe: Recipe, attributes: Mapping[str, Any]) -> float:
-    size = recipe.tables.fit.pixel_size or attributes.get("pixel_size")
+def pixel_size(recipe: Recipe, provenance: Provenance) -> float:
+    size = recipe.tables.fit.pixel_size or provenance.pixel_size
     if not size:
         raise InputError(
             f"{recipe.origin}: an image under a beam needs the size of a pixel on the sample. "
@@ -111,71 +108,63 @@ def pixel_size(recipe: Recipe, attributes: Mapping[str, Any]) -> float:
     return float(size)
 
 
-def reference_sample(run: xr.Dataset, beam_radius: float | None) -> Stack | None:
+def reference_sample(run: Run, beam_radius: float | None) -> Stack | None:
     """The known sample that the run's reference was taken on."""
-    if "reference_recipe" not in run.attrs:
-        return None
-    return _reference_table(run.attrs["reference_recipe"]).stack(beam_radius)
+    text = run.provenance.reference_recipe
+    return None if text is None else replace(reference_sample_in(text), beam_radius=beam_radius)
 
 
-@lru_cache(maxsize=4)  # a monitor asks with every result
-def _reference_table(recipe_text: str) -> ReferenceTable:
-    return Recipe.from_text(recipe_text).tables.reference
-
-
-def beam_distances(recipe: Recipe, run: xr.Dataset, stack: Stack) -> np.ndarray | None:
+def beam_distances(recipe: Recipe, run: Run, stack: Stack) -> np.ndarray | None:
     """Point data is on the axis, and needs none."""
-    if stack.beam_radius is None or "sample" in run.coords:
+    if stack.beam_radius is None or not run.is_image:
         return None
-    bright = run.illumination if "illumination" in run else run.amplitude.sortby("frequency")[-1]
+    bright = (
+        run.amplitude[run.frequencies.argmax()] if run.illumination is None else run.illumination
+    )
     try:
-        centre = recipe.tables.fit.beam_centre or beam.find_centre(bright.values)
+        centre = recipe.tables.fit.beam_centre or beam.find_centre(bright)
     except InputError as error:
         raise InputError(f"{recipe.origin}: {error}") from None
-    return beam.distances(bright.shape, centre, pixel_size(recipe, run.attrs))
+    return beam.distances(bright.shape, centre, pixel_size(recipe, run.provenance))
 
 
-def under_recipe(recipe: Recipe, run: xr.Dataset) -> tuple[xr.Dataset, Observed]:
+def under_recipe(recipe: Recipe, run: Run) -> tuple[Run, Observed]:
     """The run with its reference sample modelled under the recipe's beam, and what to fit."""
-    stack = stack_for(recipe, run.attrs)
+    stack = stack_for(recipe, run.provenance)
     distance = beam_distances(recipe, run, stack)
     too_far = None
     if distance is not None and stack.beam_radius is not None:
         too_far = distance > FARTHEST_RADII * stack.beam_radius
         distance = np.minimum(distance, FARTHEST_RADII * stack.beam_radius)
-    if run.attrs.get("phase_reference") == REFERENCE_RECORDING:
+    if run.provenance.phase_reference == PhaseReference.RECORDING:
         # A recording comes with no recipe, so this one says what its known sample was.
-        run = run.assign_attrs(reference_recipe=recipe.text, reference_beam_radius=0.0)
+        run = run.noting(reference_recipe=recipe.text, reference_beam_radius=0.0)
     run = _with_reference_model(run, stack.beam_radius, distance)
-    used = used_frequencies(recipe, run.frequency.values)
-    kept = run if used.all() else run.isel(frequency=used)
+    used = used_frequencies(recipe, run.frequencies)
+    kept = run if used.all() else Run(list(compress(run.rows, used)))
     observed = Observed(
         stack,
-        kept.frequency.values,
-        kept.amplitude.values,
-        kept.phase.values if too_far is None else np.where(too_far, np.nan, kept.phase.values),
-        runs.noise_of(kept),
-        kept.phase_common_std.values,
-        np.bitwise_or.reduce(kept.signal_flags.values, axis=0),
+        kept.frequencies,
+        kept.amplitude,
+        kept.phase if too_far is None else np.where(too_far, np.nan, kept.phase),
+        kept.noise,
+        kept.common_std,
+        np.bitwise_or.reduce(kept.signal_flags, axis=0),
         distance,
     )
     return run, observed
 
 
-def _with_reference_model(
-    run: xr.Dataset, beam_radius: float | None, distance: np.ndarray | None
-) -> xr.Dataset:
+def _with_reference_model(run: Run, beam_radius: float | None, distance: np.ndarray | None) -> Run:
     """Sideways heat flow shifts the reference sample's phase as it does the part's."""
-    if distance is None and "reference_beam_radius" not in run.attrs:
+    if distance is None and run.provenance.reference_beam_radius is None:
         return run
     sample = reference_sample(run, beam_radius)
     if sample is None:
         return run
-    distance = np.zeros(run.phase.shape[1:]) if distance is None else distance
-    known = beam.phase_by_distance(sample, run.frequency.values, distance).astype(np.float32)
-    phase = wrap(run.phase.values - run.reference_sample_phase.values + known)
-    run = run.assign(
-        phase=run.phase.copy(data=phase),
-        reference_sample_phase=run.reference_sample_phase.copy(data=known),
-    )
-    return run.assign_attrs(reference_beam_radius=beam_radius or 0.0)
+    distance = np.zeros(run.shape) if distance is None else distance
+    known = beam.phase_by_distance(sample, run.frequencies, distance).astype(np.float32)
+    phase = wrap(run.phase - run.cube(lambda row: row.reference_phase) + known)
+    rows = [replace(row, reference_phase=own) for row, own in zip(run.rows, known, strict=True)]
+    run = replace(run, rows=rows).with_waves(phase=phase)
+    return run.noting(reference_beam_radius=beam_radius or 0.0)

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import xarray as xr
 
 from coatwave.analysis import beam
 from coatwave.analysis.observations import Observed
 from coatwave.config.recipe import Recipe, named_masks
 from coatwave.config.regions import WHOLE_IMAGE, rectangle_mask
+from coatwave.run import Run
 from inversion import Fit, Flag, invert, response_and_slope
 from processing.pooling import pool
 
@@ -51,19 +51,19 @@ class RegionPhase:
     even: bool  # whether the pixels differ by noise alone
 
 
-def region_masks(recipe: Recipe, run: xr.Dataset, observed: Observed) -> dict[str, np.ndarray]:
+def region_masks(recipe: Recipe, run: Run, observed: Observed) -> dict[str, np.ndarray]:
     """The recipe's regions; without any, the lit image. In a phase table, each sample."""
     shape = observed.flags.shape
-    if "sample" in run.coords:
+    if run.samples is not None:
         columns = np.arange(shape[1])[None]
-        return {str(name): columns == x for x, name in enumerate(run["sample"].values)}
+        return {name: columns == x for x, name in enumerate(run.samples)}
     masks = named_masks(recipe, shape)
     if not masks and observed.distance is not None:
         reach = max(observed.stack.beam_radius or 0.0, observed.distance.min())
         masks = {WHOLE_IMAGE: observed.distance <= reach}
     masks = masks or {WHOLE_IMAGE: np.ones(shape, bool)}
-    if "patch" in run.attrs:
-        sample = ~rectangle_mask(tuple(run.attrs["patch"]), shape, "the patch")
+    if run.provenance.patch:
+        sample = ~rectangle_mask(run.provenance.patch, shape, "the patch")
         masks = {name: mask & sample for name, mask in masks.items()}
     return masks
 

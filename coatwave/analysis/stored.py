@@ -1,11 +1,11 @@
 """Thickness from stored phases: a run of ours, or another instrument's table or images."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
 from _coatwave_errors import InputError
 from coatwave.analysis.conventions import check_convention
@@ -13,14 +13,13 @@ from coatwave.analysis.maps import analyse
 from coatwave.analysis.observations import under_recipe
 from coatwave.analysis.unstated_noise import estimate_noise
 from coatwave.config.recipe import Recipe
-from coatwave.run import runs
+from coatwave.run import Run, netcdf
 from coatwave.run.raw_frames import copy_raw
 from coatwave.tables.phases import (
     Convention,
-    is_foreign,
     load_phase_images,
     load_phases,
-    noise_is_known,
+    without_estimate,
 )
 from inversion import Flag
 
@@ -32,41 +31,41 @@ def invert_files(
     out: Path | None = None,
     *,
     overwrite: bool = False,
-) -> xr.Dataset:
+) -> Run:
     """`paths` are one run file, one phase table, or phase images."""
-    is_run = runs.is_netcdf(paths[0])
-    if out is not None:
-        if not is_run and out.resolve() in [path.resolve() for path in paths]:
-            raise InputError(f"{out} holds the phases. Give the run file another name.")
-        runs.require_run_path(out, overwrite)
+    is_run = netcdf.is_netcdf(paths[0])
+    if out is not None and not is_run and out.resolve() in [path.resolve() for path in paths]:
+        raise InputError(f"{out} holds the phases. Give the run file another name.")
     if is_run and convention != Convention():
         raise InputError(
             f"{paths[0]} is a run file, which has its convention and uncertainty in it. "
             f"Drop {convention.options or '--phase-std'}."
         )
-    if len(paths) == 1:
-        run = load_phases(paths[0], convention)
-    else:
-        run = load_phase_images(paths, convention)
-    run = _analyse_foreign(recipe, run) if is_foreign(run) else analyse(recipe, run)
-    if out is not None:
-        runs.save(run, out, partial(copy_raw, paths[0]) if is_run else None)
+    with netcdf.reserved(out, overwrite):
+        if len(paths) == 1:
+            run = refit(recipe, load_phases(paths[0], convention))
+        else:
+            run = refit(recipe, load_phase_images(paths, convention))
+        if out is not None:
+            netcdf.save(run, out, partial(copy_raw, paths[0]) if is_run else None)
     return run
 
 
-def _analyse_foreign(recipe: Recipe, run: xr.Dataset) -> xr.Dataset:
+def refit(recipe: Recipe, run: Run) -> Run:
+    """`analyse`, after checking another instrument's convention and estimating its noise."""
+    if not run.provenance.is_imported:
+        return analyse(recipe, run)
+    run = without_estimate(run)
     finding = check_convention(recipe, run)
-    flags = np.full(run.phase.shape, Flag.POOR_FIT.value * finding.wrong, np.uint16)
+    flags = np.full(run.shape, Flag.POOR_FIT.value * finding.wrong, np.uint16)
     remarks = [finding.advice]
-    if not noise_is_known(run):
+    if not run.provenance.noise_is_known:
         estimate = estimate_noise(run, under_recipe(recipe, run)[1])
-        std = np.hypot(estimate.noise, run.phase_common_std.values[:, None, None])
-        run = run.assign(phase_std=run.phase_std.copy(data=std.astype(np.float32)))
-        run = run.assign_attrs(phase_noise="estimated")
+        run = run.with_waves(noise=estimate.noise).noting(phase_noise="estimated")
         flags |= estimate.flags
         if not finding.wrong:
             remarks.append(estimate.remark)
-    run = analyse(recipe, run.assign(signal_flags=run.signal_flags.copy(data=flags)))
+    run = analyse(recipe, run.with_flags(flags))
     if not finding.wrong:  # advice on the recipe would mislead
-        remarks.append(run.attrs["advice"])
-    return run.assign_attrs(advice=" ".join(filter(None, remarks)))
+        remarks.append(run.analysed.advice)
+    return replace(run, result=replace(run.analysed, advice=" ".join(filter(None, remarks))))

@@ -1,16 +1,14 @@
 """What a run has to say, in words and as JSON."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from coatwave.analysis.judging import readings
-from coatwave.config.regions import TOTAL
+from coatwave.run import LayerMap, PhaseReference, Run
 from inversion import Flag
-from processing.pooling import bin_sums, unbin
+
+__all__ = ["LayerMap"]
 
 SIMULATED = "SIMULATED: no real sample was measured"
 
@@ -24,46 +22,17 @@ _REMEDIES = {
     Flag.NO_REFERENCE: "Measure one with `coatwave reference`",
 }
 # By a run's `phase_reference`.
-CAVEATS = {
-    "relative": "The phases are relative. A thickness needs --patch, --reference or --start-time.",
-    "patch": "A patch alone does not remove the delay of a camera that reads row by row.",
-    "start time": "The start time is taken as exact, and the lag of lamp and camera as none.",
+CAVEATS: dict[PhaseReference | None, str] = {
+    PhaseReference.RELATIVE: (
+        "The phases are relative. A thickness needs --patch, --reference or --start-time."
+    ),
+    PhaseReference.PATCH: (
+        "A patch alone does not remove the delay of a camera that reads row by row."
+    ),
+    PhaseReference.START_TIME: (
+        "The start time is taken as exact, and the lag of lamp and camera as none."
+    ),
 }
-
-
-@dataclass(frozen=True)
-class LayerMap:
-    """One fitted layer of an analysed run, or their total. (y, x) maps in metres."""
-
-    name: str
-    thickness: np.ndarray
-    std: np.ndarray
-    flags: np.ndarray
-    truth: np.ndarray | None
-
-
-def layer_maps(run: xr.Dataset) -> list[LayerMap]:
-    """Each fitted layer and, where there are several, their total."""
-    truth = run.true_thickness.values if "true_thickness" in run else None
-    if truth is not None and (size := int(run.attrs.get("binning", 1))) > 1:
-        # A bin measures its mean thickness.
-        shape = truth.shape[1:]
-        truth = unbin(bin_sums(truth, size) / bin_sums(np.ones(shape), size), size, shape)
-    maps = [
-        LayerMap(
-            str(name),
-            run.thickness.values[row],
-            run.thickness_std.values[row],
-            run["flags"].values,
-            None if truth is None else truth[row],
-        )
-        for row, name in enumerate(run.layer.values)
-    ]
-    if len(maps) > 1:
-        total = (run.total_thickness, run.total_thickness_std, run.total_flags)
-        thickness, std, flags = (variable.values for variable in total)
-        maps.append(LayerMap(TOTAL, thickness, std, flags, None if truth is None else truth.sum(0)))
-    return maps
 
 
 def with_uncertainty(value: float, std: float) -> str:
@@ -83,16 +52,16 @@ def limits_text(lower: float, upper: float) -> str:
     return f"≥ {lower * 1e6:g}" if math.isnan(upper) else f"{lower * 1e6:g} to {upper * 1e6:g}"
 
 
-def flag_shares(run: xr.Dataset) -> dict[Flag, float]:
-    flags = run["flags"].values
+def flag_shares(run: Run) -> dict[Flag, float]:
+    flags = run.analysed.flags
     shares = {flag: float(np.mean(flags & flag != 0)) for flag in Flag}
     return {flag: share for flag, share in shares.items() if share}
 
 
-def truth_errors(run: xr.Dataset) -> dict[str, dict[str, float]]:
+def truth_errors(run: Run) -> dict[str, dict[str, float]]:
     """A dry run's errors over its sound pixels, as shares of the true thickness."""
     errors = {}
-    for layer in layer_maps(run):
+    for layer in run.analysed.maps:
         if layer.truth is not None and (sound := (layer.flags == 0) & (layer.truth > 0)).any():
             error = (layer.thickness - layer.truth)[sound].astype(float)
             errors[layer.name] = {
@@ -103,27 +72,27 @@ def truth_errors(run: xr.Dataset) -> dict[str, dict[str, float]]:
     return errors
 
 
-def remarks(run: xr.Dataset) -> list[str]:
+def remarks(run: Run) -> list[str]:
     """What a reader must know before trusting the numbers."""
-    notes = []
-    if not run.attrs.get("complete", 1):
+    notes, result = [], run.analysed
+    if not run.provenance.complete:
         notes.append("The sweep was interrupted: not all of the recipe's frequencies are here.")
-    if caveat := CAVEATS.get(run.attrs.get("phase_reference", "")):
+    if caveat := CAVEATS.get(run.provenance.phase_reference):
         notes.append(caveat)
-    notes += [str(run.attrs[key]) for key in ("advice", "guess") if run.attrs.get(key)]
-    if run.attrs.get("spare_frequencies", 1) < 1:
+    notes += filter(None, (result.advice, result.guess))
+    if result.spare_frequencies < 1:
         notes.append(
             "No frequency is left over to test the result. A thickness beyond the bounds, another "
             "coating or a wrong phase convention can read as a sound value. Add a frequency."
         )
     # Once a cause has been named, the flags that follow from it need no advice of their own.
-    for flag, share in () if run.attrs.get("advice") else flag_shares(run).items():
+    for flag, share in () if result.advice else flag_shares(run).items():
         if share > 0.2 and flag in _REMEDIES:
             name = str(flag.name).lower()
             notes.append(f"{percent(share)} of the points are flagged {name}. {_REMEDIES[flag]}.")
-    if "extrapolated" in run:
-        sound = run.total_flags.values == 0
-        if sound.any() and (share := float(run.extrapolated.values[sound].mean())) > 0.05:
+    if result.extrapolated is not None:
+        sound = run.analysed.total.flags == 0
+        if sound.any() and (share := float(result.extrapolated[sound].mean())) > 0.05:
             notes.append(f"{percent(share)} of the sound points lie outside the calibrated range.")
     else:
         notes.append(
@@ -137,16 +106,16 @@ def percent(share: float) -> str:
     return f"{100 * share:.2g} %" if share < 0.1 else f"{100 * share:.1f} %"
 
 
-def as_json(run: xr.Dataset) -> dict[str, Any]:
+def as_json(run: Run) -> dict[str, Any]:
     summary = {
-        "simulated": bool(run.attrs.get("simulated", 0)),
-        "verdict": None if run.attrs["verdict"] == "none" else run.attrs["verdict"],
-        "frequencies_hz": run.frequency.values.tolist(),
-        "sound_share": float(np.mean(run["flags"].values == 0)),
+        "simulated": run.provenance.simulated,
+        "verdict": run.analysed.verdict,
+        "frequencies_hz": run.frequencies.tolist(),
+        "sound_share": float(np.mean(run.analysed.flags == 0)),
         "flag_shares": {str(flag.name).lower(): share for flag, share in flag_shares(run).items()},
-        "readings": [reading.as_json() for reading in readings(run)],
+        "readings": [reading.as_json() for reading in run.analysed.readings],
         "remarks": remarks(run),
     }
-    if "true_thickness" in run:
+    if run.true_thickness is not None:
         summary["error_against_truth"] = truth_errors(run)
     return summary

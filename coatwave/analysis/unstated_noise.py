@@ -8,12 +8,12 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import xarray as xr
 from scipy.special import ndtr, stdtrit
 
 from _coatwave_errors import InputError
-from coatwave.analysis.judging import COVERAGE
 from coatwave.analysis.observations import Observed
+from coatwave.run import Run
+from coatwave.run.results import COVERAGE
 from coatwave.tables.phases import LEAST_STD
 from inversion import Flag, response_and_slope
 from processing.pooling import bin_sums, unbin, wrap
@@ -30,21 +30,21 @@ _REMEDY = "Give it with --phase-std, as in --phase-std 0.2deg"
 
 @dataclass(frozen=True)
 class Estimate:
-    noise: np.ndarray  # rad; broadcasts to the run's phases
+    noise: np.ndarray  # rad, (frequency, y, x)
     flags: np.ndarray  # (y, x)
     remark: str
 
 
-def estimate_noise(run: xr.Dataset, observed: Observed) -> Estimate:
+def estimate_noise(run: Run, observed: Observed) -> Estimate:
     freedom = np.isfinite(observed.phase).sum(axis=0) - len(observed.stack.fitted)
     if freedom.max() < 1:
         raise InputError(
-            f"{run.attrs['source']} states no uncertainty of its phases, and has no frequency to "
+            f"{run.provenance.source} states no uncertainty of its phases, and has no frequency to "
             f"spare for estimating one. {_REMEDY}."
         )
-    if "sample" in run.coords:
+    if not run.is_image:
         return _of_samples(run, observed, freedom)
-    noise = np.array([_pixel_noise(image) for image in run.phase.values])
+    noise = np.array([_pixel_noise(image) for image in run.phase])
     remark = (
         f"The phase noise, about {np.degrees(np.median(noise)):.2g}°, is estimated from "
         "neighbouring pixels. If the images were smoothed, give it with --phase-std."
@@ -52,7 +52,7 @@ def estimate_noise(run: xr.Dataset, observed: Observed) -> Estimate:
     return Estimate(noise, np.zeros(freedom.shape, np.uint16), remark)
 
 
-def _of_samples(run: xr.Dataset, observed: Observed, freedom: np.ndarray) -> Estimate:
+def _of_samples(run: Run, observed: Observed, freedom: np.ndarray) -> Estimate:
     """Each sample has its own estimate, so that a bad one spoils no other."""
     spare, freedom = freedom > 0, np.maximum(freedom, 1)
     usable = np.isfinite(observed.phase)
@@ -85,19 +85,20 @@ def _of_samples(run: xr.Dataset, observed: Observed, freedom: np.ndarray) -> Est
         )
     if not spare.all():
         remark += f" No frequency is to spare for that in {_names(run, ~spare)}. {_REMEDY}."
-    return Estimate(run.phase_std.values / unit * std, flags.astype(np.uint16), remark)
+    return Estimate(run.phase_std / unit * std, flags.astype(np.uint16), remark)
 
 
-def _names(run: xr.Dataset, chosen: np.ndarray) -> str:
-    names = [repr(str(name)) for name in run["sample"].values[chosen[0]]]
+def _names(run: Run, chosen: np.ndarray) -> str:
+    names = [repr(str(name)) for name in np.array(run.samples)[chosen[0]]]
     return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
-def _of_repeats(run: xr.Dataset) -> np.ndarray:
+def _of_repeats(run: Run) -> np.ndarray:
     """Each sample's typical uncertainty of a mean of repeated rows; 0 without repeats."""
-    if "repeats" not in run:
-        return np.zeros(run.phase.shape[1:])
-    variance = run.repeat_scatter.values**2 / np.maximum(run.repeats.values, 1)
+    if run.rows[0].repeats is None:
+        return np.zeros(run.shape)
+    repeats = np.maximum(run.cube(lambda row: row.repeats), 1)
+    variance = run.cube(lambda row: row.repeat_scatter) ** 2 / repeats
     return np.sqrt(np.nansum(variance, axis=0) / np.maximum(np.isfinite(variance).sum(axis=0), 1))
 
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from coatwave.analysis.judging import flag_names
 from coatwave.analysis.summary import with_uncertainty
 from coatwave.calibration.validation import Validation
+from coatwave.run import flag_names
 from inversion import Stack
 from inversion.calibration.choice import properties_with_defaults
 from inversion.calibration.study import Study

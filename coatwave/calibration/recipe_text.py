@@ -13,7 +13,7 @@ from coatwave.config.calibration import settled_values
 from coatwave.config.recipe import Recipe
 from coatwave.config.terms import written
 from coatwave.config.toml import read_text
-from coatwave.run import runs
+from coatwave.run import now
 from inversion import Stack
 from inversion.properties import properties_of
 
@@ -82,7 +82,7 @@ def _record(stack: Stack, samples: Sequence[str], simulated: bool) -> str:
     ranges = [listed(quoted(f"{x * 1e6:.7g} um") for x in limits) for limits in known.ranges]
     lines = [
         "[calibration]                 # written by `coatwave calibrate`",
-        f'date = "{runs.now()}"',
+        f'date = "{now()}"',
         *["simulated = true              # SIMULATED: good for dry runs only"] * simulated,
         f"samples = {listed(map(quoted, samples))}",
         f"ranges = {listed(ranges)}  # of each fitted layer",

@@ -17,6 +17,7 @@ from coatwave.calibration.workflow import beside, plot_path
 from coatwave.config.recipe import Recipe
 from coatwave.measuring.dry_runs import dry_run
 from coatwave.measuring.session import Progress
+from coatwave.measuring.sweeping import Options
 from coatwave.writing import require_free, write_whole
 from inversion import Stack
 from inversion.calibration.choice import held_from_the_start, properties_with_defaults
@@ -50,8 +51,9 @@ def sweep_panel(
     text = with_truth(recipe.text, properties_of(truth))
     edges = np.arange(STEPS + 1) * recipe.tables.dry_run.size[0] // STEPS
     panel = _panel_recipe(text, recipe, edges.tolist())
-    run = dry_run(panel, run_path, overwrite=overwrite, progress=progress)
-    known = run.true_thickness.values[:, -1, edges[:-1]].T
+    run = dry_run(panel, run_path, Options(overwrite=overwrite, progress=progress))
+    assert run.true_thickness is not None
+    known = run.true_thickness[:, -1, edges[:-1]].T
     write_whole(samples, _samples_text(panel, run_path, known).encode("utf-8-sig"))
     return Panel(replace(recipe, text=text), truth, run_path, samples)
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
 from _coatwave_errors import InputError
 from coatwave.analysis.observations import (
@@ -21,23 +20,21 @@ from coatwave.analysis.regions import RegionPhase, region_masks, region_phase
 from coatwave.analysis.unstated_noise import estimate_noise
 from coatwave.calibration.sample_table import Entry
 from coatwave.config.recipe import Recipe
+from coatwave.run import Run
 from coatwave.tables.cells import name_key
 from coatwave.tables.phases import (
     Convention,
-    is_foreign,
     load_phase_images,
     load_phases,
-    noise_is_known,
 )
 from inversion import Flag, Stack
 from inversion.calibration.fit import Sample, reference_shift
 from inversion.calibration.inputs import relative_spread
 
-Runs = Mapping[Path, xr.Dataset]
+Runs = Mapping[Path, Run]
 
 _RINGS = 4  # around a beam's axis, in each region
 _PIXELS_PER_RING = 8  # at the least
-_NOT_NEEDED = ("thickness", "total_", "reading_", "true_thickness", "image")
 
 
 @dataclass(frozen=True)
@@ -63,12 +60,12 @@ def _about(entry: Entry) -> Iterator[None]:
 
 
 def load_runs(entries: Sequence[Entry], convention: Convention) -> Runs:
-    found: dict[Path, xr.Dataset] = {}
+    found: dict[Path, Run] = {}
     for entry in entries:
         if entry.file not in found:
             with _about(entry):
                 found[entry.file] = _load(entry.file, convention)
-    if convention != Convention() and not any(map(is_foreign, found.values())):
+    if convention != Convention() and not any(r.provenance.is_imported for r in found.values()):
         raise InputError(
             "The samples are run files, which have their convention and uncertainty in them. "
             f"Drop {convention.options or '--phase-std'}."
@@ -82,26 +79,26 @@ def load_runs(entries: Sequence[Entry], convention: Convention) -> Runs:
     return found
 
 
-def has_noise(run: xr.Dataset) -> bool:
+def has_noise(run: Run) -> bool:
     """An image's noise shows in its pixels, even if it is not stated."""
-    return noise_is_known(run) or "sample" not in run.coords
+    return run.provenance.noise_is_known or run.is_image
 
 
-def _load(path: Path, convention: Convention) -> xr.Dataset:
+def _load(path: Path, convention: Convention) -> Run:
     if "*" in path.name and (images := sorted(path.parent.glob(path.name))):
         return load_phase_images(images, convention)
     run = load_phases(path, convention)
-    if (run.signal_flags.values & Flag.NO_REFERENCE.value).any():
+    if (run.signal_flags & Flag.NO_REFERENCE.value).any():
         raise InputError(
             f"{path} is flagged no_reference: the rig's own phase is still in it. Measure the "
             "sample again with a reference from `coatwave reference`."
         )
-    return run.drop_vars([name for name in run.data_vars if str(name).startswith(_NOT_NEEDED)])
+    return run
 
 
 def starting_stack(recipe: Recipe, runs: Runs) -> Stack:
     """The recipe's stack, under the rig's beam if it has none of its own."""
-    stacks = {stack_for(recipe, run.attrs): path for path, run in runs.items()}
+    stacks = {stack_for(recipe, run.provenance): path for path, run in runs.items()}
     if len(stacks) > 1:
         first, second, *_ = stacks.values()
         raise InputError(
@@ -114,7 +111,7 @@ def starting_stack(recipe: Recipe, runs: Runs) -> Stack:
 def specimens_of(recipe: Recipe, entries: Sequence[Entry], runs: Runs) -> list[Specimen]:
     """Under a beam, rings of pixels are averaged with the help of the recipe's stack."""
     found: dict[str, Specimen] = {}
-    used_frequencies(recipe, np.unique(np.concatenate([r.frequency for r in runs.values()])))
+    used_frequencies(recipe, np.unique(np.concatenate([r.frequencies for r in runs.values()])))
     for path, stored in runs.items():
         own = [entry for entry in entries if entry.file == path]
         with _about(own[0]):
@@ -132,9 +129,9 @@ def specimens_of(recipe: Recipe, entries: Sequence[Entry], runs: Runs) -> list[S
     return [found[entry.name] for entry in entries]
 
 
-def _excluding_present(recipe: Recipe, run: xr.Dataset) -> Recipe:
+def _excluding_present(recipe: Recipe, run: Run) -> Recipe:
     """Samples may have different frequencies, so one may lack what the recipe leaves out."""
-    fit, hertz = recipe.tables.fit, run.frequency.values
+    fit, hertz = recipe.tables.fit, run.frequencies
     present = tuple(f for f in fit.exclude if np.abs(hertz / f - 1).min() <= EXCLUDE_TOLERANCE)
     return _changed(recipe, fit=fit.model_copy(update={"exclude": present}))
 
@@ -143,22 +140,20 @@ def _changed(recipe: Recipe, **tables: object) -> Recipe:
     return replace(recipe, tables=recipe.tables.model_copy(update=tables))
 
 
-def _observed(recipe: Recipe, stored: xr.Dataset) -> tuple[xr.Dataset, Observed]:
+def _observed(recipe: Recipe, stored: Run) -> tuple[Run, Observed]:
     run, observed = under_recipe(recipe, stored)
-    if has_noise(run) and not noise_is_known(run):
-        std = np.hypot(estimate_noise(run, observed).noise, run.phase_common_std.values.max())
-        return under_recipe(recipe, run.assign(phase_std=run.phase_std.copy(data=std)))
+    if has_noise(run) and not run.provenance.noise_is_known:
+        return under_recipe(recipe, run.with_waves(noise=estimate_noise(run, observed).noise))
     return run, observed
 
 
-def _mask(recipe: Recipe, run: xr.Dataset, observed: Observed, entry: Entry) -> np.ndarray:
-    if "sample" in run.coords:
+def _mask(recipe: Recipe, run: Run, observed: Observed, entry: Entry) -> np.ndarray:
+    if not run.is_image:
         masks = region_masks(recipe, run, observed)
         return masks[_chosen(entry, list(masks), f"{entry.file} has the samples")]
     regions = {region.name: region for region in recipe.tables.region}
-    if entry.region and entry.region not in regions and "recipe" in run.attrs:
-        stored = Recipe.from_text(run.attrs["recipe"], f"the recipe in {entry.file}")
-        regions |= {region.name: region for region in stored.tables.region}
+    if entry.region and entry.region not in regions and run.provenance.recipe:
+        regions |= {region.name: region for region in run.recipe.tables.region}
     if entry.region and not regions:
         raise InputError(
             f"{recipe.origin} has no region {entry.region!r}. Add a [[region]] of that name."
@@ -180,7 +175,7 @@ def _chosen(entry: Entry, names: list[str], there_are: str) -> str:
     raise InputError(f"{there_are} {shown}, but no {wanted!r}. Name one in the column 'region'.")
 
 
-def _specimen(entry: Entry, run: xr.Dataset, observed: Observed, region: np.ndarray) -> Specimen:
+def _specimen(entry: Entry, run: Run, observed: Observed, region: np.ndarray) -> Specimen:
     mask = region & (observed.flags == 0) & np.isfinite(observed.phase).any(axis=0)
     if not mask.any():
         raise InputError(

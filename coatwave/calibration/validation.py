@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from _coatwave_errors import InputError
-from coatwave.analysis.judging import Verdict
 from coatwave.analysis.regions import Estimates
 from coatwave.calibration.specimens import Specimen
 from coatwave.config.regions import TOTAL
 from coatwave.config.sweep import Precision
+from coatwave.run import Verdict
 from inversion import Stack, invert
 from inversion.calibration.study import Study
 

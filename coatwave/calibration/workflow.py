@@ -5,11 +5,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import xarray as xr
-
 from _coatwave_errors import InputError
 from coatwave.analysis.conventions import convention_advice
-from coatwave.analysis.judging import Verdict, worst
 from coatwave.calibration.plot import calibration_figure
 from coatwave.calibration.recipe_text import calibrated_text
 from coatwave.calibration.sample_table import Entry, read_entries
@@ -26,6 +23,7 @@ from coatwave.calibration.validation import Validation, validate
 from coatwave.config.recipe import Recipe
 from coatwave.config.sweep import Precision
 from coatwave.outputs.pictures import png
+from coatwave.run import Run, Verdict, worst
 from coatwave.tables.phases import Convention
 from coatwave.writing import require_free, write_whole
 from inversion.calibration.fit import Sample
@@ -80,7 +78,7 @@ def calibrate_files(
         log.warning("%s", warning)
     factor = 1.0 if all(map(has_noise, runs.values())) else found.screened.noise_factor
     validation = validate(found, specimens, required, factor)
-    simulated = any(run.attrs.get("simulated") for run in runs.values())
+    simulated = any(run.provenance.simulated for run in runs.values())
 
     used = {sample.name for sample in found.screened.samples}
     names = [specimen.entry.name for specimen in specimens if specimen.sample.name in used]
@@ -101,7 +99,7 @@ def _under_its_convention(
     """Refuses phases that make sense only if they are read another way."""
     recipe = replace(recipe, stack=starting_stack(recipe, runs))
 
-    def fits(changed: list[xr.Dataset]) -> bool:
+    def fits(changed: list[Run]) -> bool:
         others = dict(zip(runs, changed, strict=True))
         try:
             return _fit(recipe, specimens_of(recipe, entries, others), others, hold).plausible

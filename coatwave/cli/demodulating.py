@@ -67,7 +67,7 @@ def demodulate(
     run = demodulate_files(recordings, chosen, out, overwrite=overwrite)
     print_waves(run)
     tell(f"Wrote {out}")
-    if caveat := CAVEATS.get(run.attrs["phase_reference"]):
+    if caveat := CAVEATS.get(run.provenance.phase_reference):
         tell(f"Note: {caveat}")
 
 

@@ -1,7 +1,7 @@
 """The commands that drive a rig."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -64,16 +64,10 @@ def sweep(
     recipe = load_recipe(recipe_path)
     rig = options.chosen_rig(rig_path, dry_run, arm_laser)
     with progress_bar() as progress:
-        settings: dict[str, Any] = {
-            "reference": reference,
-            "keep_frames": keep_frames,
-            "resume": resume,
-            "overwrite": overwrite,
-            "progress": progress,
-        }
+        settings = sweeping.Options(reference, keep_frames, resume, overwrite, progress)
         if rig is None:
-            run = dry_runs.dry_run(recipe, out, **settings)
+            run = dry_runs.dry_run(recipe, out, settings)
         else:
-            run = sweeping.sweep(recipe, rig, out, **settings)
+            run = sweeping.sweep(recipe, rig, out, settings)
     tell(f"Wrote {out}")
     print_run(run, as_json)

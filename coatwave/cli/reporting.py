@@ -10,7 +10,7 @@ from coatwave.cli import options
 from coatwave.cli.terminal import tell
 
 if TYPE_CHECKING:
-    import xarray as xr
+    from coatwave.run import Run
 
 RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="A run file.")]
 
@@ -40,18 +40,18 @@ def export(
 
     run = _load(run_path, out, overwrite)
     export_run(run, out, regions)
-    if "thickness" not in run:
+    if run.result is None:
         tell(f"Note: {run_path} has no thickness, so phase and amplitude were written.")
-    elif not run.attrs.get("complete", 1):
+    elif not run.provenance.complete:
         tell(f"Note: {run_path} is from an interrupted sweep.")
     tell(f"Wrote {out}")
 
 
-def _load(run_path: Path, out: Path, overwrite: bool) -> "xr.Dataset":
-    from coatwave.run import runs
+def _load(run_path: Path, out: Path, overwrite: bool) -> "Run":
+    from coatwave.run import netcdf
     from coatwave.writing import require_free
 
     require_free(out, overwrite)
     if out.resolve() == run_path.resolve():
         raise InputError(f"{out} is the run file. Choose another name.")
-    return runs.load(run_path)
+    return netcdf.load(run_path)

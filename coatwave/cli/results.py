@@ -5,13 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import typer
-import xarray as xr
 
 from coatwave.analysis import summary
-from coatwave.analysis.judging import Verdict, flag_names, readings
 from coatwave.analysis.summary import percent
 from coatwave.cli.terminal import OUT_OF_TOLERANCE, tell
-from coatwave.run.runs import phase_map
+from coatwave.run import Run, Verdict, flag_names
 from processing.pooling import pool
 
 
@@ -23,7 +21,7 @@ def print_table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
-def print_run(run: xr.Dataset, as_json: bool = False) -> None:
+def print_run(run: Run, as_json: bool = False) -> None:
     """Ends the command with its exit code if the part is out of tolerance."""
     if as_json:
         print(json.dumps(summary.as_json(run), indent=2, allow_nan=False))
@@ -31,14 +29,14 @@ def print_run(run: xr.Dataset, as_json: bool = False) -> None:
         _print_text(run)
     for remark in summary.remarks(run):
         tell(f"Note: {remark}")
-    if run.attrs["verdict"] == Verdict.FAIL:
+    if run.analysed.verdict == Verdict.FAIL:
         raise typer.Exit(OUT_OF_TOLERANCE)
 
 
-def _print_text(run: xr.Dataset) -> None:
-    if run.attrs.get("simulated"):
+def _print_text(run: Run) -> None:
+    if run.provenance.simulated:
         print(summary.SIMULATED)
-    is_image = "sample" not in run.coords
+    is_image = run.is_image
     heading = ["region" if is_image else "sample", "layer", "µm (± 1 std)", "of that systematic"]
     print_table(
         [*heading, "pixels used", "limits (µm)", "verdict", "flags"],
@@ -53,37 +51,37 @@ def _print_text(run: xr.Dataset) -> None:
                 reading.verdict or "",
                 ", ".join(flag_names(reading.flags)),
             ]
-            for reading in readings(run)
+            for reading in run.analysed.readings
         ],
     )
     if is_image:
-        shares = [f"{percent(float((run['flags'] == 0).mean()))} sound"] + [
+        shares = [f"{percent(float((run.analysed.flags == 0).mean()))} sound"] + [
             f"{percent(share)} {flag_names(flag)[0]}"
             for flag, share in summary.flag_shares(run).items()
         ]
-        print(f"{run.sizes['x']} × {run.sizes['y']} pixels: {', '.join(shares)}")
+        print(f"{run.shape[1]} × {run.shape[0]} pixels: {', '.join(shares)}")
     for layer, error in summary.truth_errors(run).items():
         print(
             f"Against the truth, {layer}: mean error {100 * error['mean']:+z.2f} %, "
             f"RMS {100 * error['rms']:.2f} %, {percent(error['within_2_std'])} within 2 std"
         )
-    if run.attrs["verdict"] != "none":
-        print(f"Verdict: {run.attrs['verdict'].upper()}")
+    if run.analysed.verdict:
+        print(f"Verdict: {run.analysed.verdict.upper()}")
 
 
-def print_waves(run: xr.Dataset) -> None:
+def print_waves(run: Run) -> None:
     """The phases of a reference, or of a run that has not been fitted."""
-    if run.attrs.get("simulated"):
+    if run.provenance.simulated:
         print(summary.SIMULATED)
     rows = []
-    for index, frequency in enumerate(run.frequency.values):
-        wave = phase_map(run, index)
+    for row in run.rows:
+        frequency, wave = row.frequency, row.wave
         amplitude, phase, _ = pool(wave.amplitude.ravel(), wave.phase.ravel(), wave.noise.ravel())
         noise = wave.noise[np.isfinite(wave.noise)]
         rows.append(
             [
                 f"{frequency:.7g} Hz",
-                f"{amplitude:.3g} {run.amplitude.units}".removesuffix(" 1"),
+                f"{amplitude:.3g} {run.amplitude_unit}".removesuffix(" 1"),
                 f"{np.degrees(phase):+.2f}°",
                 f"{np.degrees(np.median(noise)):.2f}°" if noise.size else "no signal",
             ]

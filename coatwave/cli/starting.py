@@ -23,6 +23,7 @@ def demo(
     from coatwave.cli.results import print_run
     from coatwave.config.recipe import load_recipe
     from coatwave.measuring.dry_runs import dry_run
+    from coatwave.measuring.sweeping import Options
     from coatwave.outputs.pictures import png, thickness_figure
 
     folder = out or _demo_folder(overwrite)
@@ -36,7 +37,9 @@ def demo(
     require_free(recipe, overwrite or (recipe.is_file() and recipe.read_bytes() == text))
     write_whole(recipe, text)
     with progress_bar() as progress:
-        run = dry_run(load_recipe(recipe), run_path, overwrite=overwrite, progress=progress)
+        run = dry_run(
+            load_recipe(recipe), run_path, Options(overwrite=overwrite, progress=progress)
+        )
     write_whole(picture, png(thickness_figure(run)))
     tell(f"Wrote {recipe}, {run_path} and {picture}")
     print_run(run)

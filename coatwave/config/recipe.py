@@ -1,6 +1,7 @@
 """The recipe: what is measured. It moves between rigs."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Self
@@ -120,6 +121,10 @@ class RecipeFile(Table):
             seen.add(target)
 
 
+class _ReferenceOnly(Table, extra="ignore"):
+    reference: ReferenceTable = ReferenceTable()
+
+
 @dataclass(frozen=True)
 class Recipe:
     """A recipe file, read and checked."""
@@ -150,6 +155,12 @@ def named_masks(recipe: Recipe, shape: tuple[int, ...]) -> dict[str, np.ndarray]
         return {region.name: region.mask(shape) for region in recipe.tables.region}
     except InputError as error:
         raise InputError(f"{recipe.origin}: {error}") from None
+
+
+@lru_cache(maxsize=8)  # a monitor asks with every result
+def reference_sample_in(recipe_text: str) -> Stack:
+    """The known sample of a stored recipe, whose other tables do not matter for it."""
+    return parse(_ReferenceOnly, recipe_text, "the reference's recipe").reference.stack(None)
 
 
 def load_recipe(path: str | PathLike[str]) -> Recipe:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import tomlkit
-import xarray as xr
 
 import simulators
 from acquisition import Timing
@@ -15,8 +14,8 @@ from coatwave.config.recipe import Recipe
 from coatwave.config.rig import Rig, RigFile
 from coatwave.config.toml import parse
 from coatwave.measuring import referencing
-from coatwave.measuring.session import Progress
-from coatwave.measuring.sweeping import earlier_part, sweep
+from coatwave.measuring.sweeping import Options, each_warning_once, earlier_part, sweep
+from coatwave.run import Run
 from inversion import Stack
 from inversion.properties import with_properties
 
@@ -117,31 +116,15 @@ def _rig_text(bench: simulators.Bench) -> str:
     return f"# The simulated bench: {preset.name}\n{tomlkit.dumps(tables)}"
 
 
-def dry_run(
-    recipe: Recipe,
-    out: str | PathLike[str],
-    *,
-    reference: str | PathLike[str] | None = None,
-    keep_frames: bool = False,
-    resume: bool = False,
-    overwrite: bool = False,
-    progress: Progress | None = None,
-) -> xr.Dataset:
-    """Rehearse a reference and a sweep on the simulated bench. Otherwise as `sweep`."""
-    earlier_part(Path(out), resume, overwrite)
-    stage, own = rehearsal(recipe), None
-    if reference is None:
-        stage.place_reference()
-        own = referencing.reference(recipe, stage.rig, progress=progress)
-    else:
-        stage.bench.change_noise()  # the file's noise would else come again, and cancel
-    return sweep(
-        recipe,
-        stage.place_part(stage.part()),
-        out,
-        reference=own if reference is None else reference,
-        keep_frames=keep_frames,
-        resume=resume,
-        overwrite=overwrite,
-        progress=progress,
-    )
+def dry_run(recipe: Recipe, out: str | PathLike[str], options: Options) -> Run:
+    """Rehearse a reference and a sweep on the simulated bench."""
+    earlier_part(Path(out), options)
+    stage = rehearsal(recipe)
+    with each_warning_once():  # reference and sweep have the same to say
+        if options.reference is None:
+            stage.place_reference()
+            own = referencing.reference(recipe, stage.rig, progress=options.progress)
+            options = replace(options, reference=own)
+        else:
+            stage.bench.change_noise()  # the file's noise would else come again, and cancel
+        return sweep(recipe, stage.place_part(stage.part()), out, options)

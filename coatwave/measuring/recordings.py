@@ -1,30 +1,26 @@
 """A run from recordings: other instruments' files, or the raw frames of a run of ours."""
 
-import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from _coatwave_errors import InputError
-from acquisition import FrameCounts, Waveform
-from coatwave.analysis.observations import REFERENCE_RECORDING
+from acquisition import Waveform
 from coatwave.config.regions import rectangle_mask
 from coatwave.config.rig import LOCK_IN_ACCURACY, RigFile
-from coatwave.config.toml import parse
-from coatwave.measuring.referencing import Correction, with_reference_sample
-from coatwave.measuring.session import Measured, referred
-from coatwave.run import runs
+from coatwave.config.toml import Rectangle, parse
+from coatwave.measuring.referencing import Correction, less_reference
+from coatwave.measuring.window import Light, Window, fill
+from coatwave.run import Measured, PhaseReference, Provenance, Run, netcdf
 from coatwave.run.raw_frames import has_raw, raw_bursts
 from inversion import Flag
-from processing import LockIn, Wave
 from processing.pooling import pool
 from processing.recordings import Recording, find_frequency, is_irbis, open_recording
-from processing.reference import PhaseMap, against_reference
 
 SETTLING_PERIODS = 2
 _SAME_FREQUENCY = 1e-4
@@ -50,27 +46,29 @@ class Options:
         )
 
     @property
-    def phase_reference(self) -> str:
+    def phase_reference(self) -> PhaseReference:
         if self.references:
-            return REFERENCE_RECORDING
-        return "patch" if self.patch else "start time" if self.start_times else "relative"
+            return PhaseReference.RECORDING
+        if self.patch:
+            return PhaseReference.PATCH
+        return PhaseReference.START_TIME if self.start_times else PhaseReference.RELATIVE
 
 
 def demodulate_files(
     paths: Sequence[Path], options: Options, out: Path, *, overwrite: bool = False
-) -> xr.Dataset:
-    runs.require_run_path(out, overwrite)
-    if out.resolve() in [path.resolve() for path in (*paths, *options.references)]:
-        raise InputError(f"{out} is one of the recordings. Give the run file another name.")
-    if any(runs.is_ours(path) for path in paths):
-        run = _from_raw_frames(paths, options)
-    else:
-        run = _from_recordings(paths, options)
-    runs.save(run, out)
+) -> Run:
+    with netcdf.reserved(out, overwrite):
+        if out.resolve() in [path.resolve() for path in (*paths, *options.references)]:
+            raise InputError(f"{out} is one of the recordings. Give the run file another name.")
+        if any(netcdf.is_ours(path) for path in paths):
+            run = _from_raw_frames(paths, options)
+        else:
+            run = _from_recordings(paths, options)
+        netcdf.save(run, out)
     return run
 
 
-def _from_recordings(paths: Sequence[Path], options: Options) -> xr.Dataset:
+def _from_recordings(paths: Sequence[Path], options: Options) -> Run:
     if len(options.start_times) == 1:
         options = replace(options, start_times=list(options.start_times) * len(paths))
     for name, values in (
@@ -83,28 +81,25 @@ def _from_recordings(paths: Sequence[Path], options: Options) -> xr.Dataset:
                 f"{name} is given {len(values)} times for {len(paths)} recordings. "
                 "Give it once for each, in the same order."
             )
-    rows: list[xr.Dataset] = []
+    singles: list[Run] = []
     for index, path in enumerate(paths):
-        new = _rows(path, index, options)
-        for earlier, other in zip(rows, paths, strict=False):
-            _require_same_size(path, new.phase.shape[1:], other, earlier.phase.shape[1:])
-            if math.isclose(
-                new.frequency.item(), earlier.frequency.item(), rel_tol=_SAME_FREQUENCY
-            ):
+        new = _single_frequency(path, index, options)
+        for earlier, other in zip(singles, paths, strict=False):
+            _require_same_size(path, new.shape, other, earlier.shape)
+            if math.isclose(new.frequencies[0], earlier.frequencies[0], rel_tol=_SAME_FREQUENCY):
                 raise InputError(
-                    f"{other} and {path} are both at {new.frequency.item():g} Hz. "
+                    f"{other} and {path} are both at {new.frequencies[0]:g} Hz. "
                     "Give one recording for each frequency."
                 )
-        rows.append(new)
-    attributes = {
-        "source": ", ".join(path.name for path in paths),
-        "phase_reference": options.phase_reference,
-        "patch": options.patch,
-        "simulated": False,
-    }
-    # The highest frequency first, since its amplitude shows a beam best.
-    rows.sort(key=lambda one: -one.frequency.item())
-    return runs.with_provenance(runs.join_rows(rows).sortby("frequency"), "run", attributes)
+        singles.append(new)
+    singles.sort(key=lambda one: one.frequencies[0])
+    provenance = Provenance(
+        source=", ".join(path.name for path in paths),
+        phase_reference=options.phase_reference,
+        patch=options.patch,
+    )
+    # The illumination is that of the highest frequency, which shows a beam best.
+    return replace(singles[-1], rows=[one.rows[0] for one in singles], provenance=provenance)
 
 
 def _require_same_size(path: Path, shape: Any, other: Path, other_shape: Any) -> None:
@@ -115,7 +110,7 @@ def _require_same_size(path: Path, shape: Any, other: Path, other_shape: Any) ->
         )
 
 
-def _rows(path: Path, index: int, options: Options) -> xr.Dataset:
+def _single_frequency(path: Path, index: int, options: Options) -> Run:
     start = options.start_times[index] if options.start_times else None
     if path.is_file() and is_irbis(path):
         raise InputError(f"{path} holds phases already. Give it to `coatwave invert`.")
@@ -123,22 +118,18 @@ def _rows(path: Path, index: int, options: Options) -> xr.Dataset:
         if recording.count < 2:
             raise InputError(f"{path} holds one frame. Give the folder with the whole series.")
         frequency = options.frequencies[index] if options.frequencies else _found(recording)
-        wave, flags, image = _against_light(recording, frequency, start, options)
+        row, lighting = _against_light(recording, frequency, start, options), None
     if options.references:
         with options.open(options.references[index]) as known:
             _require_same_size(options.references[index], known.shape, path, recording.shape)
             if options.patch is None and start is None:
                 # Each was triggered by the light, wherever its own clock stood.
                 known = replace(known, times=known.times - known.times[0] + recording.times[0])
-            reference, reference_flags, _ = _against_light(known, frequency, start, options)
-        wave, flags = against_reference(wave, reference, np.zeros(1)), flags | reference_flags
-    if options.phase_reference == "relative":
-        flags |= np.uint16(Flag.NO_REFERENCE)
-    unit = recording.unit.removesuffix("s") or "1"
-    rows = runs.phase_rows(frequency, wave, flags)
-    rows.amplitude.attrs["units"] = unit.replace("°C", "K")
-    rows["image"] = runs.quantity(runs.IMAGE, image.astype(np.float32), unit, "mean image")
-    return with_reference_sample(rows, 0.0, reference.amplitude) if options.references else rows
+            reference = _against_light(known, frequency, start, options)
+        row, lighting = less_reference(row, reference, 0.0), reference.wave.amplitude
+    if options.phase_reference == PhaseReference.RELATIVE:
+        row = replace(row, flags=row.flags | np.uint16(Flag.NO_REFERENCE))
+    return Run([row], unit=recording.unit.removesuffix("s") or "1", illumination=lighting)
 
 
 def _found(recording: Recording) -> float:
@@ -153,54 +144,37 @@ def _found(recording: Recording) -> float:
 
 def _against_light(
     recording: Recording, frequency: float, start: float | None, options: Options
-) -> tuple[PhaseMap, np.ndarray, np.ndarray]:
-    """The wave against the patch or the stated start, its flags, and the mean image."""
+) -> Measured:
+    """The wave against the patch or the stated start."""
     first, last = float(recording.times[0]), float(recording.times[-1])
     if options.skip is not None:
         first += options.skip
     elif start is not None and (last - start) * frequency > SETTLING_PERIODS + 3:
         first = max(first, start + SETTLING_PERIODS / frequency)
-    wave = _lock_in(recording, frequency, options.waveform, start, first)
-
-    # Without a start, `referred` leaves the lock-in's own phase.
-    light_phase, light_std = math.pi / 4, 0.0
-    if start is not None:
-        turns = math.remainder(frequency * start, 1)
-        light_phase = (math.pi if options.waveform == "sine" else -math.pi / 2) - math.tau * turns
-    if start is not None and not options.frequencies:
+    light = Light(frequency, options.waveform, (1,), start, 0.0, options.waveform == "square")
+    row = _demodulated(recording, light, first, options.patch, "--patch")
+    wave, shared = row.wave, LOCK_IN_ACCURACY * (1 if start is not None else 2.5)
+    if start is not None and not options.frequencies and not options.patch:
         # The error of a frequency found from the data grows on the way back to the start.
-        noise = pool(wave.amplitude.ravel(), wave.phase.ravel(), wave.phase_std.ravel())[2]
-        light_std = float(3 * noise * (first + last - 2 * start) / (last - first))
-    patch = options.patch and rectangle_mask(options.patch, recording.shape, "--patch")
-    try:
-        phases, flags = referred(wave, patch, light_phase, light_std)
-    except InputError as error:
-        raise InputError(f"{recording.name}: at {frequency:g} Hz {error}") from None
-    accuracy = LOCK_IN_ACCURACY * (1 if start is not None else 2.5)
-    return replace(phases, common_std=math.hypot(phases.common_std, accuracy)), flags, wave.mean
+        noise = pool(wave.amplitude.ravel(), wave.phase.ravel(), wave.noise.ravel())[2]
+        shared = math.hypot(shared, 3 * noise * (first + last - 2 * start) / (last - first))
+    return replace(row, wave=replace(wave, common_std=math.hypot(wave.common_std, shared)))
 
 
-def _lock_in(
-    recording: Recording, frequency: float, waveform: Waveform, start: float | None, first: float
-) -> Wave:
+def _demodulated(
+    recording: Recording, light: Light, first: float, patch: Rectangle | None, patch_name: str
+) -> Measured:
+    mask = patch and rectangle_mask(patch, recording.shape, patch_name)
+    new_window = partial(Window, light, saturation=recording.saturation, patch=mask)
     try:
-        lock_in = LockIn(
-            frequency,
-            (first, recording.times[-1]),
-            switch_on=start,
-            saturation=recording.saturation,
-            waveform=waveform,
-        )
-        for frames, times in recording.blocks():
-            skipped = np.searchsorted(times, first)
-            lock_in.add(frames[skipped:], times[skipped:])
-        return lock_in.result()
+        (window,) = fill(recording.blocks(), [(first, float(recording.times[-1]))], new_window)
+        return window.measured()[0]
     except InputError as error:
         problem = str(error).removeprefix(f"{recording.name}: ")
         raise InputError(f"{recording.name}: {problem}") from None
 
 
-def _from_raw_frames(paths: Sequence[Path], options: Options) -> xr.Dataset:
+def _from_raw_frames(paths: Sequence[Path], options: Options) -> Run:
     """A run tells its own frequencies, times and patch."""
     if (
         len(paths) > 1
@@ -211,29 +185,22 @@ def _from_raw_frames(paths: Sequence[Path], options: Options) -> xr.Dataset:
             "A run file of coatwave holds all of its frequencies and times. Give it alone, with "
             "no options but --skip and one --reference from `coatwave reference`."
         )
-    old = runs.load(paths[0])
+    old = netcdf.load(paths[0], result=False)
     if not has_raw(paths[0]):
         raise InputError(f"{paths[0]} has no raw frames. A sweep stores them with --keep-frames.")
-    timing = parse(RigFile, old.attrs["rig"], paths[0]).timing
+    timing = parse(RigFile, old.provenance.rig or "", paths[0]).timing
     correction = Correction(options.references[0] if options.references else None)
-    wanted = [(frequency, 1) for frequency in np.unique(old.requested_frequency)]
-    correction.require(json.loads(old.attrs["conditions"]), wanted)
+    wanted = sorted({(row.requested or row.frequency, 1) for row in old.rows})
+    correction.require(old.provenance.conditions or {}, wanted)
     rows = []
     for recording, stated in raw_bursts(paths[0]):
-        frequency = float(stated["frequency"])
-        before = old.isel(frequency=np.abs(old.requested_frequency.values - frequency).argmin())
+        light = Light(float(stated["frequency"]), stated["waveform"], start_std=stated["start_std"])
+        before = min(old.rows, key=lambda row: abs(row.frequency / row.harmonic - light.frequency))
         first = recording.times[0] + (options.skip or 0.0)
-        wave = _lock_in(recording, frequency, stated["waveform"], 0.0, first)
-        patch = timing.patch and rectangle_mask(timing.patch, recording.shape, "the patch")
-        phases, flags = referred(wave, patch, math.pi, math.tau * frequency * stated["start_std"])
-        counts = FrameCounts(**{name: int(before[f"{name}_frames"]) for name in runs.FRAME_COUNTS})
-        requested = float(before.requested_frequency)
-        measured = Measured(requested, 1, frequency, phases, flags, wave.mean, counts)
-        rows.append(correction.rows(measured, timing.repeatability))
-    run = runs.join_rows(rows)
-    if "true_thickness" in old:
-        run["true_thickness"] = old.true_thickness
-    stale = ("reference_", "verdict", "advice", "raw_frames")
-    kept = {key: value for key, value in old.attrs.items() if not key.startswith(stale)}
-    attributes = correction.provenance() | {"source": paths[0].name}
-    return runs.with_provenance(run.assign_attrs(kept), "run", attributes)
+        row = _demodulated(recording, light, first, timing.patch, "the patch")
+        row = replace(row, requested=before.requested, counts=before.counts)
+        rows.append(correction.corrected(row, timing.repeatability))
+    provenance = replace(
+        old.provenance, raw_frames=None, source=paths[0].name, **correction.provenance()
+    )
+    return replace(correction.run(rows, provenance), true_thickness=old.true_thickness)

@@ -1,10 +1,9 @@
 """The rig's own phase, per pixel and frequency: measuring it, matching it, removing it."""
 
 import hashlib
-import json
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -16,14 +15,17 @@ import xarray as xr
 from _coatwave_errors import InputError
 from acquisition import Timing
 from coatwave.analysis.maps import check_analysis
-from coatwave.config.recipe import Recipe
+from coatwave.config.recipe import Recipe, reference_sample_in
 from coatwave.config.rig import Rig
-from coatwave.measuring.session import Measured, Progress, Session, connected, with_progress
-from coatwave.run import runs
+from coatwave.measuring.session import Progress, Session, connected, with_progress
+from coatwave.run import Measured, PhaseReference, Provenance, Run, netcdf, now
+from coatwave.run.dataset import from_dataset
 from inversion import Flag, response
 from processing.reference import against_reference, mean_of, scatter_between
 
 log = logging.getLogger("coatwave")
+
+AnyReference = Run | xr.Dataset | str | PathLike[str]
 
 _RATE_TOLERANCE = 5e-3  # a frame rate may have been measured rather than read back
 _NOISIEST = math.radians(10)
@@ -36,17 +38,23 @@ def reference(
     *,
     overwrite: bool = False,
     progress: Progress | None = None,
-) -> xr.Dataset:
+) -> Run:
     """Measure the recipe's known sample, which must be in place, and store it in `out`."""
-    if out is not None:
-        runs.require_run_path(Path(out), overwrite)
+    with netcdf.reserved(None if out is None else Path(out), overwrite):
+        result = _measure(recipe, rig, progress)
+        if out is not None:
+            netcdf.save(result, Path(out))
+    return result
+
+
+def _measure(recipe: Recipe, rig: Rig, progress: Progress | None) -> Run:
     under_beam = recipe.stack.beam_radius or rig.tables.source.beam_radius
     if under_beam and "substrate" not in recipe.tables.reference.model_fields_set:
         log.warning(
             "Under a beam the known sample's diffusivity matters. It is taken as black plastic "
             "(PMMA); state yours in the recipe's [reference.substrate]."
         )
-    started, repeats = runs.now(), recipe.tables.reference.repeats
+    started, repeats = now(), recipe.tables.reference.repeats
     with connected(recipe, rig) as session:
         steps = list(session.steps) * repeats
         measured = [
@@ -54,22 +62,18 @@ def reference(
             for step, advance in with_progress(steps, "Reference", progress)
             for one in session.measure(step, advance)
         ]
-        attributes = session.provenance() | {"conditions": json.dumps(conditions(session))}
+        provenance = replace(session.provenance(), conditions=conditions(session))
     count = len(measured) // repeats
-    result = runs.join_rows([_mean(measured[row::count], rig).rows() for row in range(count)])
-    result = runs.with_provenance(
-        result, "reference", attributes | {"started": started, "finished": runs.now()}
-    )
+    rows = [_mean(measured[row::count], rig) for row in range(count)]
+    result = Run(rows, replace(provenance, content="reference", started=started, finished=now()))
     lit = 0.01 if under_beam else 0.5
-    for frequency, std in zip(result.frequency.values, result.phase_std.values, strict=True):
+    for frequency, std in zip(result.frequencies, result.phase_std, strict=True):
         if np.mean(std < _NOISIEST) < lit:
             log.warning(
                 "At %g Hz most of the reference is noise or saturated. Check that the source "
                 "comes on and that the sample is black; more repeats lower the noise.",
                 frequency,
             )
-    if out is not None:
-        runs.save(result, Path(out))
     return result
 
 
@@ -119,9 +123,9 @@ def conditions(session: Session) -> dict[str, Any]:
     return found
 
 
-def differences(current: dict[str, Any], stored: xr.Dataset) -> list[str]:
+def differences(current: Mapping[str, Any], stored: Run) -> list[str]:
     """How the conditions of a stored reference or run differ from these."""
-    then = json.loads(stored.attrs["conditions"])
+    then = stored.provenance.conditions or {}
     names = [*current, *(name for name in then if name.startswith("camera setting"))]
     return [
         f"{name} was {_shown(then.get(name))} and is now {_shown(current.get(name))}"
@@ -142,32 +146,28 @@ def _shown(value: Any) -> str:
     return "not set" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def row_of(stored: xr.Dataset, requested: float, harmonic: int) -> int | None:
-    same = np.isclose(stored.requested_frequency.values, requested, rtol=1e-7, atol=0)
-    rows = np.flatnonzero(same & (stored.harmonic.values == harmonic))
-    return int(rows[0]) if len(rows) else None
-
-
 class Correction:
     """A stored reference, or the lack of one, applied to what a session measures."""
 
-    def __init__(self, source: xr.Dataset | str | PathLike[str] | None) -> None:
+    def __init__(self, source: AnyReference | None) -> None:
         self._name = "the reference"
-        if source is not None and not isinstance(source, xr.Dataset):
-            self._name, source = str(source), runs.load(source, "reference")
+        if isinstance(source, xr.Dataset):
+            source = from_dataset(source, self._name, result=False)
+        elif source is not None and not isinstance(source, Run):
+            self._name, source = str(source), netcdf.load(source, "reference")
         self._stored = source
-        if source is not None:
-            self._sample = Recipe.from_text(source.attrs["recipe"]).tables.reference.stack(None)
 
-    def admit(self, session: Session) -> dict[str, Any]:
+    def admit(self, session: Session) -> Provenance:
         """Refuse a session whose result could not be corrected or fitted; else its provenance."""
         wanted = [(step.frequency, k) for step in session.steps for k in session.harmonics]
         self.require(conditions(session), wanted)
-        attributes = session.provenance() | self.provenance()
-        check_analysis(session.recipe, session.frequencies.ravel(), attributes)
-        return attributes
+        provenance = replace(
+            session.provenance(), conditions=conditions(session), **self.provenance()
+        )
+        check_analysis(session.recipe, session.frequencies.ravel(), provenance)
+        return provenance
 
-    def require(self, current: dict[str, Any], wanted: Sequence[tuple[float, int]]) -> None:
+    def require(self, current: Mapping[str, Any], wanted: Sequence[tuple[float, int]]) -> None:
         """`wanted` holds each burst's requested frequency with a harmonic."""
         if self._stored is None:
             log.warning(
@@ -176,9 +176,9 @@ class Correction:
             )
             return
         problems = differences(current, self._stored)
-        lacking = [f"{f * k:g}" for f, k in wanted if row_of(self._stored, f, k) is None]
+        lacking = [f"{f * k:g}" for f, k in wanted if self._stored.row_of(f, k) is None]
         if lacking:
-            present = ", ".join(f"{frequency:g}" for frequency in self._stored.frequency.values)
+            present = ", ".join(f"{frequency:g}" for frequency in self._stored.frequencies)
             problems.insert(0, f"its frequencies are {present} Hz, without {', '.join(lacking)} Hz")
         if problems:
             raise InputError(
@@ -187,45 +187,44 @@ class Correction:
             )
 
     def provenance(self) -> dict[str, Any]:
+        """The fields of a run's `Provenance` that tell of its reference."""
         if self._stored is None:
-            return {"phase_reference": "none"}
+            unknown = dict.fromkeys(("reference_id", "reference_time", "reference_recipe"))
+            return {"phase_reference": PhaseReference.NONE, **unknown}
         return {
-            "phase_reference": "reference measurement",
-            "reference_id": hashlib.sha256(self._stored.phase.values.tobytes()).hexdigest()[:16],
-            "reference_time": self._stored.attrs["finished"],
-            "reference_recipe": self._stored.attrs["recipe"],
+            "phase_reference": PhaseReference.MEASUREMENT,
+            "reference_id": hashlib.sha256(self._stored.phase.tobytes()).hexdigest()[:16],
+            "reference_time": self._stored.provenance.finished,
+            "reference_recipe": self._stored.provenance.recipe,
+            "reference_beam_radius": None,
         }
 
-    def rows(self, measured: Measured, repeatability: float) -> xr.Dataset:
-        """The rows of a run for one frequency, with the rig's phase removed."""
+    def corrected(self, measured: Measured, repeatability: float) -> Measured:
+        """With the rig's phase removed."""
         wave = replace(
             measured.wave, common_std=math.hypot(measured.wave.common_std, repeatability)
         )
-        stored = self._stored
-        if stored is None:
-            flags = measured.flags | np.uint16(Flag.NO_REFERENCE)
-            return replace(measured, wave=wave, flags=flags).rows()
-        row = row_of(stored, measured.requested, measured.harmonic)
+        if self._stored is None:
+            return replace(measured, wave=wave, flags=measured.flags | np.uint16(Flag.NO_REFERENCE))
+        row = self._stored.row_of(measured.requested or measured.frequency, measured.harmonic)
         assert row is not None  # `require` has passed
         # Under a beam the analysis refines this, since only it knows the beam's radius.
-        known = np.angle(response(self._sample, [measured.frequency]))
-        wave = against_reference(wave, runs.phase_map(stored, row), known)
-        flags = measured.flags | stored.signal_flags.values[row]
-        rows = replace(measured, wave=wave, flags=flags).rows()
-        lighting = stored.amplitude.values[stored.frequency.values.argmax()]
-        return with_reference_sample(rows, float(known[0]), lighting)
+        sample = reference_sample_in(self._stored.provenance.recipe or "")
+        known = float(np.angle(response(sample, [measured.frequency]))[0])
+        return less_reference(replace(measured, wave=wave), row, known)
+
+    def run(self, rows: Sequence[Measured], provenance: Provenance) -> Run:
+        """Of rows that have been corrected."""
+        # The highest frequency shows the light best, since its heat spreads least.
+        stored = self._stored
+        lighting = stored.amplitude[stored.frequencies.argmax()] if stored else None
+        return Run(rows, provenance, illumination=lighting)
 
 
-def with_reference_sample(rows: xr.Dataset, phase: float, amplitude: np.ndarray) -> xr.Dataset:
-    """Record what the analysis needs to model the reference sample again, under a beam."""
-    return rows.assign(
-        reference_sample_phase=runs.quantity(
-            runs.CUBE,
-            np.full(rows.phase.shape, phase, np.float32),
-            "rad",
-            "phase that the reference sample is taken to have",
-        ),
-        illumination=runs.quantity(
-            runs.IMAGE, amplitude.astype(np.float32), "count", "amplitude on the reference sample"
-        ),
+def less_reference(measured: Measured, reference: Measured, known_phase: float) -> Measured:
+    return replace(
+        measured,
+        wave=against_reference(measured.wave, reference.wave, np.array([known_phase], "f4")),
+        flags=measured.flags | reference.flags,
+        reference_phase=np.broadcast_to(np.float32(known_phase), measured.flags.shape),
     )

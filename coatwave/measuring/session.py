@@ -1,62 +1,33 @@
-"""One burst, from frames to rows of a run. Sweeps, references and the monitor share it."""
+"""A connected rig, and its bursts. Sweeps, references and the monitor share it."""
 
 import logging
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
-import xarray as xr
 
 import inversion
 import processing
 from _coatwave_errors import InputError
-from acquisition import Block, Burst, DeviceError, FrameCounts, Station, Step
+from acquisition import Block, Burst, DeviceError, Station, Step
 from coatwave.config.recipe import Recipe, named_masks
 from coatwave.config.regions import rectangle_mask
 from coatwave.config.rig import Rig
 from coatwave.measuring.steps import sweep_steps
-from coatwave.run import runs
-from inversion import Flag
-from processing import LockIn, PixelFlag, Wave
-from processing.reference import PhaseMap, against_light, against_patch
+from coatwave.measuring.window import Blocks, Light, Span, Window, fill
+from coatwave.run import Measured, Provenance
 
 log = logging.getLogger("coatwave")
 
 ATTEMPTS = 3  # at a frequency that lost too many frames
+LONG_SECONDS = 900.0  # of a sweep that does not start without a word
 
 # What is being measured, the seconds of it that are done, and the seconds in all.
 Progress = Callable[[str, float, float], None]
 # Given a burst that is about to start, a context that takes each of its blocks.
 Recorder = Callable[[Burst], AbstractContextManager[Callable[[Block], None]]]
-
-
-@dataclass(frozen=True)
-class Measured:
-    """One frequency against the light or the patch. The rig's own phase is still in it."""
-
-    requested: float  # Hz, of the burst
-    harmonic: int
-    frequency: float  # Hz, of this harmonic as really set
-    wave: PhaseMap
-    flags: np.ndarray  # (y, x)
-    image: np.ndarray  # (y, x), mean counts
-    counts: FrameCounts
-
-    def rows(self) -> xr.Dataset:
-        def one(value: float, units: str, meaning: str) -> xr.Variable:
-            return runs.quantity(["frequency"], [value], units, meaning)
-
-        rows = runs.phase_rows(self.frequency, self.wave, self.flags)
-        for name in runs.FRAME_COUNTS:
-            rows[f"{name}_frames"] = one(getattr(self.counts, name), "1", f"{name} frames")
-        return rows.assign(
-            requested_frequency=one(self.requested, "Hz", "the burst's frequency in the recipe"),
-            harmonic=one(self.harmonic, "1", "multiple of the burst's frequency"),
-            image=runs.quantity(runs.IMAGE, self.image.astype(np.float32), "count", "mean image"),
-        )
 
 
 @dataclass(frozen=True)
@@ -78,45 +49,35 @@ class Session:
         """(step, harmonic), in Hz as requested."""
         return np.outer([step.frequency for step in self.steps], self.harmonics)
 
-    def provenance(self) -> dict[str, Any]:
-        return {
-            "recipe": self.recipe.text,
-            "rig": self.rig.text,
-            "camera": self.rig.camera.identity,
-            "generator": self.rig.source.identity,
-            "timing": str(self.station.timing),
-            "frame_rate": self.rig.camera.info.frame_rate,
-            "simulated": self.rig.simulated,
-            "patch": self.rig.tables.timing.patch,
-            "pixel_size": self.rig.tables.camera.pixel_size,
-            "beam_radius": self.rig.tables.source.beam_radius,
-        }
-
-    def lock_in(self, burst: Burst, span: tuple[float, float]) -> LockIn:
-        """For the frames of `span`, in seconds since switch-on."""
-        return LockIn(
-            burst.modulation.frequency,
-            span,
-            switch_on=0.0,
-            saturation=self.rig.camera.info.saturation,
-            waveform=burst.modulation.waveform,
-            harmonics=self.harmonics,
+    def provenance(self) -> Provenance:
+        tables = self.rig.tables
+        return Provenance(
+            simulated=self.rig.simulated,
+            recipe=self.recipe.text,
+            rig=self.rig.text,
+            camera=self.rig.camera.identity,
+            generator=self.rig.source.identity,
+            timing=str(self.station.timing),
+            frame_rate=self.rig.camera.info.frame_rate,
+            patch=tables.timing.patch,
+            pixel_size=tables.camera.pixel_size,
+            beam_radius=tables.source.beam_radius,
         )
 
-    def results(self, step: Step, burst: Burst, lock_in: LockIn) -> list[Measured]:
-        """One for each harmonic."""
-        return [self._referred(step, burst, k, lock_in.result(k)) for k in self.harmonics]
+    def window(self, burst: Burst, span: Span) -> Window:
+        """For the frames of `span`, in seconds since switch-on."""
+        modulation = burst.modulation
+        light = Light(modulation.frequency, modulation.waveform, self.harmonics)
+        return Window(light, span, self.rig.camera.info.saturation, self.patch)
 
-    def _referred(self, step: Step, burst: Burst, harmonic: int, wave: Wave) -> Measured:
-        frequency = harmonic * burst.modulation.frequency
-        # The light goes as −cos x + cos 3x/3 − cos 5x/5 …, of which a sine has the first.
-        light_phase = math.pi if harmonic % 4 == 1 else 0.0
-        light_std = 2 * math.pi * frequency * burst.start_std
+    def results(self, step: Step, burst: Burst, window: Window) -> list[Measured]:
+        """One for each harmonic."""
+        window.light = replace(window.light, start_std=burst.start_std)  # known once it has fired
         try:
-            phases, flags = referred(wave, self.patch, light_phase, light_std)
+            found = window.measured()
         except InputError as error:
-            raise DeviceError(f"at {frequency:g} Hz {error}") from None
-        return Measured(step.frequency, harmonic, frequency, phases, flags, wave.mean, burst.counts)
+            raise DeviceError(f"at {window.light.frequency:g} Hz {error}") from None
+        return [replace(one, requested=step.frequency, counts=burst.counts) for one in found]
 
     def measure(
         self, step: Step, advance: Callable[[float], None], recorder: Recorder | None = None
@@ -124,36 +85,24 @@ class Session:
         """Set, settle, capture and demodulate. `advance` hears the seconds since switch-on."""
         for attempt in range(1, ATTEMPTS + 1):
             burst = self.station.burst(step)
-            lock_in = self.lock_in(burst, burst.span)
             with recorder(burst) if recorder else nullcontext() as record, burst:
-                for block in burst:
-                    lock_in.add(block.frames, block.times)
-                    if record is not None:
-                        record(block)
-                    advance(block.times[-1])
+                blocks = _watched(burst, record, advance)
+                (window,) = fill(blocks, [burst.span], partial(self.window, burst))
             if (problem := burst.counts.problem()) is None:
-                return self.results(step, burst, lock_in)
+                return self.results(step, burst, window)
             if attempt < ATTEMPTS:
                 log.warning("Repeating %g Hz: %s.", step.frequency, problem)
         raise DeviceError(f"{step.frequency:g} Hz failed {ATTEMPTS} times: {problem}.")
 
 
-def referred(
-    wave: Wave, patch: np.ndarray | None, light_phase: float, light_std: float
-) -> tuple[PhaseMap, np.ndarray]:
-    """The wave against the patch or, without one, against the light; and its flags."""
-    flags = np.where(wave.flags != 0, Flag.NO_SIGNAL.value, 0).astype(np.uint16)
-    flags[wave.flags & PixelFlag.SATURATED != 0] = Flag.SATURATED
-    # The shared part is an average over the image, and may exceed a quiet pixel's whole.
-    noise = np.sqrt(np.maximum(wave.phase_std**2 - wave.shared_std**2, wave.phase_std**2 / 4))
-    phases = PhaseMap(wave.amplitude, wave.phase, noise, wave.shared_std)
-    if patch is None:
-        phases = replace(phases, common_std=math.hypot(wave.shared_std, light_std))
-        return against_light(phases, light_phase), flags
-    phases = against_patch(phases, patch)
-    phases.phase[patch] = np.nan  # the patch is no part of the sample
-    flags[patch] = Flag.NO_SIGNAL
-    return phases, flags
+def _watched(
+    burst: Burst, record: Callable[[Block], None] | None, advance: Callable[[float], None]
+) -> Blocks:
+    for block in burst:
+        yield block.frames, block.times
+        if record is not None:
+            record(block)
+        advance(block.times[-1])
 
 
 @contextmanager
@@ -192,6 +141,13 @@ def with_progress(
 ) -> Iterator[tuple[Step, Callable[[float], None]]]:
     """Each step, and what `Session.measure` calls as that step advances."""
     total, done = sum(step.settling + step.duration for step in steps), 0.0
+    if total > LONG_SECONDS:
+        log.warning(
+            "This will take %s, because of %g Hz above all. Ctrl-C ends it; `coatwave plan` "
+            "proposes a shorter sweep.",
+            f"{total / 3600:.2g} hours" if total > 5400 else f"{total / 60:.0f} minutes",
+            max(steps, key=lambda step: step.settling + step.duration).frequency,
+        )
     for number, step in enumerate(steps, 1):
         label = f"{task} {number}/{len(steps)}: {step.frequency:g} Hz"
 

@@ -1,84 +1,95 @@
 """The sweep: every frequency of a recipe, saved as it ends, then the thickness map."""
 
-import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-import xarray as xr
 
 from _coatwave_errors import InputError
 from coatwave.analysis.maps import analyse
 from coatwave.config.recipe import Recipe
 from coatwave.config.rig import Rig
-from coatwave.measuring.referencing import Correction, conditions, differences, row_of
+from coatwave.measuring.referencing import AnyReference, Correction, conditions, differences
 from coatwave.measuring.session import Progress, Session, connected, with_progress
-from coatwave.run import runs
+from coatwave.run import Provenance, Run, netcdf, now
 from coatwave.run.raw_frames import Spool
+from coatwave.writing import claimed
 
 log = logging.getLogger("coatwave")
 
 
-def sweep(
-    recipe: Recipe,
-    rig: Rig,
-    out: str | PathLike[str],
-    *,
-    reference: xr.Dataset | str | PathLike[str] | None = None,
-    keep_frames: bool = False,
-    resume: bool = False,
-    overwrite: bool = False,
-    progress: Progress | None = None,
-) -> xr.Dataset:
-    """Measure the part that is in place, write the run file `out`, and return its content."""
-    path = Path(out)
-    run = earlier_part(path, resume, overwrite)
-    if isinstance(reference, str | PathLike) and Path(reference).resolve() == path.resolve():
-        raise InputError(f"{path} is the reference. Give the run another name.")
-    if resume and run is None:
-        log.warning("There is no %s to resume, so the sweep starts afresh.", path)
-    correction, spool = Correction(reference), Spool(path)
-    with _resumable(path), connected(recipe, rig) as session:
-        attributes = correction.admit(session)
-        attributes |= {"conditions": json.dumps(conditions(session)), "complete": False}
-        if run is None:
-            attributes |= {"started": runs.now(), "raw_frames": keep_frames}
-            spool.discard()
-        else:
-            _require_same_sweep(path, run, session, attributes)
-            keep_frames = bool(run.attrs["raw_frames"])
-        first = session.harmonics[0]
-        steps = [s for s in session.steps if run is None or row_of(run, s.frequency, first) is None]
-        for step, advance in with_progress(steps, "Sweep", progress):
-            recorder = partial(spool.burst, session.steps.index(step), rig.camera.info.saturation)
-            rows = [
-                correction.rows(measured, rig.tables.timing.repeatability)
-                for measured in session.measure(step, advance, recorder if keep_frames else None)
-            ]
-            run = runs.join_rows(rows if run is None else [run, *rows])
-            run = runs.with_provenance(run, "run", attributes | {"finished": runs.now()})
-            runs.save(run, path)
-    assert run is not None
-    run = analyse(recipe, _with_truth(run, rig)).assign_attrs(complete=1)
-    runs.save(run, path, spool.copy_into)
-    spool.discard()
+@dataclass(frozen=True)
+class Options:
+    reference: AnyReference | None = None
+    keep_frames: bool = False
+    resume: bool = False
+    overwrite: bool = False
+    progress: Progress | None = None
+
+
+def sweep(recipe: Recipe, rig: Rig, out: str | PathLike[str], options: Options) -> Run:
+    """Measure the part that is in place, and write the run file `out`."""
+    path, reference = Path(out), options.reference
+    with claimed(path):
+        earlier = earlier_part(path, options)
+        if isinstance(reference, str | PathLike) and Path(reference).resolve() == path.resolve():
+            raise InputError(f"{path} is the reference. Give the run another name.")
+        if options.resume and earlier is None:
+            log.warning("There is no %s to resume, so the sweep starts afresh.", path)
+        correction, spool = Correction(reference), Spool(path)
+        with _resumable(path), connected(recipe, rig) as session:
+            run = _measure(session, correction, spool, path, earlier, options)
+        run = analyse(recipe, replace(run, true_thickness=rig.true_thickness).noting(complete=True))
+        netcdf.save(run, path, spool.copy_into)
+        spool.discard()
     return run
 
 
-def earlier_part(path: Path, resume: bool, overwrite: bool) -> xr.Dataset | None:
+def _measure(
+    session: Session,
+    correction: Correction,
+    spool: Spool,
+    path: Path,
+    earlier: Run | None,
+    options: Options,
+) -> Run:
+    provenance = replace(correction.admit(session), complete=False)
+    if earlier is None:
+        provenance = replace(provenance, started=now(), raw_frames=options.keep_frames)
+        spool.discard()
+    else:
+        _require_same_sweep(path, earlier, session, provenance)
+        then = earlier.provenance
+        provenance = replace(provenance, started=then.started, raw_frames=then.raw_frames)
+    run, rig = correction.run(earlier.rows if earlier else [], provenance), session.rig
+    steps = [s for s in session.steps if run.row_of(s.frequency, session.harmonics[0]) is None]
+    for step, advance in with_progress(steps, "Sweep", options.progress):
+        recorder = partial(spool.burst, session.steps.index(step), rig.camera.info.saturation)
+        rows = [
+            correction.corrected(measured, rig.tables.timing.repeatability)
+            for measured in session.measure(
+                step, advance, recorder if provenance.raw_frames else None
+            )
+        ]
+        run = replace(run, rows=[*run.rows, *rows]).noting(finished=now())
+        netcdf.save(run, path)
+    return run
+
+
+def earlier_part(path: Path, options: Options) -> Run | None:
     """What an interrupted sweep has left, if it is to be resumed."""
-    if resume and overwrite:
+    if options.resume and options.overwrite:
         raise InputError("Choose one of --resume and --overwrite.")
-    runs.require_run_path(path, overwrite or resume, "complete it with --resume, ")
-    if not (resume and path.exists()):
+    netcdf.require_run_path(
+        path, options.overwrite or options.resume, "complete it with --resume, "
+    )
+    if not (options.resume and path.exists()):
         return None
-    run = runs.load(path)
-    if run.attrs.get("complete", 1):
+    run = netcdf.load(path)
+    if run.provenance.complete:
         raise InputError(f"{path} is complete: there is nothing to resume. Choose another name.")
     return run
 
@@ -95,13 +106,11 @@ def _resumable(path: Path) -> Iterator[None]:
         raise
 
 
-def _require_same_sweep(
-    path: Path, run: xr.Dataset, session: Session, attributes: dict[str, Any]
-) -> None:
+def _require_same_sweep(path: Path, run: Run, session: Session, provenance: Provenance) -> None:
     problems = differences(conditions(session), run)
-    if Recipe.from_text(run.attrs["recipe"]).sweep != session.recipe.sweep:
+    if run.recipe.sweep != session.recipe.sweep:
         problems.append("the recipe's [sweep] table has changed")
-    if run.attrs.get("reference_id") != attributes.get("reference_id"):
+    if run.provenance.reference_id != provenance.reference_id:
         problems.append("the reference is not the same")
     if problems:
         raise InputError(
@@ -110,10 +119,17 @@ def _require_same_sweep(
         )
 
 
-def _with_truth(run: xr.Dataset, rig: Rig) -> xr.Dataset:
-    if rig.true_thickness is None:
-        return run
-    truth = rig.true_thickness.astype(np.float32)
-    return run.assign(
-        true_thickness=runs.quantity(("layer", *runs.IMAGE), truth, "m", "simulated thickness")
-    )
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    said: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        known = record.getMessage() in said
+        said.add(record.getMessage())
+        return not known
+
+    log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_new)

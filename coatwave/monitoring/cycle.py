@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from acquisition import Step
-from coatwave.analysis.judging import Reading, limits, readings
+from coatwave.analysis.judging import limits
 from coatwave.analysis.maps import analyse
 from coatwave.analysis.observations import used_frequencies
-from coatwave.analysis.summary import LayerMap, layer_maps, remarks
+from coatwave.analysis.summary import remarks
 from coatwave.config.recipe import Recipe
 from coatwave.config.regions import TOTAL, WHOLE_IMAGE
 from coatwave.measuring.referencing import Correction
@@ -18,7 +18,7 @@ from coatwave.measuring.session import Session
 from coatwave.measuring.steps import live_steps
 from coatwave.monitoring.disturbance import Watch
 from coatwave.monitoring.windows import Window
-from coatwave.run import runs
+from coatwave.run import LayerMap, Reading
 from inversion import Flag
 
 
@@ -60,7 +60,7 @@ class Cycle:
 
     def __init__(self, session: Session, correction: Correction, watch: Watch) -> None:
         recipe = session.recipe
-        self._attributes, frequencies = correction.admit(session), session.frequencies
+        self._provenance, frequencies = correction.admit(session), session.frequencies
         used = used_frequencies(recipe, frequencies.ravel()).reshape(frequencies.shape)
         self._used = dict(zip(session.steps, used, strict=True))
         steps = [step for step in session.steps if self._used[step].any()]
@@ -110,16 +110,15 @@ class Cycle:
         drift = max(drift for _, drift in self._held) / len(self.steps)
         rows = [
             # An older window shows the coating as it was, and its phase counts for that much less.
-            self._correction.rows(measured, math.hypot(self._repeatability, drift * age))
+            self._correction.corrected(measured, math.hypot(self._repeatability, drift * age))
             for age, window in enumerate(reversed(windows))
             for measured, used in zip(window.measured, self._used[window.step], strict=True)
             if used
         ]
-        run = runs.with_provenance(runs.join_rows(rows), "run", self._attributes)
-        frequencies = run.frequency.values.tolist()
+        run = self._correction.run(rows, self._provenance)
         maps = Maps(
-            phase=dict(zip(frequencies, run.phase.values, strict=True)),
-            amplitude=dict(zip(frequencies, run.amplitude.values, strict=True)),
+            phase={row.frequency: row.wave.phase for row in rows},
+            amplitude={row.frequency: row.wave.amplitude for row in rows},
             image=windows[-1].measured[0].image,
         )
         # Until the cycle closes, only a frequency to spare can tell that two bursts saw two parts,
@@ -129,4 +128,5 @@ class Cycle:
             note = f"Frequency {len(windows)} of {len(self.steps)} is done. The layers need more."
             return Outcome(blank_readings(self._recipe, Flag.NOT_RESOLVED), windows, [note], maps)
         run = analyse(self._recipe, run)
-        return Outcome(readings(run), windows, remarks(run), replace(maps, layers=layer_maps(run)))
+        maps = replace(maps, layers=run.analysed.maps)
+        return Outcome(list(run.analysed.readings), windows, remarks(run), maps)

@@ -52,7 +52,9 @@ class Gauge:
                     with connected(board.recipe, self._rig) as session:
                         board.connected(self._rig.camera.info.shape)
                         line = Line(session, self._correction, board, self._halted, self._report)
-                        self._history.describe(session.provenance() | self._correction.provenance())
+                        self._history.describe(
+                            session.provenance().stated() | self._correction.provenance()
+                        )
                         board.settle()
                         if not ready:
                             on_ready()

@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
-import xarray as xr
 
 from coatwave.config.recipe import Recipe, named_masks
 from coatwave.measuring import dry_runs, referencing
 from coatwave.monitoring.cycle import blank_readings, layer_names
+from coatwave.run import Run
 from inversion import Flag
 
 STEP_SECONDS = 30.0  # or three windows, if that is later
@@ -68,12 +68,12 @@ class SimulatedLine:
             self._show(self.stage.bench.now)
 
 
-def _window_seconds(recipe: Recipe, reference: xr.Dataset) -> float:
+def _window_seconds(recipe: Recipe, reference: Run) -> float:
     """One window, or one turn through the frequencies."""
-    first = reference.isel(frequency=reference.harmonic.values == reference.harmonic.values[0])
-    kept = first.kept_frames.values / reference.attrs["frame_rate"]
-    settling = recipe.sweep.settling_periods / first.frequency.values + 0.5
-    return float(kept.sum() + (settling.sum() if len(kept) > 1 else 0))
+    first = [row for row in reference.rows if row.harmonic == reference.rows[0].harmonic]
+    kept = sum(row.counts.kept for row in first if row.counts)
+    settling = sum(recipe.sweep.settling_periods / row.frequency + 0.5 for row in first)
+    return kept / (reference.provenance.frame_rate or 1.0) + (settling if len(first) > 1 else 0)
 
 
 def _nearest_limit(recipe: Recipe, part: np.ndarray) -> float:

@@ -13,8 +13,11 @@ import numpy as np
 from _coatwave_errors import InputError
 from acquisition import Block, Burst, CameraInfo, DeviceError, FrameCounts, Step
 from acquisition.burst import LONGEST_FREEZE
-from coatwave.measuring.session import ATTEMPTS, Measured, Session
+from coatwave.measuring import window as frames
+from coatwave.measuring.session import ATTEMPTS, Session
+from coatwave.measuring.window import Span
 from coatwave.monitoring.disturbance import Watch
+from coatwave.run import Measured
 from processing import LockIn
 from processing.aliasing import is_resolvable
 
@@ -28,8 +31,6 @@ _LOCK_IN_BYTES = 1.5e9  # for all open windows
 _BYTES_PER_PIXEL = {"sine": 330, "square": 550}  # of one lock-in
 _MOST_OPEN = 64
 _NO_WAVE = 0.3  # rad of uncertainty
-
-Span = tuple[float, float]  # s from switch-on
 
 
 @dataclass(frozen=True)
@@ -81,13 +82,6 @@ class Window:
     problem: str | None  # why it must not be turned into a thickness
 
 
-@dataclass
-class _Open:
-    span: Span
-    lock_in: LockIn
-    began: float
-
-
 class Windows:
     """Fires bursts, and hands over each window as it ends."""
 
@@ -132,37 +126,40 @@ class Windows:
         def moment(seconds: float) -> float:
             return min(fired + seconds if live else math.inf, time.monotonic())
 
-        step, due = schedule.step, deque(schedule.spans)
-        opened: deque[_Open] = deque()
+        step = schedule.step
         recent: deque[Block] = deque()  # of the watch's signals
 
-        def close() -> Window:
-            window = opened.popleft()
-            return self._finish(schedule, burst, window, recent, moment(window.span[1]))
+        def watched() -> frames.Blocks:
+            for block in burst:
+                if self._halted():
+                    return
+                recent.append(Block(self._watch.signals(block.frames), block.times))
+                yield block.frames, block.times
+                while recent[0].times[-1] < block.times[-1] - step.duration - step.settling:
+                    recent.popleft()
 
-        for block in burst:
+        def keeps_up(now: float) -> bool:
+            return time.monotonic() - moment(now) < _LAG_SECONDS
+
+        began: dict[Span, float] = {}
+
+        def new_window(span: Span) -> frames.Window:
+            began[span] = moment(span[0])
+            return self._session.window(burst, span)
+
+        for window in frames.fill(watched(), schedule.spans, new_window, keeps_up):
             if self._halted():
                 return
-            now = block.times[-1]
-            while due and due[0][0] <= now:
-                span = due.popleft()
-                if not opened or time.monotonic() - moment(now) < _LAG_SECONDS:
-                    opened.append(_Open(span, self._session.lock_in(burst, span), moment(span[0])))
-            recent.append(Block(self._watch.signals(block.frames), block.times))
-            for window in opened:
-                first, last = np.searchsorted(block.times, window.span)
-                window.lock_in.add(block.frames[first:last], block.times[first:last])
-            while opened and opened[0].span[1] <= now:
-                yield close()
-            while recent[0].times[-1] < now - step.duration - step.settling:
-                recent.popleft()
-        if due:  # the frames ended early, and that must not go unreported
-            opened.append(_Open(due[-1], self._session.lock_in(burst, due[-1]), moment(due[-1][0])))
-        while opened and not self._halted():
-            yield close()
+            moments = began[window.span], moment(window.span[1])
+            yield self._finish(schedule, burst, window, recent, moments)
 
     def _finish(
-        self, schedule: Schedule, burst: Burst, window: _Open, recent: deque[Block], ended: float
+        self,
+        schedule: Schedule,
+        burst: Burst,
+        window: frames.Window,
+        recent: deque[Block],
+        moments: tuple[float, float],
     ) -> Window:
         step, (start, end) = schedule.step, window.span
         # A part that came just before the window has not settled, so the watch looks further back.
@@ -177,11 +174,11 @@ class Windows:
             changed = self._watch.changed_within(signals, times[chosen], burst.modulation)
             try:
                 own = times[chosen] >= start
-                overall = self._session.lock_in(burst, window.span)
+                overall = self._session.window(burst, window.span).lock_in
                 overall.add(self._watch.overall(signals)[own], times[chosen][own])
                 measured = [
                     _with_shared_error(one, overall)
-                    for one in self._session.results(step, burst, window.lock_in)
+                    for one in self._session.results(step, burst, window)
                 ]
             except (InputError, DeviceError) as error:  # too few frames, or a covered patch
                 trouble = str(error).rstrip(".")
@@ -191,7 +188,7 @@ class Windows:
         problem = f"This window is spoilt: {trouble}." if trouble else None
         problem = problem or (SCENE_CHANGED if changed else None)
         missing = counts.lost + counts.frozen
-        return Window(step, measured, window.began, ended, end - start, missing, problem)
+        return Window(step, measured, *moments, end - start, missing, problem)
 
 
 def _with_shared_error(measured: Measured, overall: LockIn) -> Measured:

@@ -9,13 +9,10 @@ from typing import Any
 
 import numpy as np
 import tifffile
-import xarray as xr
 
 from _coatwave_errors import InputError
-from coatwave.analysis.judging import flag_names, readings
-from coatwave.analysis.summary import SIMULATED, layer_maps
+from coatwave.analysis.summary import SIMULATED
 from coatwave.outputs.pictures import (
-    is_relative,
     measured_phase,
     phase_figure,
     png,
@@ -24,6 +21,7 @@ from coatwave.outputs.pictures import (
 )
 from coatwave.outputs.plots import samples_figure
 from coatwave.outputs.spreadsheets import as_text
+from coatwave.run import Run, flag_names
 from coatwave.writing import replacing, write_whole
 from inversion import Flag
 
@@ -32,14 +30,14 @@ FORMAT_VERSION = 1
 Column = tuple[str, Iterable[str]]
 
 
-def export_run(run: xr.Dataset, path: Path, regions: bool = False) -> None:
+def export_run(run: Run, path: Path, regions: bool = False) -> None:
     """The name's ending chooses the format."""
     ending = path.suffix.lower()
     if ending not in (".csv", ".tif", ".tiff", ".png"):
         raise InputError(f"{path}: the name must end in .csv, .tif or .png, which sets the format.")
     if regions and ending != ".csv":
         raise InputError(f"{path}: --regions writes a table. End the name in .csv.")
-    if regions and "thickness" not in run:
+    if regions and run.result is None:
         raise InputError("This run has no thickness yet. Run `coatwave invert`, or drop --regions.")
     if ending == ".png":
         write_whole(path, png(_figure(run)))
@@ -48,13 +46,13 @@ def export_run(run: xr.Dataset, path: Path, regions: bool = False) -> None:
     elif regions:
         _write_csv(run, path, [_reading_columns(run)])
     else:
-        _write_csv(run, path, [_pixel_columns(run)] if "thickness" in run else _phase_columns(run))
+        _write_csv(run, path, [_pixel_columns(run)] if run.result else _phase_columns(run))
 
 
-def _figure(run: xr.Dataset) -> Any:
-    if "thickness" not in run:
+def _figure(run: Run) -> Any:
+    if run.result is None:
         return phase_figure(run)
-    return samples_figure(run) if "sample" in run.coords else thickness_figure(run)
+    return samples_figure(run) if not run.is_image else thickness_figure(run)
 
 
 def _numbers(values: Any) -> Iterator[str]:
@@ -66,35 +64,35 @@ def _flags(values: Any) -> Iterator[str]:
     return map(words, np.ravel(values).tolist())
 
 
-def _place_columns(run: xr.Dataset) -> list[Column]:
-    if "sample" in run.coords:
-        return [("sample", (as_text(str(name)) for name in run["sample"].values))]
-    y, x = np.indices(run.phase.shape[1:])
+def _place_columns(run: Run) -> list[Column]:
+    if not run.is_image:
+        return [("sample", map(as_text, run.samples or ()))]
+    y, x = np.indices(run.shape)
     return [("x", _numbers(x)), ("y", _numbers(y))]
 
 
-def _pixel_columns(run: xr.Dataset) -> list[Column]:
+def _pixel_columns(run: Run) -> list[Column]:
     columns = _place_columns(run)
-    for layer in layer_maps(run):
+    for layer in run.analysed.maps:
         columns += [
             (f"{layer.name}_um", _numbers(sound_micrometres(layer, layer.thickness))),
             (f"{layer.name}_std_um", _numbers(sound_micrometres(layer, layer.std))),
         ]
-    columns.append(("flags", _flags(run["flags"].values)))
-    if run.sizes["layer"] > 1:
-        columns.append(("total_flags", _flags(run.total_flags.values)))
+    columns.append(("flags", _flags(run.analysed.flags)))
+    if len(run.analysed.layers) > 1:
+        columns.append(("total_flags", _flags(run.analysed.total.flags)))
     return columns
 
 
-def _reading_columns(run: xr.Dataset) -> list[Column]:
-    found = readings(run)
+def _reading_columns(run: Run) -> list[Column]:
+    found = run.analysed.readings
 
     def micrometres(field: str, of_flagged: bool = False) -> Iterator[str]:
         values = [getattr(r, field) if of_flagged or not r.flags else math.nan for r in found]
         return _numbers(1e6 * np.array(values))
 
     return [
-        ("sample" if "sample" in run.coords else "region", [as_text(r.region) for r in found]),
+        ("sample" if not run.is_image else "region", [as_text(r.region) for r in found]),
         ("layer", [as_text(reading.layer) for reading in found]),
         ("thickness_um", micrometres("thickness")),
         ("std_um", micrometres("std")),
@@ -107,34 +105,32 @@ def _reading_columns(run: xr.Dataset) -> list[Column]:
     ]
 
 
-def _waves(run: xr.Dataset) -> dict[str, np.ndarray]:
+def _waves(run: Run) -> dict[str, np.ndarray]:
     phase = measured_phase(run)
     return {
-        "relative_phase_deg" if is_relative(run) else "phase_deg": np.degrees(phase),
-        "phase_std_deg": np.where(np.isnan(phase), np.nan, np.degrees(run.phase_std.values)),
-        "amplitude": np.where(np.isnan(phase), np.nan, run.amplitude.values),
+        "relative_phase_deg" if run.provenance.is_relative else "phase_deg": np.degrees(phase),
+        "phase_std_deg": np.where(np.isnan(phase), np.nan, np.degrees(run.phase_std)),
+        "amplitude": np.where(np.isnan(phase), np.nan, run.amplitude),
     }
 
 
-def _phase_columns(run: xr.Dataset) -> Iterator[list[Column]]:
-    waves, pixels = _waves(run), run.sizes["y"] * run.sizes["x"]
-    for row, frequency in enumerate(run.frequency.values):
+def _phase_columns(run: Run) -> Iterator[list[Column]]:
+    waves, pixels = _waves(run), math.prod(run.shape)
+    for row, frequency in enumerate(run.frequencies):
         yield [
             *_place_columns(run),
             ("frequency_hz", [f"{frequency:.10g}"] * pixels),
             *((name, _numbers(values[row])) for name, values in waves.items()),
-            ("flags", _flags(run.signal_flags.values[row])),
+            ("flags", _flags(run.signal_flags[row])),
         ]
 
 
-def _write_csv(run: xr.Dataset, path: Path, blocks: Iterable[Sequence[Column]]) -> None:
+def _write_csv(run: Run, path: Path, blocks: Iterable[Sequence[Column]]) -> None:
     """Blocks have the same columns, and follow one another."""
-    names = [
-        str(n) for key in ("reading_region", "reading_layer") if key in run for n in run[key].values
-    ]
+    names = [r.region + r.layer for r in run.result.readings] if run.result else []
     # Excel needs the byte-order mark for other letters, and simple programs trip over it.
     encoding = "utf-8" if "".join(names).isascii() else "utf-8-sig"
-    simulated = "true" if run.attrs.get("simulated") else "false"
+    simulated = "true" if run.provenance.simulated else "false"
     with replacing(path) as draft, draft.open("w", encoding=encoding, newline="") as file:
         writer = csv.writer(file)
         for number, block in enumerate(blocks):
@@ -144,10 +140,10 @@ def _write_csv(run: xr.Dataset, path: Path, blocks: Iterable[Sequence[Column]]) 
             writer.writerows((*row, simulated) for row in rows)
 
 
-def _write_tiff(run: xr.Dataset, path: Path) -> None:
+def _write_tiff(run: Run, path: Path) -> None:
     """One series for each quantity, so that a reader that takes the first gets the thickness."""
-    if "thickness" in run:
-        layers = layer_maps(run)
+    if run.result:
+        layers = run.analysed.maps
         pages = [layer.name for layer in layers]
         series = {
             "thickness_um": np.array([sound_micrometres(one, one.thickness) for one in layers]),
@@ -155,20 +151,20 @@ def _write_tiff(run: xr.Dataset, path: Path) -> None:
             "flags": np.array([layer.flags for layer in layers]),
         }
     else:
-        pages = [f"{frequency:g} Hz" for frequency in run.frequency.values]
-        series = _waves(run) | {"flags": run.signal_flags.values}
+        pages = [f"{frequency:g} Hz" for frequency in run.frequencies]
+        series = _waves(run) | {"flags": run.signal_flags}
     shared = {
         "format_version": FORMAT_VERSION,
         "pages": pages,
         "flag_masks": {flag_names(flag)[0]: flag.value for flag in Flag},
-        "simulated": bool(run.attrs.get("simulated")),
+        "simulated": run.provenance.simulated,
     }
     if shared["simulated"]:
         shared["warning"] = SIMULATED
-    if "sample" in run.coords:
-        shared["samples"] = [str(name) for name in run["sample"].values]
+    if not run.is_image:
+        shared["samples"] = run.samples
     scale: dict[str, Any] = {}
-    if size := run.attrs.get("pixel_size"):
+    if size := run.provenance.pixel_size:
         scale = {"resolution": (0.01 / size,) * 2, "resolutionunit": "CENTIMETER"}
     with replacing(path) as draft, tifffile.TiffWriter(draft) as tiff:
         for name, values in series.items():

@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
-from coatwave.analysis.judging import flag_names
 from coatwave.analysis.summary import percent
+from coatwave.run import flag_names
 from inversion import Flag
 
 _SOUND_COLOUR = "#f2f2ee"

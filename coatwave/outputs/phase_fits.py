@@ -4,15 +4,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from coatwave.analysis.judging import COVERAGE
 from coatwave.analysis.observations import Observed
 from coatwave.outputs.pictures import marked
 from coatwave.outputs.plots import LINE_COLOUR, PAGE_WIDTH
-from coatwave.run import runs
+from coatwave.run import Run
+from coatwave.run.results import COVERAGE
 from inversion import response_and_slope
 from processing.pooling import wrap
 
@@ -37,10 +36,10 @@ class PhaseFit:
     curve: np.ndarray
 
 
-def phase_fit(run: xr.Dataset, observed: Observed, mask: np.ndarray) -> PhaseFit | None:
+def phase_fit(run: Run, observed: Observed, mask: np.ndarray) -> PhaseFit | None:
     """None where no pixel has been fitted."""
-    fitted = mask & np.isfinite(run.total_thickness.values)
-    sound = fitted & (run.total_flags.values == 0)
+    fitted = mask & np.isfinite(run.analysed.total.thickness)
+    sound = fitted & (run.analysed.total.flags == 0)
     is_sound = bool(sound.sum() > fitted.sum() / 2)
     y, x = np.nonzero(sound if is_sound else fitted)
     if not len(y):
@@ -48,17 +47,16 @@ def phase_fit(run: xr.Dataset, observed: Observed, mask: np.ndarray) -> PhaseFit
     most = _MOST_PIXELS if observed.distance is None else _MOST_PIXELS_UNDER_BEAM
     chosen = np.random.default_rng(0).permutation(len(y))[:most]
     y, x = y[chosen], x[chosen]
-    frequencies = run.frequency.values
+    frequencies = run.frequencies
     dense = np.geomspace(frequencies.min() / 1.3, frequencies.max() * 1.3, _CURVE_POINTS)
     response = response_and_slope(
         observed.stack,
         np.concatenate([frequencies, dense]),
-        run.thickness.values[:, y, x],
+        [layer.thickness[y, x] for layer in run.analysed.layers],
         distance=0.0 if observed.distance is None else observed.distance[y, x],
     )[0]
     model, curves = np.split(response / np.abs(response), [len(frequencies)])
-    pixels = run.isel(y=xr.DataArray([y], dims=runs.IMAGE), x=xr.DataArray([x], dims=runs.IMAGE))
-    turn, noise = np.exp(1j * pixels.phase.values[:, 0]) / model, runs.noise_of(pixels)[:, 0]
+    turn, noise = np.exp(1j * run.phase[:, y, x]) / model, run.noise[:, y, x]
     usable = np.isfinite(turn) & np.isfinite(noise)
     count = np.where(usable.any(axis=1), usable.sum(axis=1), np.nan)
     residual = np.angle(np.sum(turn, axis=1, where=usable) * count)
@@ -70,13 +68,13 @@ def phase_fit(run: xr.Dataset, observed: Observed, mask: np.ndarray) -> PhaseFit
         np.isin(frequencies, observed.frequencies),
         wrap(np.angle(model.mean(axis=1)) + residual),
         residual,
-        np.hypot(mean_noise, run.phase_common_std.values),
+        np.hypot(mean_noise, run.common_std),
         dense,
         np.unwrap(np.angle(curves.mean(axis=1))),
     )
 
 
-def fit_figure(run: xr.Dataset, fit: PhaseFit) -> Figure:
+def fit_figure(run: Run, fit: PhaseFit) -> Figure:
     figure = Figure((PAGE_WIDTH, 2.2), layout="constrained")
     phase, residual = figure.subplots(1, 2, sharex=True)
     phase.plot(fit.curve_frequencies, np.degrees(fit.curve), color="#444444", lw=1, label="fitted")

@@ -2,15 +2,15 @@
 
 import io
 import warnings
+from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from coatwave.analysis.summary import SIMULATED, LayerMap, layer_maps, percent
-from coatwave.tables.phases import is_foreign
+from coatwave.analysis.summary import SIMULATED, percent
+from coatwave.run import LayerMap, Run
 from inversion import Flag
 from processing.pooling import wrap
 
@@ -56,9 +56,9 @@ def sound_micrometres(layer: LayerMap, metres: np.ndarray) -> np.ndarray:
     return np.where(layer.flags == 0, metres * 1e6, np.nan)
 
 
-def thickness_figure(run: xr.Dataset) -> Figure:
+def thickness_figure(run: Run) -> Figure:
     """Each layer with its uncertainty and, from a dry run, its error."""
-    layers = layer_maps(run)
+    layers = run.analysed.maps
     columns = 2 if layers[0].truth is None else 3
     row_height = 3.3 * aspect(run) + 0.45
     figure = Figure((4.3 * columns, row_height * len(layers) + 0.35), layout="constrained")
@@ -75,26 +75,21 @@ def thickness_figure(run: xr.Dataset) -> Figure:
     return marked(figure, run)
 
 
-def measured_phase(run: xr.Dataset) -> np.ndarray:
+def measured_phase(run: Run) -> np.ndarray:
     """(frequency, y, x) in radians; NaN where there was no wave to measure."""
-    return np.where(run.signal_flags.values & _NO_WAVE, np.nan, run.phase.values)
+    return np.where(run.signal_flags & _NO_WAVE, np.nan, run.phase)
 
 
-def is_relative(run: xr.Dataset) -> bool:
-    """Whether the phases have an unknown offset."""
-    return run.attrs.get("phase_reference") in ("relative", "none")
-
-
-def phase_figure(run: xr.Dataset, rows: slice = slice(MOST_PHASE_MAPS)) -> Figure:
+def phase_figure(run: Run, rows: slice = slice(MOST_PHASE_MAPS)) -> Figure:
     """Phase and, where it was measured, amplitude at each frequency."""
-    run = run.isel(frequency=rows)
-    count, columns = run.sizes["frequency"], 1 if is_foreign(run) else 2
+    run = replace(run, rows=run.rows[rows])
+    count, columns = len(run.rows), 1 if run.provenance.is_imported else 2
     figure = Figure((7.4, (5.6 / columns * aspect(run) + 0.4) * count + 0.3), layout="constrained")
-    name = "relative phase" if is_relative(run) else "phase"
+    name = "relative phase" if run.provenance.is_relative else "phase"
     for frequency, phase, amplitude, row in zip(
-        run.frequency.values,
+        run.frequencies,
         measured_phase(run),
-        run.amplitude.values,
+        run.amplitude,
         figure.subplots(count, columns, squeeze=False),
         strict=True,
     ):
@@ -103,17 +98,17 @@ def phase_figure(run: xr.Dataset, rows: slice = slice(MOST_PHASE_MAPS)) -> Figur
         draw_map(row[0], degrees, f"{name} at {frequency:g} Hz", "degrees")
         if columns > 1:
             amplitude = np.where(np.isnan(phase), np.nan, amplitude)
-            draw_map(row[1], amplitude, "amplitude", run.amplitude.attrs["units"], "magma")
+            draw_map(row[1], amplitude, "amplitude", run.amplitude_unit, "magma")
     return marked(figure, run)
 
 
-def aspect(run: xr.Dataset) -> float:
+def aspect(run: Run) -> float:
     """Height over width, as far as a page can follow it."""
-    return float(np.clip(run.sizes["y"] / run.sizes["x"], 0.3, 1.2))
+    return float(np.clip(run.shape[0] / run.shape[1], 0.3, 1.2))
 
 
-def marked(figure: Figure, run: xr.Dataset) -> Figure:
-    if run.attrs.get("simulated"):
+def marked(figure: Figure, run: Run) -> Figure:
+    if run.provenance.simulated:
         figure.suptitle(SIMULATED, fontsize=10, color=ALARM_COLOUR)
     return figure
 

@@ -5,13 +5,10 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import AbstractPathEffect, withStroke
 
-from coatwave.analysis.judging import COVERAGE, Reading, flag_names, readings
-from coatwave.analysis.summary import LayerMap, layer_maps
 from coatwave.outputs.flag_key import draw_flags
 from coatwave.outputs.pictures import (
     ALARM_COLOUR,
@@ -21,15 +18,17 @@ from coatwave.outputs.pictures import (
     marked,
     sound_micrometres,
 )
+from coatwave.run import LayerMap, Reading, Run, flag_names
+from coatwave.run.results import COVERAGE
 
 PAGE_WIDTH = 7.4  # inches
 LINE_COLOUR = "#1f5f8b"
 _MOST_LABELS = 30
 
 
-def maps_figure(run: xr.Dataset, layer: LayerMap, regions: Sequence[np.ndarray]) -> Figure:
+def maps_figure(run: Run, layer: LayerMap, regions: Sequence[np.ndarray]) -> Figure:
     """Thickness with the regions, which are numbered, and its uncertainty."""
-    is_strip = run.sizes["x"] > 3 * run.sizes["y"]
+    is_strip = run.shape[1] > 3 * run.shape[0]
     height = 4.0 if is_strip else 2.9 * aspect(run) + 0.65
     figure = Figure((PAGE_WIDTH, height), layout="constrained")
     value, std = figure.subplots(*((2, 1) if is_strip else (1, 2)))
@@ -39,13 +38,13 @@ def maps_figure(run: xr.Dataset, layer: LayerMap, regions: Sequence[np.ndarray])
     return marked(figure, run)
 
 
-def details_figure(run: xr.Dataset, layer: LayerMap) -> Figure:
+def details_figure(run: Run, layer: LayerMap) -> Figure:
     """Flags, histogram and profiles of a layer that has sound pixels."""
     heights = (max(2.4 * aspect(run), 1.4), 1.2)
     figure = Figure((PAGE_WIDTH, sum(heights) + 1.8), layout="constrained")
     (flags, histogram), profiles = figure.subplots(2, 2, height_ratios=heights)
     draw_flags(flags, layer.flags)
-    limits = _limits(reading for reading in readings(run) if reading.layer == layer.name)
+    limits = _limits(reading for reading in run.analysed.readings if reading.layer == layer.name)
     _draw_histogram(histogram, sound_micrometres(layer, layer.thickness), limits)
     _draw_profiles(profiles, layer, limits)
     for axes in figure.axes:
@@ -53,7 +52,7 @@ def details_figure(run: xr.Dataset, layer: LayerMap) -> Figure:
     return marked(figure, run)
 
 
-def flags_figure(run: xr.Dataset, flags: np.ndarray) -> Figure:
+def flags_figure(run: Run, flags: np.ndarray) -> Figure:
     figure = Figure((PAGE_WIDTH, 2.8 * aspect(run) + 1.2), layout="constrained")
     draw_flags(figure.subplots(), flags)
     return marked(figure, run)
@@ -120,13 +119,13 @@ def _draw_profiles(both: Sequence[Axes], layer: LayerMap, limits: Sequence[float
         axes.set_ylabel("µm", fontsize=9)
 
 
-def samples_figure(run: xr.Dataset) -> Figure:
+def samples_figure(run: Run) -> Figure:
     """Each sample of a phase table. A flagged one has its flags in place of a number."""
-    layers, names = layer_maps(run), [str(name) for name in run["sample"].values]
+    layers, names = run.analysed.maps, list(run.samples or ())
     height = 0.22 * min(len(names), _MOST_LABELS) + 1.2
     figure = Figure((max(PAGE_WIDTH, 1.8 * len(layers)), height), layout="constrained")
     panels = figure.subplots(1, len(layers), sharey=True, squeeze=False)[0]
-    rows, found = np.arange(len(names)), readings(run)
+    rows, found = np.arange(len(names)), run.analysed.readings
     for axes, layer in zip(panels, layers, strict=True):
         value, std = (sound_micrometres(layer, each)[0] for each in (layer.thickness, layer.std))
         axes.errorbar(value, rows, xerr=COVERAGE * std, fmt="o", color=LINE_COLOUR, markersize=4)

@@ -1,21 +1,20 @@
 """The part of a report that says what was measured, with what, and how well."""
 
-import math
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from coatwave.config.recipe import Recipe
 from coatwave.outputs.markup import Html, facts, table, tag
 from coatwave.outputs.pictures import measured_phase
-from coatwave.run import runs
-from coatwave.run.runs import FRAME_COUNTS
-from coatwave.tables.phases import is_foreign
+from coatwave.run import Run, now
+from coatwave.run.variables import FRAME_COUNTS
 
-# Attributes that are not named here are shown under their own names.
 _LABELS = {
+    "part_id": "Part",
+    "batch": "Batch",
+    "operator": "Operator",
     "source": "Read from",
     "started": "Started",
     "finished": "Finished",
@@ -23,6 +22,7 @@ _LABELS = {
     "generator": "Generator",
     "timing": "Timing",
     "frame_rate": "Frame rate",
+    "patch": "Patch",
     "pixel_size": "Pixel size",
     "beam_radius": "Beam radius",
     "phase_reference": "Phase reference",
@@ -31,33 +31,31 @@ _LABELS = {
     "phase_convention": "Convention",
     "phase_noise": "Phase uncertainty",
     "software_version": "Run written by coatwave",
-    "format_version": "Run file format",
 }
 _UNITS = {"frame_rate": (1, "Hz"), "pixel_size": (1e6, "µm"), "beam_radius": (1e3, "mm")}
 _TEXTS = {"recipe": "Recipe", "measured_with_recipe": "Recipe at measurement", "rig": "Rig"}
-_LEFT_OUT = {
-    *("content", "simulated", "verdict", "advice", "complete", "conditions", "raw_frames"),
-    *("reference_recipe", "reference_beam_radius", "phase_unit"),
-}
 
 
-def provenance(run: xr.Dataset, recipe: Recipe | None) -> list[Html]:
+def provenance(run: Run, recipe: Recipe | None) -> list[Html]:
     """`recipe` is the one that the run was analysed with."""
-    names = [*_LABELS, *sorted(run.attrs.keys() - _LABELS.keys() - _TEXTS.keys() - _LEFT_OUT)]
+    stated = run.provenance
     pairs = [
-        (_LABELS.get(name, name.replace("_", " ").capitalize()), _shown(name, run.attrs[name]))
-        for name in names
-        if name in run.attrs and str(run.attrs[name])
+        (label, _shown(name, value))
+        for name, label in _LABELS.items()
+        if (value := getattr(stated, name))
     ]
-    if "sample" not in run.coords:
-        pairs.insert(0, ("Image", f"{run.sizes['x']} × {run.sizes['y']} pixels"))
-    pairs.append(("Report written", f"{runs.now()} by coatwave {version('coatwave')}"))
+    pairs += [(name.replace("_", " ").capitalize(), str(x)) for name, x in stated.other.items()]
+    if run.is_image:
+        pairs.insert(0, ("Image", f"{run.shape[1]} × {run.shape[0]} pixels"))
+    if run.result and run.result.binning > 1:
+        pairs.append(("Binning", str(run.result.binning)))
+    pairs.append(("Report written", f"{now()} by coatwave {version('coatwave')}"))
     parts = [_part("Provenance", facts(pairs), heading="h2"), _part("Signal", _signal(run))]
     if recipe is not None:
         parts += [_part("Stack", _stack(recipe)), _part("Calibration", _calibration(recipe))]
     for name, label in _TEXTS.items():
-        if run.attrs.get(name):
-            parts += [tag("h3", label), tag("pre", str(run.attrs[name]))]
+        if text := getattr(stated, name):
+            parts += [tag("h3", label), tag("pre", text)]
     return parts
 
 
@@ -77,20 +75,20 @@ def _median(values: np.ndarray, form: str) -> str:
     return f"{np.median(finite):{form}}" if finite.size else "–"
 
 
-def _signal(run: xr.Dataset) -> Html:
+def _signal(run: Run) -> Html:
     rows = []
     for row, phase in enumerate(measured_phase(run)):
-        one, has_wave = run.isel(frequency=row), np.isfinite(phase)
-        counts = [one.get(f"{name}_frames") for name in FRAME_COUNTS]
+        one, has_wave = run.rows[row], np.isfinite(phase)
+        counts = [getattr(one.counts, name, "") for name in FRAME_COUNTS]
         rows.append(
             [
-                f"{float(one.frequency):g}",
-                "" if is_foreign(run) else _median(one.amplitude.values[has_wave], ".3g"),
-                _median(np.degrees(one.phase_std.values[has_wave]), ".2g"),
-                *("" if n is None or math.isnan(n) else f"{int(n)}" for n in counts),
+                f"{one.frequency:g}",
+                "" if run.provenance.is_imported else _median(one.wave.amplitude[has_wave], ".3g"),
+                _median(np.degrees(run.phase_std[row][has_wave]), ".2g"),
+                *map(str, counts),
             ]
         )
-    medians = [f"median amplitude ({run.amplitude.attrs['units']})", "median phase noise (°)"]
+    medians = [f"median amplitude ({run.amplitude_unit})", "median phase noise (°)"]
     return table(["frequency (Hz)", *medians, *(f"{name} frames" for name in FRAME_COUNTS)], rows)
 
 

@@ -5,13 +5,11 @@ from collections.abc import Iterator
 from importlib.resources import files
 
 import numpy as np
-import xarray as xr
 
 from coatwave.analysis import summary
-from coatwave.analysis.judging import COVERAGE, Reading, Verdict, flag_names, readings
 from coatwave.analysis.observations import Observed, under_recipe
 from coatwave.analysis.regions import region_masks
-from coatwave.analysis.summary import SIMULATED, LayerMap, layer_maps, percent
+from coatwave.analysis.summary import SIMULATED, percent
 from coatwave.config.recipe import Recipe
 from coatwave.outputs.flag_key import FLAG_KEY
 from coatwave.outputs.markup import Content, Html, facts, picture, table, tag
@@ -19,11 +17,12 @@ from coatwave.outputs.phase_fits import fit_figure, phase_fit
 from coatwave.outputs.pictures import (
     ALARM_COLOUR,
     MOST_PHASE_MAPS,
-    is_relative,
     phase_figure,
 )
 from coatwave.outputs.plots import details_figure, flags_figure, maps_figure, samples_figure
 from coatwave.outputs.provenance import provenance
+from coatwave.run import LayerMap, PhaseReference, Reading, Run, Verdict, flag_names
+from coatwave.run.results import COVERAGE
 
 MOST_FITS = 12
 _BY_CHANCE = 0.01  # share of pixels
@@ -39,16 +38,14 @@ _ON_EVERY_PAGE = (
 )
 
 
-def report_page(run: xr.Dataset, name: str) -> str:
+def report_page(run: Run, name: str) -> str:
     """`name` is the run file's."""
-    recipe = None
-    if "thickness" in run:
-        recipe = Recipe.from_text(run.attrs["recipe"], f"the recipe in {name}")
+    recipe = run.recipe if run.result else None
     title = "Phase report" if recipe is None else "Coating thickness report"
     style = files("coatwave.outputs").joinpath("report.css").read_text(encoding="utf-8")
-    when = f", measured {run.attrs['started']}" if "started" in run.attrs else ""
+    when = f", measured {run.provenance.started}" if run.provenance.started else ""
     parts = [tag("h1", title), tag("p", name, when, kind="note")]
-    if run.attrs.get("simulated"):
+    if run.provenance.simulated:
         title, style = f"SIMULATED: {title}", style + _ON_EVERY_PAGE
         parts.insert(0, tag("p", SIMULATED, kind="simulated"))
     parts += _without_thickness(run) if recipe is None else _with_thickness(run, recipe)
@@ -62,10 +59,10 @@ def _banner(verdict: str, reason: str, kind: str = "") -> Html:
     return tag("div", tag("strong", verdict), tag("span", reason), kind=f"verdict {kind}")
 
 
-def _without_thickness(run: xr.Dataset) -> Iterator[Html]:
-    if not run.attrs.get("complete", 1):
+def _without_thickness(run: Run) -> Iterator[Html]:
+    if not run.provenance.complete:
         reason = "The sweep was interrupted. Complete it with `coatwave sweep --resume`."
-    elif run.attrs.get("phase_reference") == "relative":
+    elif run.provenance.phase_reference == PhaseReference.RELATIVE:
         reason = "The phases are relative: only their differences within an image mean anything."
     else:
         reason = "This run holds phases only. `coatwave invert` turns them into thickness."
@@ -73,24 +70,24 @@ def _without_thickness(run: xr.Dataset) -> Iterator[Html]:
     yield from _phase_maps(run)
 
 
-def _phase_maps(run: xr.Dataset) -> Iterator[Html]:
-    count = run.sizes["frequency"]
+def _phase_maps(run: Run) -> Iterator[Html]:
+    count = len(run.rows)
     note = "Grey pixels have no signal or are saturated."
-    if is_relative(run):
+    if run.provenance.is_relative:
         note += " The phases have no reference, so their zero is arbitrary."
     if count > MOST_PHASE_MAPS:
         note += f" These are the first {MOST_PHASE_MAPS} of {count} frequencies."
     yield tag("h2", "Phase maps")
     yield tag("p", note, kind="note")
-    for row, frequency in enumerate(run.frequency.values[:MOST_PHASE_MAPS]):
+    for row, frequency in enumerate(run.frequencies[:MOST_PHASE_MAPS]):
         yield picture(phase_figure(run, slice(row, row + 1)), f"Phase map at {frequency:g} Hz")
 
 
-def _with_thickness(run: xr.Dataset, recipe: Recipe) -> Iterator[Html]:
-    found = readings(run)
+def _with_thickness(run: Run, recipe: Recipe) -> Iterator[Html]:
+    found = list(run.analysed.readings)
     observed = under_recipe(recipe, run)[1]
     masks = region_masks(recipe, run, observed)
-    is_image = "sample" not in run.coords
+    is_image = run.is_image
     yield _verdict(run, found)
     if remarks := summary.remarks(run):
         yield tag("ul", *(tag("li", remark) for remark in remarks))
@@ -102,20 +99,20 @@ def _with_thickness(run: xr.Dataset, recipe: Recipe) -> Iterator[Html]:
         yield tag("section", tag("h2", "Thickness"), plot)
     yield from _flag_key(run, found)
     yield from _fits(run, observed, masks, found)
-    if is_image and _is_lost(layer_maps(run)[-1], found):
+    if is_image and _is_lost(run.analysed.maps[-1], found):
         yield from _phase_maps(run)
 
 
-def _verdict(run: xr.Dataset, found: list[Reading]) -> Html:
+def _verdict(run: Run, found: list[Reading]) -> Html:
     verdicts = Counter(reading.verdict for reading in found if reading.verdict)
     sound = sum(not reading.flags for reading in found)
     soundness = f"Sound readings: {sound} of {len(found)}."
-    if "sample" not in run.coords:
-        soundness += f" Sound pixels: {percent(float(np.mean(run.total_flags.values == 0)))}"
-        soundness += " for the total." if run.sizes["layer"] > 1 else "."
+    if run.is_image:
+        soundness += f" Sound pixels: {percent(float(np.mean(run.analysed.total.flags == 0)))}"
+        soundness += " for the total." if len(run.analysed.layers) > 1 else "."
     if verdicts:
         counts = ", ".join(f"{verdicts[each]} {each}" for each in Verdict if verdicts[each])
-        verdict = str(run.attrs["verdict"])
+        verdict = str(run.analysed.verdict)
         return _banner(verdict.upper(), f"Against the limits: {counts}. {soundness}", verdict)
     if not sound:
         return _banner("No sound result", soundness, Verdict.UNDECIDED)
@@ -156,8 +153,8 @@ def _readings(found: list[Reading], is_image: bool) -> Iterator[Html]:
     yield tag("p", " ".join(notes), kind="note")
 
 
-def _flag_key(run: xr.Dataset, found: list[Reading]) -> Iterator[Html]:
-    present = int(np.bitwise_or.reduce(run["flags"].values | run.total_flags.values, axis=None))
+def _flag_key(run: Run, found: list[Reading]) -> Iterator[Html]:
+    present = int(np.bitwise_or.reduce(run.analysed.flags | run.analysed.total.flags, axis=None))
     for reading in found:
         present |= reading.flags
     if present:
@@ -173,8 +170,8 @@ def _is_lost(layer: LayerMap, found: list[Reading]) -> bool:
     return bool(layer.flags.all() or (np.mean(layer.flags == 0) < _BY_CHANCE and not has_reading))
 
 
-def _layers(run: xr.Dataset, found: list[Reading], regions: list[np.ndarray]) -> Iterator[Html]:
-    *singles, last = layer_maps(run)
+def _layers(run: Run, found: list[Reading], regions: list[np.ndarray]) -> Iterator[Html]:
+    *singles, last = run.analysed.maps
     errors = summary.truth_errors(run)
     for layer in (last, *singles):
         if _is_lost(layer, found):
@@ -202,7 +199,7 @@ def _layers(run: xr.Dataset, found: list[Reading], regions: list[np.ndarray]) ->
 
 
 def _fits(
-    run: xr.Dataset, observed: Observed, masks: dict[str, np.ndarray], found: list[Reading]
+    run: Run, observed: Observed, masks: dict[str, np.ndarray], found: list[Reading]
 ) -> Iterator[Html]:
     names, note = list(masks), ""
     if len(names) > MOST_FITS:
@@ -220,6 +217,6 @@ def _fits(
             yield tag("section", tag("h3", name), tag("p", "There is no signal to fit."))
             continue
         state = "sound" if fit.sound else "flagged"
-        basis = state if "sample" in run.coords else f"mean of {fit.pixels} {state} pixels"
+        basis = state if not run.is_image else f"mean of {fit.pixels} {state} pixels"
         plot = picture(fit_figure(run, fit), f"Phase and residuals of {name}")
         yield tag("section", tag("h3", name, " ", tag("span", f"({basis})", kind="note")), plot)

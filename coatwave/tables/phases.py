@@ -5,17 +5,16 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from _coatwave_errors import InputError
 from coatwave.config.quantities import FREQUENCY as POSSIBLE_FREQUENCY
-from coatwave.run import runs
+from coatwave.run import Measured, PhaseReference, Provenance, Run, netcdf
 from coatwave.tables.cells import split_number
 from coatwave.tables.columns import ANGLE, FREQUENCY, Column, Row, Table, read_table
 from inversion.fit import MOST_FREQUENCIES
@@ -26,8 +25,7 @@ from processing.reference import PhaseMap
 log = logging.getLogger("coatwave")
 
 MOST_SAMPLES = 1000
-OTHER_INSTRUMENT = "other instrument"  # a run's `phase_reference`
-# Where the attribute `phase_noise` is "unknown", `phase_std` holds this over √repeats.
+# Where a run's `phase_noise` is "unknown", `phase_std` holds this over √repeats.
 STAND_IN_STD = math.radians(1.0)
 # No phase from an unknown instrument is trusted further, however many pixels agree on it.
 LEAST_STD = math.radians(0.1)
@@ -59,9 +57,9 @@ class Convention:
         return -against_light if self.lag_positive else against_light
 
     @classmethod
-    def of(cls, run: xr.Dataset) -> "Convention":
+    def of(cls, run: Run) -> "Convention":
         """The one under which another instrument's phases were read."""
-        given = str(run.attrs.get("phase_convention", "")).split()
+        given = (run.provenance.phase_convention or "").split()
         lag_positive, includes_45, radians = (option in given for option in _OPTIONS)
         return cls(lag_positive, includes_45, radians)
 
@@ -72,17 +70,17 @@ class Convention:
         return " ".join(name for name, given in zip(_OPTIONS, chosen, strict=True) if given)
 
 
-def load_phases(path: str | PathLike[str], convention: Convention) -> xr.Dataset:
+def load_phases(path: str | PathLike[str], convention: Convention) -> Run:
     """A run file, a phase table or an IRBIS phase image. A run file has our convention."""
     path = Path(path)
-    if runs.is_netcdf(path) or path.suffix.lower() == ".nc":
-        return _without_estimate(_referenced(runs.load(path), path))
+    if netcdf.is_netcdf(path) or path.suffix.lower() == ".nc":
+        return without_estimate(_referenced(netcdf.load(path, result=False), path))
     if path.is_file() and is_irbis(path):
         return load_phase_images([path], convention)
     return _table_run(path, convention)
 
 
-def load_phase_images(paths: Sequence[Path], convention: Convention) -> xr.Dataset:
+def load_phase_images(paths: Sequence[Path], convention: Convention) -> Run:
     """IRBIS phase images of one part, one for each frequency."""
     found: dict[float, tuple[Path, np.ndarray]] = {}
     for path in paths:
@@ -106,25 +104,15 @@ def load_phase_images(paths: Sequence[Path], convention: Convention) -> xr.Datas
         found[image.frequency] = path, np.where(np.isfinite(image.phase), image.phase, np.nan)
     std = convention.phase_std or STAND_IN_STD
     rows = [
-        _rows(frequency, convention.to_model(phase), np.full(phase.shape, std), LEAST_STD)
+        _row(frequency, convention.to_model(phase), np.full(phase.shape, std), LEAST_STD)
         for frequency, (_, phase) in sorted(found.items())
     ]
     names = ", ".join(path.name for _, (path, _) in sorted(found.items()))
-    noise = "stated" if convention.phase_std else "unknown"
-    return _foreign(runs.join_rows(rows), names, convention, noise)
+    return _imported(rows, names, convention, stated=bool(convention.phase_std))
 
 
-def is_foreign(run: xr.Dataset) -> bool:
-    return run.attrs.get("phase_reference") == OTHER_INSTRUMENT
-
-
-def noise_is_known(run: xr.Dataset) -> bool:
-    """If not, `phase_std` gives relative weights only, and the residuals must set their scale."""
-    return run.attrs.get("phase_noise") != "unknown"
-
-
-def _referenced(run: xr.Dataset, path: Path) -> xr.Dataset:
-    if run.attrs.get("phase_reference") == "relative":
+def _referenced(run: Run, path: Path) -> Run:
+    if run.provenance.phase_reference == PhaseReference.RELATIVE:
         raise InputError(
             f"{path} holds relative phases: nothing tells when the light peaked, so they give no "
             "thickness. Run `coatwave demodulate` again with a reference patch in view, a "
@@ -133,35 +121,32 @@ def _referenced(run: xr.Dataset, path: Path) -> xr.Dataset:
     return run
 
 
-def _without_estimate(run: xr.Dataset) -> xr.Dataset:
-    """An estimate of the noise holds only for the recipe that it was made with."""
-    if not is_foreign(run):
+def without_estimate(run: Run) -> Run:
+    """Imported phases as they were read. Estimated noise, and flags, hold for one recipe only."""
+    if not run.provenance.is_imported:
         return run
-    run["signal_flags"] = run.signal_flags.copy(data=np.zeros_like(run.signal_flags))
-    if run.attrs.get("phase_noise") != "estimated":
+    run = run.with_flags(np.zeros(run.shape, np.uint16))
+    if run.provenance.phase_noise != "estimated":
         return run
-    repeats = np.maximum(run.repeats.values, 1) if "repeats" in run else 1
-    std = np.where(np.isfinite(run.phase), STAND_IN_STD / np.sqrt(repeats), np.nan)
-    run["phase_std"] = run.phase_std.copy(data=std.astype(np.float32))
-    return run.assign_attrs(phase_noise="unknown")
+    repeats = run.cube(lambda row: 1 if row.repeats is None else np.maximum(row.repeats, 1))
+    noise = np.where(np.isfinite(run.phase), STAND_IN_STD / np.sqrt(repeats), np.nan)
+    return run.with_waves(noise=noise).noting(phase_noise="unknown")
 
 
-def _foreign(run: xr.Dataset, source: str, convention: Convention, noise: str) -> xr.Dataset:
-    run.amplitude.attrs.update(units="1", long_name="not measured")
-    attributes = {
-        "source": source,
-        "phase_reference": OTHER_INSTRUMENT,
-        "phase_convention": convention.options,
-        "phase_noise": noise,
-        "simulated": False,
-    }
-    return runs.with_provenance(run, "run", attributes)
+def _imported(rows: list[Measured], source: str, convention: Convention, stated: bool) -> Run:
+    provenance = Provenance(
+        source=source,
+        phase_reference=PhaseReference.OTHER_INSTRUMENT,
+        phase_convention=convention.options,
+        phase_noise="stated" if stated else "unknown",
+    )
+    return Run(rows, provenance, unit="1")
 
 
-def _rows(frequency: float, phase: np.ndarray, std: np.ndarray, common: float = 0.0) -> xr.Dataset:
+def _row(frequency: float, phase: np.ndarray, std: np.ndarray, common: float = 0.0) -> Measured:
     # A gap at one frequency is no flag: the fit uses the others.
     flags = np.zeros(phase.shape, np.uint16)
-    return runs.phase_rows(frequency, PhaseMap(np.ones(phase.shape), phase, std, common), flags)
+    return Measured(frequency, PhaseMap(np.ones(phase.shape), phase, std, common), flags)
 
 
 @dataclass(frozen=True)
@@ -173,7 +158,7 @@ class _Entry:
     row: Row
 
 
-def _table_run(path: Path, convention: Convention) -> xr.Dataset:
+def _table_run(path: Path, convention: Convention) -> Run:
     table = read_table(
         path, ["frequency", "phase", "sample", *_FREQUENCY, *_PHASE, *_STD, *_SAMPLE]
     )
@@ -198,14 +183,16 @@ def _table_run(path: Path, convention: Convention) -> xr.Dataset:
     _warn_of_scatter(table, list(groups.values()))
 
     phase = convention.to_model(phase)
-    run = runs.join_rows([_rows(f, phase[row], std[row]) for f, row in rows.items()])
-    run = run.assign_coords(sample=("x", np.array(samples, object)))
+    found = [_row(f, phase[row], std[row]) for f, row in rows.items()]
     if repeats.max() > 1:
-        run["repeats"] = runs.quantity(runs.CUBE, repeats, "1", "rows that were averaged")
-        run["repeat_scatter"] = runs.quantity(runs.CUBE, scatter, "rad", "their standard deviation")
-    noise = "unknown" if math.isnan(entries[0].std) else "stated"
-    run = _foreign(run, path.name, convention, noise)
-    return run.assign_attrs(phase_unit=_phase_unit(table, entries[0].row))
+        found = [
+            replace(one, repeats=repeats[row], repeat_scatter=scatter[row])
+            for row, one in enumerate(found)
+        ]
+    run = _imported(found, path.name, convention, stated=not math.isnan(entries[0].std))
+    return replace(run, samples=tuple(samples)).noting(
+        phase_unit=_phase_unit(table, entries[0].row)
+    )
 
 
 def _column(table: Table, names: tuple[str, ...]) -> Column | None:

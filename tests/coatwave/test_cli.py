@@ -7,6 +7,7 @@ import xarray as xr
 
 import coatwave
 from coatwave.analysis.summary import truth_errors
+from coatwave.run.dataset import from_dataset
 from tests.coatwave.recipes import cli, recipe_text
 
 
@@ -32,7 +33,9 @@ def test_the_demo_meets_its_targets(tmp_path):
     assert sound.mean() > 0.8
     assert abs(error.mean()) < 0.003
     assert (error**2).mean() ** 0.5 < 0.015
-    assert truth_errors(run)["paint"]["rms"] == pytest.approx((error**2).mean() ** 0.5, rel=1e-3)
+    assert truth_errors(from_dataset(run))["paint"]["rms"] == pytest.approx(
+        (error**2).mean() ** 0.5, rel=1e-3
+    )
     assert cli("demo", "--out", "here").exit_code == 2
 
 

@@ -3,12 +3,14 @@ import math
 
 import numpy as np
 import pytest
+import xarray as xr
 
-from coatwave import Flag, readings
+from coatwave import Flag, analyse, readings
 from coatwave.analysis.conventions import convention_advice
 from coatwave.analysis.stored import invert_files
 from coatwave.config.recipe import Recipe
-from coatwave.run import runs
+from coatwave.run import netcdf
+from coatwave.run.dataset import to_dataset
 from coatwave.tables.phases import Convention, load_phases
 from tests.coatwave.phases import FREQUENCIES, paint_phase, write_irbis, write_table
 from tests.coatwave.recipes import PAINT, cli
@@ -17,7 +19,7 @@ TRUE = paint_phase(FREQUENCIES)
 
 
 def inverted(*paths, recipe=PAINT, out=None, **convention):
-    return invert_files(Recipe.from_text(recipe), paths, Convention(**convention), out)
+    return to_dataset(invert_files(Recipe.from_text(recipe), paths, Convention(**convention), out))
 
 
 def test_the_command_gives_each_sample_a_reading_and_a_verdict(tmp_path):
@@ -70,7 +72,7 @@ def test_any_judge_can_ask_for_the_convention(tmp_path):
     run = load_phases(write_table(tmp_path / "p.csv", {"A": 45 - TRUE}), Convention())
 
     def fits(changed):
-        return np.allclose(np.degrees(changed[0].phase.values.ravel()), TRUE, atol=0.01)
+        return np.allclose(np.degrees(changed[0].phase.ravel()), TRUE, atol=0.01)
 
     assert "with --lag-positive --includes-45." in convention_advice([run], fits)
     assert convention_advice([run], lambda changed: False) == ""
@@ -90,6 +92,8 @@ def test_a_stored_estimate_is_made_anew_for_another_recipe(tmp_path):
     table, out = write_table(tmp_path / "p.csv", {"A": TRUE}), tmp_path / "run.nc"
     assert readings(inverted(table, recipe=PAINT.replace("13000", "1800"), out=out))[0].flags
     assert readings(inverted(out))[0].as_json() == readings(inverted(table))[0].as_json()
+    from_python = analyse(Recipe.from_text(PAINT), xr.load_dataset(out))
+    assert readings(from_python)[0].as_json() == readings(inverted(table))[0].as_json()
 
 
 def test_without_a_spare_frequency_the_uncertainty_is_asked_for(tmp_path):
@@ -113,7 +117,7 @@ def test_scattered_repeats_set_the_least_uncertainty(tmp_path):
 
 def test_relative_phases_are_refused(tmp_path):
     run = load_phases(write_table(tmp_path / "p.csv", {"A": TRUE}), Convention())
-    runs.save(run.assign_attrs(phase_reference="relative"), tmp_path / "run.nc")
+    netcdf.save(run.noting(phase_reference="relative"), tmp_path / "run.nc")
     with pytest.raises(ValueError, match=r"patch.*reference recording.*start time"):
         inverted(tmp_path / "run.nc")
 

@@ -4,10 +4,11 @@ import json
 from pathlib import Path
 
 import pytest
+import xarray as xr
 
 from coatwave.calibration.specimens import starting_stack
 from coatwave.config.recipe import load_recipe
-from coatwave.run import runs
+from coatwave.run.dataset import from_dataset
 from inversion import Flag
 from inversion.properties import properties_of
 from tests.coatwave.recipes import PAINT, cli, recipe_text
@@ -51,7 +52,7 @@ def test_all_that_a_rehearsal_leaves_is_marked_simulated(rehearsed):
     assert result.stdout.startswith("SIMULATED")
     assert load_recipe(out).tables.calibration.simulated
     assert "SIMULATED" in out.with_name("out-samples.csv").read_text(encoding="utf-8")
-    assert runs.load(out.with_name("out-panel.nc")).attrs["simulated"]
+    assert xr.load_dataset(out.with_name("out-panel.nc")).attrs["simulated"]
 
 
 def test_the_table_that_it_leaves_calibrates_alike(rehearsed, tmp_path, no_plot):
@@ -75,7 +76,7 @@ def panel(rehearsed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("out-panel.nc", "out-samples.csv", "r.toml"):
         Path(name).write_bytes(rehearsed[1].with_name(name).read_bytes())
-    return runs.load("out-panel.nc")
+    return xr.load_dataset("out-panel.nc")
 
 
 def calibrate_panel(*options):
@@ -85,7 +86,7 @@ def calibrate_panel(*options):
 def test_flagged_pixels_are_left_out(panel, no_plot):
     panel.phase[:, :8] += 0.3
     panel.signal_flags[1, :8] = Flag.SATURATED.value
-    runs.save(panel, Path("out-panel.nc"))
+    panel.to_netcdf("out-panel.nc")
     assert "Warning" not in calibrate_panel().stderr
     assert load_recipe("new.toml").stack.layers[0].diffusivity == pytest.approx(1.8e-7, rel=0.005)
 
@@ -97,16 +98,16 @@ def test_a_region_across_two_steps_is_named(panel, no_plot):
 
 
 def test_the_beam_of_the_rig_is_the_first_guess(panel):
-    recipe, beam = load_recipe("r.toml"), panel.assign_attrs(beam_radius=2e-3)
+    recipe, beam = load_recipe("r.toml"), from_dataset(panel.assign_attrs(beam_radius=2e-3))
     assert starting_stack(recipe, {Path("a.nc"): beam}).beam_radius == 2e-3
     with pytest.raises(ValueError, match="different beams"):
-        starting_stack(recipe, {Path("a.nc"): beam, Path("b.nc"): panel})
+        starting_stack(recipe, {Path("a.nc"): beam, Path("b.nc"): from_dataset(panel)})
 
 
 def test_a_run_without_a_reference_is_refused(panel):
     assert "Drop --radians" in calibrate_panel("--radians").stderr
     panel.signal_flags[:] = Flag.NO_REFERENCE.value
-    runs.save(panel, Path("out-panel.nc"))
+    panel.to_netcdf("out-panel.nc")
     result = calibrate_panel()
     assert result.exit_code == 2
     assert "no_reference" in result.stderr

@@ -14,6 +14,7 @@ from coatwave.analysis.summary import truth_errors
 from coatwave.config.recipe import Recipe
 from coatwave.examples import example_names, example_text
 from coatwave.measuring.dry_runs import rehearsal
+from coatwave.run.dataset import from_dataset
 from tests.coatwave.recipes import PAINT, cli, recipe_text, small_recipe
 
 
@@ -54,7 +55,7 @@ def test_the_uncertainty_is_honest(tmp_path, sweep, dry_run, more):
     assert (run["flags"] == 0).mean() > 0.95
     # The uncertainty errs on the large side near the phase's peak, and for a strong square wave.
     most = 0.99 if "bolometer" in dry_run or "square" in sweep else 0.975
-    assert 0.93 <= truth_errors(run)["paint"]["within_2_std"] <= most
+    assert 0.93 <= truth_errors(from_dataset(run))["paint"]["within_2_std"] <= most
     (reading,) = coatwave.readings(run)
     assert not reading.flags
     assert abs(reading.thickness - 60e-6) < 3 * reading.std < 3e-6
@@ -133,7 +134,7 @@ def test_a_stored_dry_reference_does_not_share_the_sweeps_noise(tmp_path):
     run = coatwave.dry_run(
         coatwave.load_recipe(recipe), tmp_path / "run.nc", reference=tmp_path / "ref.nc"
     )
-    assert 0.93 <= truth_errors(run)["paint"]["within_2_std"] <= 0.975
+    assert 0.93 <= truth_errors(from_dataset(run))["paint"]["within_2_std"] <= 0.975
 
 
 def test_a_rig_that_does_not_repeat_widens_every_uncertainty(caplog):
@@ -181,7 +182,7 @@ def test_resume_measures_only_what_is_missing(tmp_path):
     run = coatwave.sweep(recipe, rig, path, reference=reference, resume=True)
     assert (run.frequency.values.tolist(), run.complete) == ([2.3, 4.7, 9.1], 1)
     np.testing.assert_array_equal(run.phase[:2], part.phase)
-    assert abs(truth_errors(run)["paint"]["mean"]) < 0.003
+    assert abs(truth_errors(from_dataset(run))["paint"]["mean"]) < 0.003
     assert [file.name for file in tmp_path.iterdir()] == ["run.nc"]
     for index in range(3):
         raw = xr.load_dataset(path, group=f"raw/{index:03d}")

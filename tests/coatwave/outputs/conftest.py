@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 
-from coatwave import Flag, analyse
+from acquisition import FrameCounts
+from coatwave import Flag
+from coatwave.analysis.maps import analyse
 from coatwave.analysis.stored import invert_files
 from coatwave.config.recipe import Recipe
-from coatwave.run import runs
+from coatwave.run import Measured, Provenance, Run
 from coatwave.tables.phases import Convention
 from processing.reference import PhaseMap
 from tests.coatwave.phases import FREQUENCIES, paint_phase, write_table
@@ -28,16 +30,13 @@ def phases_only():
     truth = np.tile(np.repeat([50e-6, 80e-6], 12), (16, 1))
     noise, flags = np.full(truth.shape, 0.002), np.zeros(truth.shape, np.uint16)
     flags[2, 3] = Flag.SATURATED
+    phases = np.radians(paint_phase(FREQUENCIES, truth))
+    amplitude, counts = np.full(truth.shape, 7.0), FrameCounts(lost=4321)
     rows = [
-        runs.phase_rows(frequency, PhaseMap(np.full(truth.shape, 7.0), phase, noise), flags).assign(
-            lost_frames=runs.quantity(["frequency"], [4321], "1", "lost frames")
-        )
-        for frequency, phase in zip(
-            FREQUENCIES, np.radians(paint_phase(FREQUENCIES, truth)), strict=True
-        )
+        Measured(frequency, PhaseMap(amplitude, phase, noise), flags, counts=counts)
+        for frequency, phase in zip(FREQUENCIES, phases, strict=True)
     ]
-    attributes = {"simulated": True, "camera": "Cam <i>7</i>", "pixel_size": 1e-4}
-    return runs.with_provenance(runs.join_rows(rows), "run", attributes)
+    return Run(rows, Provenance(simulated=True, camera="Cam <i>7</i>", pixel_size=1e-4))
 
 
 @pytest.fixture(scope="package")

@@ -8,7 +8,7 @@ from PIL import Image
 from coatwave import Flag
 from coatwave.outputs.exports import export_run
 from coatwave.outputs.spreadsheets import as_text
-from coatwave.run import runs
+from coatwave.run import netcdf
 from tests.coatwave.phases import paint_phase
 from tests.coatwave.recipes import cli
 
@@ -88,7 +88,7 @@ def test_a_run_without_thickness_gives_its_waves(phases_only, tmp_path):
     last = csv_rows(phases_only, tmp_path)[-1]
     assert (last["frequency_hz"], last["amplitude"]) == ("9.1", "7")
     assert float(last["phase_deg"]) == pytest.approx(paint_phase(9.1, 80e-6), abs=1e-4)
-    relative = phases_only.assign_attrs(phase_reference="relative")
+    relative = phases_only.noting(phase_reference="relative")
     assert "relative_phase_deg" in csv_rows(relative, tmp_path)[0]
     export_run(phases_only, tmp_path / "out.tif")
     assert tifffile.imread(tmp_path / "out.tif")[3, 0, 23] == pytest.approx(
@@ -106,7 +106,7 @@ def test_png_says_whether_it_is_simulated(request, name, tmp_path):
 
 def test_the_commands_refuse_before_they_write(phases_only, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    runs.save(phases_only, tmp_path / "run.nc")
+    netcdf.save(phases_only, tmp_path / "run.nc")
     for name in ("old.csv", "old.html"):
         (tmp_path / name).write_bytes(b"keep")
     for command, message in (

@@ -1,17 +1,19 @@
 import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from coatwave import Flag, analyse, dry_run
+from coatwave import Flag, dry_run
+from coatwave.analysis.maps import analyse
 from coatwave.analysis.observations import under_recipe
 from coatwave.config.recipe import Recipe
 from coatwave.outputs.flag_key import FLAG_KEY, draw_flags
 from coatwave.outputs.phase_fits import phase_fit
 from coatwave.outputs.report import report_page
-from coatwave.run import runs
+from coatwave.run import netcdf
 from tests.coatwave.phases import FREQUENCIES, paint_phase
 from tests.coatwave.recipes import PAINT, cli, small_recipe
 
@@ -24,7 +26,7 @@ def test_the_page_in_a_browser(mapped, tmp_path, missing_tool):
     chromium = shutil.which("chromium") or missing_tool("chromium")
     from playwright.sync_api import sync_playwright
 
-    runs.save(mapped, tmp_path / "run.nc")
+    netcdf.save(mapped, tmp_path / "run.nc")
     assert cli("report", tmp_path / "run.nc", "-o", tmp_path / "report.html").exit_code == 0
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=chromium).new_page()
@@ -65,8 +67,8 @@ def test_a_table_lists_its_samples(tabled):
 
 
 def test_nothing_sound(phases_only):
-    dark = phases_only.isel(frequency=[0]).assign_attrs(complete=0)
-    page = words(analyse(Recipe.from_text(PAINT), dark.assign(phase=dark.phase * np.nan)))
+    dark = replace(phases_only, rows=phases_only.rows[:1]).noting(complete=False)
+    page = words(analyse(Recipe.from_text(PAINT), dark.with_waves(phase=dark.phase * np.nan)))
     assert all(text in page for text in ("No sound result", "no signal to fit", "interrupted"))
 
 
@@ -75,7 +77,7 @@ def test_nothing_sound(phases_only):
     [({"complete": 0}, "--resume"), ({"phase_reference": "relative"}, "zero is arbitrary")],
 )
 def test_phases_without_thickness(phases_only, attributes, reason):
-    page = words(phases_only.isel(frequency=[0]).assign_attrs(attributes))
+    page = words(replace(phases_only, rows=phases_only.rows[:1]).noting(**attributes))
     assert all(text in page for text in ("No thickness", reason, "Phase map at 1.1 Hz"))
 
 
@@ -85,11 +87,12 @@ def test_a_calibrated_run_under_a_beam(tmp_path):
         'covariance = [[4e-4]]\nranges = [["30 um", "90 um"]]'
     )
     recipe = small_recipe(stack=f'beam_radius = "3 mm"\n{PAINT}', more=calibration)
-    run = dry_run(recipe, tmp_path / "run.nc")
+    dry_run(recipe, tmp_path / "run.nc")
+    run = netcdf.load(tmp_path / "run.nc")
     page = words(run)
     assert all(text in page for text in ("paint.diffusivity ± 2 %", "paint 30 to 90 µm"))
     assert "Against the simulated truth" in page
-    fit = phase_fit(run, under_recipe(recipe, run)[1], run["flags"].values == 0)
+    fit = phase_fit(run, under_recipe(recipe, run)[1], run.result.flags == 0)
     assert (np.abs(fit.residual) < 4 * fit.std).all()
 
 
@@ -100,7 +103,7 @@ def test_an_uneven_coat_leaves_no_residual_but_an_offset_does(mapped):
     mean = paint_phase(FREQUENCIES, np.array([50e-6, 80e-6])).mean(axis=1)
     np.testing.assert_allclose(np.degrees(fit.measured), mean, atol=1e-3)
     np.testing.assert_allclose(fit.residual, 0, atol=1e-4)
-    shifted = phase_fit(mapped.assign(phase=mapped.phase + 0.01), observed, lower_half)
+    shifted = phase_fit(mapped.with_waves(phase=mapped.phase + 0.01), observed, lower_half)
     np.testing.assert_allclose(shifted.residual, 0.01, atol=1e-4)
 
 

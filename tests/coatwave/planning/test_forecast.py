@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from coatwave import dry_run
 from coatwave.examples import example_text
-from coatwave.measuring.dry_runs import dry_run
 from coatwave.planning import sample
 from inversion import Layer, Stack, Substrate, invert, response
 from tests.coatwave.planning.recipes import AUTO, NARROW, bench_plan, even_recipe

@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 
 from coatwave.cli.conventions import chosen_convention
-from coatwave.tables.phases import Convention, load_phase_images, load_phases, noise_is_known
+from coatwave.run.dataset import to_dataset
+from coatwave.tables.phases import Convention, load_phase_images, load_phases
 from tests.coatwave.phases import write_irbis
 
 HEADING = "sample,frequency_hz,phase_deg,phase_std_deg"
@@ -21,14 +22,14 @@ def load(tmp_path):
 
 
 def degrees(variable):
-    return np.degrees(variable.values).squeeze()
+    return np.degrees(variable).squeeze()
 
 
 def test_samples_are_pixels_whatever_the_order_of_rows(load):
     rows = ["P10,2,20,0.1", "P2,1,31,0.1", "P2,2,21.1,0.2", "P2,2,20.9,0.2"]
     run = load(HEADING, *rows)
-    xr.testing.assert_identical(run, load(HEADING, *rows[::-1]))
-    assert list(run["sample"].values) == ["P2", "P10"]
+    xr.testing.assert_identical(to_dataset(run), to_dataset(load(HEADING, *rows[::-1])))
+    assert list(run.samples) == ["P2", "P10"]
     np.testing.assert_allclose(degrees(run.phase), [[31, np.nan], [21, 20]], 1e-6)
     np.testing.assert_allclose(degrees(run.phase_std), [[0.1, np.nan], [0.2 / 2**0.5, 0.1]], 1e-6)
 
@@ -58,13 +59,13 @@ def test_conventions(load, heading, value, convention):
     run = load(f"frequency,{heading}", f"1,{value}", **convention)
     assert degrees(run.phase) == pytest.approx(30)
     assert Convention.of(run) == Convention(**convention)
-    assert not noise_is_known(run)
+    assert not run.provenance.noise_is_known
 
 
 def test_the_option_fills_in_uncertainties_and_gaps_are_told(load, caplog):
     run = load(HEADING, "A,1,30,0.1", "A,2,20,", "A,3,n/a,", phase_std=math.radians(0.4))
     np.testing.assert_allclose(degrees(run.phase_std), [0.1, 0.4], 1e-6)
-    assert noise_is_known(run)
+    assert run.provenance.noise_is_known
     assert "line 4" in caplog.text
 
 
@@ -106,7 +107,7 @@ def test_images_must_belong_together(tmp_path):
 def test_a_real_irbis_image(samples):
     run = load_phases(samples / "irbis-phase-7.547Hz.txt", Convention(lag_positive=True))
     assert run.phase.shape == (1, 164, 1280)
-    assert run.frequency.values.tolist() == [7.547]
+    assert run.frequencies.tolist() == [7.547]
     assert degrees(run.phase)[0, :2] == pytest.approx([41.796, -163.132])
 
 

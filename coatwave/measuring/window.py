@@ -1,0 +1,105 @@
+"""The one path from frames to phases. Sweeps, references, recordings and the monitor take it."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from acquisition import Waveform
+from coatwave.run import Measured
+from inversion import Flag
+from processing import LockIn, PixelFlag, Wave
+from processing.reference import PhaseMap, against_light, against_patch
+
+Span = tuple[float, float]  # s, on the frames' clock
+Blocks = Iterable[tuple[np.ndarray, np.ndarray]]  # frames (time, y, x), and their times
+
+
+@dataclass(frozen=True)
+class Light:
+    """The modulation, as far as it is known. A burst starts at its low level."""
+
+    frequency: float  # Hz
+    waveform: Waveform = "sine"
+    harmonics: Sequence[int] = (1,)
+    switch_on: float | None = 0.0  # s on the frames' clock; without it the phases are relative
+    start_std: float = 0.0  # s
+    starts_high: bool = False  # as other people's square waves do
+
+    def phase(self, harmonic: int) -> float:
+        """Of this harmonic of the light, at time 0."""
+        if self.switch_on is None:
+            return math.pi / 4  # which leaves the lock-in's own phase
+        # Ours goes as −cos x + cos 3x/3 − cos 5x/5 …, of which a sine has the first.
+        at_start = -math.pi / 2 if self.starts_high else math.pi if harmonic % 4 == 1 else 0.0
+        return at_start - math.tau * math.remainder(harmonic * self.frequency * self.switch_on, 1)
+
+
+class Window:
+    """A span of frames, and the waves in it."""
+
+    def __init__(
+        self, light: Light, span: Span, saturation: float | None, patch: np.ndarray | None
+    ) -> None:
+        self.light, self.span, self._patch = light, span, patch
+        self.lock_in = LockIn(
+            light.frequency,
+            span,
+            switch_on=light.switch_on,
+            saturation=saturation,
+            waveform=light.waveform,
+            harmonics=light.harmonics,
+        )
+
+    def add(self, frames: np.ndarray, times: np.ndarray) -> None:
+        first = np.searchsorted(times, self.span[0])
+        last = np.searchsorted(times, self.span[1], side="right")
+        self.lock_in.add(frames[first:last], times[first:last])
+
+    def measured(self) -> list[Measured]:
+        """Each harmonic against the patch or the light. The rig's own phase is still in it."""
+        return [self._referred(k, self.lock_in.result(k)) for k in self.light.harmonics]
+
+    def _referred(self, harmonic: int, wave: Wave) -> Measured:
+        frequency = harmonic * self.light.frequency
+        flags = np.where(wave.flags != 0, Flag.NO_SIGNAL.value, 0).astype(np.uint16)
+        flags[wave.flags & PixelFlag.SATURATED != 0] = Flag.SATURATED
+        # The shared part is an average over the image, and may exceed a quiet pixel's whole.
+        noise = np.sqrt(np.maximum(wave.phase_std**2 - wave.shared_std**2, wave.phase_std**2 / 4))
+        phases = PhaseMap(wave.amplitude, wave.phase, noise, wave.shared_std)
+        if self._patch is None:
+            light_std = math.tau * frequency * self.light.start_std
+            phases = replace(phases, common_std=math.hypot(wave.shared_std, light_std))
+            phases = against_light(phases, self.light.phase(harmonic))
+        else:
+            phases = against_patch(phases, self._patch)
+            phases.phase[self._patch] = np.nan  # the patch is no part of the sample
+            flags[self._patch] = Flag.NO_SIGNAL
+        return Measured(frequency, phases, flags, wave.mean, harmonic=harmonic)
+
+
+def fill(
+    blocks: Blocks,
+    spans: Sequence[Span],
+    new_window: Callable[[Span], Window],
+    keeps_up: Callable[[float], bool] = lambda now: True,
+) -> Iterator[Window]:
+    """Feed a window for each span, and hand it over as it ends. Spans may overlap.
+
+    While `keeps_up` says no to the newest frame's time, a span is left out if another is open.
+    """
+    due, opened = deque(spans), deque[Window]()
+    for frames, times in blocks:
+        while due and due[0][0] <= times[-1]:
+            span = due.popleft()
+            if not opened or keeps_up(times[-1]):
+                opened.append(new_window(span))
+        for window in opened:
+            window.add(frames, times)
+        while opened and opened[0].span[1] <= times[-1]:
+            yield opened.popleft()
+    if due:  # the frames ended early, and that must not go unreported
+        opened.append(new_window(due[-1]))
+    yield from opened

@@ -1,0 +1,128 @@
+"""What the analysis of a run found. Lengths are in metres, and uncertainties are 1σ."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+
+from inversion import Flag
+
+COVERAGE = 2.0  # standard deviations that must clear a limit
+LEAST_SOUND = 0.8  # share of a region's pixels
+
+
+class Verdict(StrEnum):
+    PASS = "pass"
+    UNDECIDED = "undecided"
+    FAIL = "fail"
+
+
+@dataclass(frozen=True)
+class Share:
+    """One entry of an uncertainty budget. The squares add up to that of the total."""
+
+    source: str
+    std: float
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One layer, or the total, in one region. Lengths are in metres; NaN is "none"."""
+
+    region: str
+    layer: str
+    thickness: float
+    std: float  # with its systematic part
+    systematic_std: float
+    flags: Flag
+    sound: float  # share of the region's pixels
+    lower: float = math.nan
+    upper: float = math.nan
+    budget: tuple[Share, ...] = ()  # of `std`, largest first
+
+    @property
+    def scatter(self) -> float:
+        """The part of `std` that differs from one measurement to the next."""
+        return math.sqrt(max(self.std**2 - self.systematic_std**2, 0.0))
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """None without a tolerance."""
+        if math.isnan(self.lower) and math.isnan(self.upper):
+            return None
+        if self.flags or self.sound < LEAST_SOUND or not math.isfinite(self.thickness + self.std):
+            return Verdict.UNDECIDED
+        least, most = self.thickness - COVERAGE * self.std, self.thickness + COVERAGE * self.std
+        if most < self.lower or least > self.upper:
+            return Verdict.FAIL
+        return Verdict.UNDECIDED if least < self.lower or most > self.upper else Verdict.PASS
+
+    def as_json(self) -> dict[str, Any]:
+        def micrometres(value: float) -> float | None:
+            return float(f"{value * 1e6:.7g}") if math.isfinite(value) else None
+
+        return {
+            "region": self.region,
+            "layer": self.layer,
+            "thickness_um": micrometres(self.thickness),
+            "std_um": micrometres(self.std),
+            "systematic_std_um": micrometres(self.systematic_std),
+            "scatter_um": micrometres(self.scatter),
+            "budget": [{"source": s.source, "std_um": micrometres(s.std)} for s in self.budget],
+            "flags": flag_names(self.flags),
+            "sound_share": round(self.sound, 4),
+            "min_um": micrometres(self.lower),
+            "max_um": micrometres(self.upper),
+            "verdict": self.verdict,
+        }
+
+
+def flag_names(flags: int) -> list[str]:
+    return [str(flag.name).lower() for flag in Flag if flags & flag]
+
+
+def worst(verdicts: Iterable[Verdict | None]) -> Verdict | None:
+    return max(filter(None, verdicts), key=list(Verdict).index, default=None)
+
+
+@dataclass(frozen=True)
+class LayerMap:
+    """One fitted layer, or their total, as (y, x) maps."""
+
+    name: str
+    thickness: np.ndarray
+    std: np.ndarray  # with its systematic part
+    flags: np.ndarray
+    truth: np.ndarray | None = None  # from a dry run, averaged as the fit's pixels were
+    systematic_std: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Result:
+    layers: tuple[LayerMap, ...]  # each fitted layer
+    total: LayerMap
+    readings: tuple[Reading, ...]
+    binning: int = 1
+    spare_frequencies: int = 1  # beyond the number of fitted layers
+    extrapolated: np.ndarray | None = None  # (y, x), outside the range of a calibration
+    advice: str = ""  # on a misfit
+    guess: str = ""  # what the fit had to guess
+    # By their full names, the values of the model's terms that were estimated for the image.
+    terms: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def maps(self) -> tuple[LayerMap, ...]:
+        """Each fitted layer and, where there are several, their total."""
+        return (*self.layers, self.total) if len(self.layers) > 1 else self.layers
+
+    @property
+    def flags(self) -> np.ndarray:
+        """(y, x), 0 where every layer is sound."""
+        return self.layers[0].flags
+
+    @property
+    def verdict(self) -> Verdict | None:
+        return worst(reading.verdict for reading in self.readings)
