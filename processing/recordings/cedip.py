@@ -5,11 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from processing.recordings.recording import Contents, Unreadable, packed_frames
+from processing.recordings.recording import Clock, Contents, Unreadable, packed_frames
+from processing.recordings.timing import DAY
 
 _MAIN_FIELDS = 407  # bytes of the main header that are read
 _CLOCK_FIELDS = 163  # the same of a frame's header
-_DAY = 86400.0
+# These first pixels mark a row of the camera's lock-in input, which is counted in the height.
+_LOCK_IN_ROW = struct.pack("<4H", 1220, 3907, 1204, 2382)
 
 
 def open_ptw(path: Path) -> Contents:
@@ -20,8 +22,10 @@ def open_ptw(path: Path) -> Contents:
         offset, gap, claimed = struct.unpack_from("<II8xI", header, 11)
         width, height, bits = struct.unpack_from("<3H", header, 377)
         (period,) = struct.unpack_from("<f", header, 403)
-        shape = (height, width)
-        count, read = packed_frames(path, offset, np.dtype("<u2"), shape, claimed, gap)
+        file.seek(offset + gap)
+        extra = int(file.read(len(_LOCK_IN_ROW)) == _LOCK_IN_ROW)
+        shape, before = (height - extra, width), gap + 2 * width * extra
+        count, read = packed_frames(path, offset, np.dtype("<u2"), shape, claimed, before)
         stamps = []
         for index in range(count if gap >= _CLOCK_FIELDS else 0):
             file.seek(offset + index * (gap + 2 * width * height))
@@ -31,7 +35,7 @@ def open_ptw(path: Path) -> Contents:
         shape,
         count,
         read,
-        np.unwrap(stamps, period=_DAY) - stamps[0] if stamps else None,
+        Clock(np.unwrap(stamps, period=DAY), "its timestamps") if stamps else None,
         frame_rate=1 / period if period > 0 else None,
         saturation=2**bits - 1 if 8 <= bits <= 16 and not rescaled else None,
         unit="" if rescaled else "counts",

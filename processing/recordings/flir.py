@@ -1,10 +1,11 @@
-"""FLIR's files: .fff (one frame), .seq (such frames end to end) and .sfmov.
+"""FLIR's files: .fff (one frame), .seq (such frames end to end) and .csq (the same, compressed).
 
 The places of the FFF fields are those in ExifTool's table of FLIR tags.
 """
 
 import math
 import struct
+import sys
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -12,32 +13,48 @@ from typing import BinaryIO
 
 import numpy as np
 
+from processing.recordings import radiometry
+from processing.recordings.images import decode_png
+from processing.recordings.pixels import is_swapped
 from processing.recordings.recording import (
+    NOT_ONE_FRAME,
+    Clock,
     Contents,
     Unreadable,
     check_size,
-    packed_frames,
+    log,
     warn_truncated,
 )
-from processing.text import decode
 
 _MAGIC = b"FFF\0"
 _IMAGE, _CAMERA = 0x01, 0x20  # types of record
 _MOST_RECORDS = 1000
-_ZERO_CELSIUS = 273.15
-_SFMOV_TYPES = {"int8": "u1", "int16": "u2", "int32": "u4", "flt32": "f4", "flt64": "f8"}
+_CAMERA_FIELDS = 0x468  # bytes of the camera record that are read
+_PNG, _JPEG_LS = b"\x89PNG", b"\xff\xd8\xff\xf7"  # how compressed pixels start
+_JPEG_SCAN = b"\xff\xda\x00\x08"  # three bytes after it stands the largest error allowed
+_JPEG_END = b"\xff\xd9"
+_PADDING = 16  # bytes, at most
+_SAMPLED_FRAMES = 5
+
+
+@dataclass(frozen=True, slots=True)
+class _Camera:
+    settings: radiometry.Constants
+    calibration: radiometry.Constants
+    frame_rate: int
+    highest_count: int
 
 
 @dataclass(frozen=True, slots=True)
 class _Frame:
     path: Path
     offset: int
-    dtype: str
+    length: int
+    coding: bytes | str  # _PNG, _JPEG_LS, or the dtype of plain pixels
+    loss: int  # counts by which compression may have changed a pixel
     shape: tuple[int, int]
-    radiometry: bytes  # the float64 constants that `_celsius` works from
-    time: tuple[int, int]  # s, ms
-    frame_rate: int
-    highest_count: int
+    camera: _Camera
+    time: int  # ms
 
 
 def open_seq(path: Path) -> Contents:
@@ -45,40 +62,75 @@ def open_seq(path: Path) -> Contents:
 
 
 def open_frames(name: Path, paths: list[Path]) -> Contents:
-    """The frames of these files in °C, or in counts where they hold no calibration."""
+    """The frames of one file, or of one file each, in °C or else in counts."""
     frames: list[_Frame] = []
-    whole = [_index(path, frames) for path in paths]
-    if not all(whole) or not frames:
+    for path in paths:
+        before = len(frames)
+        whole = _index(path, frames)
+        if len(paths) > 1 and len(frames) > before + 1:
+            raise Unreadable(f"{path.name} {NOT_ONE_FRAME}")
+        if len(frames) == before and path is not paths[-1]:
+            raise Unreadable(f"{path.name} holds no whole frame. Copy it again, or take it out.")
+    if not whole or len(frames) == before:
         warn_truncated(name, len(frames))
     first = frames[0]
     if any(frame.shape != first.shape for frame in frames):
         raise Unreadable("its frames change in size. Export each part by itself.")
-    tables = {frame.radiometry for frame in frames}
-    calibrated = all(_celsius(radiometry) is not None for radiometry in tables)
+    # Many cameras put the low byte first in a PNG, against its standard.
+    swapped = first.coding == _PNG and is_swapped(np.stack([_pixels(f) for f in frames[:2]]))
 
-    def convert(frame: _Frame, counts: np.ndarray) -> np.ndarray:
-        table = _celsius(frame.radiometry) if calibrated else None
-        return counts if table is None else table[counts]
+    def counts(frame: _Frame) -> np.ndarray:
+        return _pixels(frame).byteswap() if swapped else _pixels(frame)
+
+    counts(first)  # so that a missing decoder is named at once
+    sampled = [frames[int(k)] for k in np.linspace(0, len(frames) - 1, _SAMPLED_FRAMES)]
+    table = radiometry.choose_table(
+        name,
+        first.camera.settings,
+        {frame.camera.calibration for frame in frames},
+        ((frame.camera.calibration, counts(frame)) for frame in sampled),
+    )
+    if loss := max(frame.loss for frame in frames):
+        message = (
+            "%s: compression has changed pixels by up to %d counts; a fainter wave may be off."
+        )
+        log.warning(message, name, loss)
+
+    def convert(frame: _Frame, values: np.ndarray) -> np.ndarray:
+        return values if table is None else table(frame.camera.calibration)[values]
 
     def read(start: int, stop: int) -> np.ndarray:
-        pixels = math.prod(first.shape)
-        images = [
-            convert(frame, np.fromfile(frame.path, frame.dtype, pixels, offset=frame.offset))
-            for frame in frames[start:stop]
-        ]
-        return np.stack(images).reshape(-1, *first.shape)
+        return np.stack([convert(frame, counts(frame)) for frame in frames[start:stop]])
 
-    stamps = (np.array([frame.time for frame in frames]) - first.time) @ [1, 1e-3]
-    saturation = float(convert(first, np.array(first.highest_count or 0xFFFF)))
+    saturation = float(convert(first, np.array(first.camera.highest_count or 0xFFFF)))
     return Contents(
         first.shape,
         len(frames),
         read,
-        stamps,
-        frame_rate=first.frame_rate,
+        Clock(np.array([frame.time for frame in frames]), "its timestamps", 1e-3),
+        frame_rate=first.camera.frame_rate,
         saturation=saturation if math.isfinite(saturation) else None,
-        unit="°C" if calibrated else "counts",
+        unit="counts" if table is None else "°C",
     )
+
+
+def _pixels(frame: _Frame) -> np.ndarray:
+    with frame.path.open("rb") as file:
+        file.seek(frame.offset)
+        data = file.read(frame.length)
+    if isinstance(frame.coding, str):
+        return np.frombuffer(data, frame.coding).reshape(frame.shape)
+    if frame.coding == _PNG:
+        return decode_png(data).astype(np.uint16).reshape(frame.shape)
+    try:
+        from imagecodecs import jpegls_decode
+    except ImportError:
+        raise Unreadable(
+            "is compressed with JPEG-LS, which needs the extra `csq`. "
+            f"Run: {sys.executable} -m pip install imagecodecs"
+        ) from None
+    check_size(struct.unpack_from(">HH", data, 7))
+    return np.asarray(jpegls_decode(data)).reshape(frame.shape)
 
 
 def _index(path: Path, frames: list[_Frame]) -> bool:
@@ -99,6 +151,7 @@ def _index(path: Path, frames: list[_Frame]) -> bool:
                 return False
             if frame is not None:
                 frames.append(frame)
+                check_size(frame.shape, len(frames))
 
 
 def _frame_at(file: BinaryIO, path: Path, start: int, size: int) -> tuple[_Frame | None, int]:
@@ -117,102 +170,46 @@ def _frame_at(file: BinaryIO, path: Path, start: int, size: int) -> tuple[_Frame
     records = {kind: (offset, length) for kind, offset, length in listing if kind}
     end = start + max([32, directory + 32 * entries, *map(sum, records.values())])
     if end > size:
-        raise EOFError
+        # The last frame of a .csq file lacks the padding that its length counts.
+        tail = take(size - start - _PADDING, _PADDING).rstrip(b"\0")
+        if end - size >= _PADDING or not tail.endswith(_JPEG_END):
+            raise EOFError
+        end = size
     if _IMAGE not in records:
         return None, end
 
     offset, length = records[_IMAGE]
-    image = take(offset, 36)
-    pixel_order = _order_of(image)
-    width, height = struct.unpack_from(pixel_order + "HH", image, 2)
+    image = take(offset, min(length, 128))
+    width, height = struct.unpack_from(_order_of(image) + "HH", image, 2)
     check_size((height, width))
-    if length < 32 + 2 * width * height or image[32:] == b"\x89PNG":
-        raise Unreadable(
-            f"has no room for {width}×{height} pixels: it is compressed or damaged. "
-            "Export it without compression."
-        )
+    coding: bytes | str = image[32:36]
+    if coding not in (_PNG, _JPEG_LS):
+        if length < 32 + 2 * width * height:
+            raise Unreadable(
+                f"has no room for {width}×{height} pixels at byte {start}: it is damaged, or "
+                "compressed in an unknown way. Export it as TIFF or CSV frames."
+            )
+        coding, length = _order_of(image) + "u2", 32 + 2 * width * height
+    scan = image[32:].partition(_JPEG_SCAN)[2] if coding == _JPEG_LS else b""
+    loss = sum(scan[3:4])
+
     camera_offset, camera_length = records.get(_CAMERA, (0, 0))
-    camera = take(camera_offset, min(camera_length, 0x468)).ljust(0x468, b"\0")
+    camera = take(camera_offset, min(camera_length, _CAMERA_FIELDS)).ljust(_CAMERA_FIELDS, b"\0")
     order = _order_of(camera)
-    radiometry = np.array(
-        struct.unpack_from(order + "6f4xf24x3f12x5f", camera, 0x20)
-        + struct.unpack_from(order + "if", camera, 0x308)
-    )
     seconds, milliseconds = struct.unpack_from(order + "II", camera, 0x384)
-    return _Frame(
-        path,
-        start + offset + 32,
-        pixel_order + "u2",
-        (height, width),
-        radiometry.tobytes(),
-        (seconds, milliseconds & 0xFFFF),
+    shared = _shared_camera(
+        *radiometry.constants(camera, order),
         struct.unpack_from(order + "H", camera, 0x464)[0],
         struct.unpack_from(order + "H", camera, 0x312)[0],
-    ), end
+    )
+    time = 1000 * seconds + (milliseconds & 0xFFFF)
+    place = start + offset + 32
+    return _Frame(path, place, length - 32, coding, loss, (height, width), shared, time), end
+
+
+_shared_camera = lru_cache(maxsize=8)(_Camera)  # one object for all frames that are alike
 
 
 def _order_of(record: bytes) -> str:
     """Each record starts with the number 2 in its own byte order."""
     return "<" if record[:2] == b"\x02\0" else ">"
-
-
-@lru_cache(maxsize=8)
-def _celsius(radiometry: bytes) -> np.ndarray | None:
-    """The object's temperature for every count, or None if the calibration is empty."""
-    values = np.frombuffer(radiometry)
-    emissivity, distance, reflected, air, window, through_window, humidity = values[:7]
-    r1, b, f, alpha1, alpha2, beta1, beta2, share, offset, r2 = values[7:]
-    if not (r1 > 0 and r2 > 0 and b > 0 and emissivity > 0 and through_window > 0):
-        return None
-
-    def radiance(kelvin: float) -> float:
-        return float(r1 / (r2 * (np.exp(b / kelvin) - f)))
-
-    with np.errstate(all="ignore"):
-        humidity = humidity / 100 if humidity > 2 else humidity
-        vapour = humidity * np.exp(
-            np.polyval([6.8455e-7, -2.7816e-4, 6.939e-2, 1.5587], air - _ZERO_CELSIUS)
-        )
-        # Light passes half the air, the window and the other half, and each adds its own glow.
-        path, water = np.sqrt(distance / 2), np.sqrt(vapour)
-        through_air = share * np.exp(-path * (alpha1 + beta1 * water))
-        through_air += (1 - share) * np.exp(-path * (alpha2 + beta2 * water))
-        signal = np.arange(0x10000) + offset
-        for passed, kelvin in (
-            (through_air or 1, air),
-            (through_window, window),
-            (through_air or 1, air),
-            (emissivity, reflected),
-        ):
-            signal = (signal - (1 - passed) * radiance(kelvin)) / passed
-        kelvins = np.where(signal > 0, b / np.log(r1 / (r2 * signal) + f), np.nan)
-    return (kelvins - _ZERO_CELSIUS).astype(np.float32) if np.isfinite(kelvins).any() else None
-
-
-def open_sfmov(path: Path) -> Contents:
-    tags, offset = _tags(path)
-    if offset is None or not tags.keys() >= {"xpixls", "ypixls", "numdps", "datype"}:
-        raise Unreadable("has no whole SFMOV header. Export it again.")
-    if tags["datype"].lower() not in _SFMOV_TYPES or tags.get("multi", "NoHeaders") != "NoHeaders":
-        raise Unreadable("is a kind of SFMOV that cannot be read. Export it as 32-bit floats.")
-    order = ">" if tags.get("bytord") == "HL" else "<"
-    dtype = np.dtype(order + _SFMOV_TYPES[tags["datype"].lower()])
-    shape = (int(tags["ypixls"]), int(tags["xpixls"]))
-    count, read = packed_frames(path, offset, dtype, shape, int(tags["numdps"]))
-    # The camera's settings are in a file of their own, which is often left behind.
-    if (settings := path.with_suffix(".inc")).is_file():
-        tags |= _tags(settings)[0]
-    rate = float(tags.get("frate_0", 0))
-    return Contents(shape, count, read, frame_rate=rate, unit=tags.get("daunit", ""))
-
-
-def _tags(path: Path) -> tuple[dict[str, str], int | None]:
-    """The lines of name and value before the line DATA, and where the data starts."""
-    tags: dict[str, str] = {}
-    with path.open("rb") as file:
-        while file.tell() < 1 << 20 and (line := file.readline(4096)):
-            name, _, value = decode(line).strip().partition(" ")
-            if name.upper() == "DATA":
-                return tags, file.tell()
-            tags[name.lower()] = value.strip()
-    return tags, None

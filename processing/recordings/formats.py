@@ -1,29 +1,48 @@
-"""Opens a recording with the reader of its format, and settles when each frame was taken."""
+"""Opens a recording with the reader of its format."""
 
 import math
 import os
+from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
-import numpy as np
-
 from _coatwave_errors import InputError
-from processing.recordings import arrays, cedip, flir, folder, images, telops
-from processing.recordings.recording import Contents, Recording, Unreadable, log, naming
+from processing.recordings import (
+    arrays,
+    cedip,
+    flir,
+    folder,
+    images,
+    matlab,
+    pixels,
+    sfmov,
+    telops,
+    text_frames,
+    timing,
+    video,
+)
+from processing.recordings.foreign import advice_on
+from processing.recordings.recording import Choices, Contents, Recording, Unreadable, naming
 
 _ARRAY_READERS = {
     ".npy": arrays.open_npy,
-    ".mat": arrays.open_mat,
+    ".npz": arrays.open_npz,
+    ".mat": matlab.open_mat,
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nc"), arrays.open_hdf5),
 }
+_EXPORT_READERS = {
+    **dict.fromkeys((".tif", ".tiff"), images.open_tiff),
+    **dict.fromkeys(text_frames.SUFFIXES, text_frames.open_text),
+    **dict.fromkeys(video.SUFFIXES, video.open_video),
+}
 _CAMERA_READERS = {
-    ".seq": flir.open_seq,
-    ".fff": flir.open_seq,
-    ".sfmov": flir.open_sfmov,
+    **dict.fromkeys((".seq", ".fff", ".csq"), flir.open_seq),
+    ".sfmov": sfmov.open_sfmov,
     ".ptw": cedip.open_ptw,
     ".hcc": telops.open_hcc,
 }
-_TIFF = (".tif", ".tiff")
+_SUFFIXES = (*_ARRAY_READERS, *_EXPORT_READERS, *_CAMERA_READERS)
+_FOLDER = "a folder with a numbered TIFF, PNG, CSV, SEQ, .npy or .mat file for each frame"
 
 
 def open_recording(
@@ -36,62 +55,64 @@ def open_recording(
     """Open a file, or a folder of numbered frames, without loading the frames.
 
     Times are those of an array file's own time variable, or else count from the first frame.
-    `frame_rate` serves where a file has no timestamps. `time_axis` and `variable` say where
-    the frames are in .npy, HDF5 and .mat files.
+    `frame_rate` overrides the file's rate. `time_axis` and `variable` say where the frames are
+    in NumPy, HDF5 and .mat files.
     """
     path = Path(path)
-    suffix = path.suffix.lower()
     if frame_rate is not None and not 0 < frame_rate < math.inf:
         raise InputError(f"--frame-rate must be a positive number of frames/s, not {frame_rate}.")
     with ExitStack() as files, naming(path):
-        path.stat()
         if path.is_dir():
-            contents = folder.open_folder(path)
-        elif suffix in _ARRAY_READERS:
-            contents = _ARRAY_READERS[suffix](path, files, variable, time_axis)
-        elif suffix in _TIFF:
-            contents = images.open_tiff(path, files)
-        elif suffix in _CAMERA_READERS:
-            contents = _CAMERA_READERS[suffix](path)
+            contents = _open_folder(path, files)
         else:
-            known = ", ".join([*_ARRAY_READERS, *_TIFF, *_CAMERA_READERS])
-            raise Unreadable(
-                f"is not a known kind of recording. Give one of {known}, "
-                "or a folder of numbered TIFF, PNG or CSV frames."
-            )
+            contents = _open_file(path, files, Choices(frame_rate, time_axis, variable))
         if contents.count < 1:
             raise Unreadable("holds no frames.")
+        # A camera's own format says what its bytes mean; an export has lost that.
+        if contents.saturation is None and path.suffix.lower() not in _CAMERA_READERS:
+            contents = pixels.mended(path, contents)
+        times, source = timing.settle(path, contents, frame_rate)
         return Recording(
             str(path),
             contents.shape,
-            _times(path, contents, frame_rate),
+            times,
             contents.read,
             contents.saturation,
             contents.unit,
             files.pop_all().close,
+            source,
         )
 
 
-def _times(path: Path, contents: Contents, given: float | None) -> np.ndarray:
-    if contents.count == 1:
-        return np.zeros(1)
-    nominal = contents.frame_rate
-    rate = given or (nominal if nominal and 0 < nominal < math.inf else None)
-    stamps = contents.stamps
-    # Stamps that never change are a field that the camera did not fill in.
-    if stamps is not None and (stamps != stamps[0]).any():
-        steps = np.diff(stamps)
-        rising = np.isfinite(steps) & (steps > 0)
-        if rising.all():
-            actual = 1 / np.median(steps)
-            if rate and abs(actual / rate - 1) > 0.05:
-                message = "%s: its timestamps show %.4g frames/s, not %.4g; using the timestamps."
-                log.warning(message, path, actual, rate)
-            return stamps
-        fault = f"its timestamps do not increase at frame {np.argmin(rising) + 1}"
-        if not given:
-            raise Unreadable(f"{fault}. Give --frame-rate to take the frames as evenly spaced.")
-        log.warning("%s: %s; taking the frames as evenly spaced.", path, fault)
-    if not rate:
-        raise Unreadable("holds no frame rate, and no times in a known unit. Give --frame-rate.")
-    return (np.arange(contents.count) if contents.ticks is None else contents.ticks) / rate
+def _open_file(path: Path, files: ExitStack, choices: Choices) -> Contents:
+    suffix = path.suffix.lower()
+    if advice := advice_on(path):
+        raise Unreadable(advice)
+    if suffix in _ARRAY_READERS:
+        return _ARRAY_READERS[suffix](path, files, choices)
+    if suffix in _EXPORT_READERS:
+        return _EXPORT_READERS[suffix](path, files)
+    if suffix in _CAMERA_READERS:
+        return _CAMERA_READERS[suffix](path)
+    if suffix in folder.SUFFIXES:
+        raise Unreadable("holds one frame. Give the folder with the whole series.")
+    raise Unreadable(
+        f"is not a known kind of recording. Give one of {', '.join(_SUFFIXES)}, or {_FOLDER}."
+    )
+
+
+def _open_folder(path: Path, files: ExitStack) -> Contents:
+    if series := folder.find_series(path):
+        return folder.open_series(path, series, files)
+    inside = sorted(item for item in path.iterdir() if not item.name.startswith((".", "__")))
+    if len(inside) == 1 and inside[0].is_dir() and not inside[0].is_symlink():
+        return _open_folder(inside[0], files)  # as unpacking an archive leaves it
+    kinds = Counter(item.suffix.lower() for item in inside)
+    for item in sorted(filter(Path.is_file, inside), key=lambda f: -kinds[f.suffix.lower()]):
+        if advice := advice_on(item):
+            raise Unreadable(f"{item.name} {advice}")
+        if item.suffix.lower() in _SUFFIXES:
+            raise Unreadable(
+                f"holds no numbered frames. If {item.name} is a whole recording, give that file."
+            )
+    raise Unreadable(f"holds no numbered frames. Give {_FOLDER}, such as frame_001.tif.")

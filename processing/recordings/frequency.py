@@ -15,9 +15,9 @@ from numpy.polynomial.legendre import legvander
 
 from _coatwave_errors import InputError
 from processing.basis import Basis
-from processing.recordings.recording import Recording
+from processing.recordings.recording import Recording, frame_interval
 
-_FEWEST_FRAMES = 16
+FEWEST_FRAMES = 16
 _FEWEST_PERIODS = 1.75
 _MOST_VALUES = 1 << 22  # frames × cells held in memory
 _FALSE_ALARMS = 1e-4  # per recording of white noise
@@ -49,7 +49,7 @@ def find_frequency(recording: Recording) -> float | None:
 
     It takes two periods. A wave above half the frame rate is found at its alias.
     """
-    if recording.count < _FEWEST_FRAMES:
+    if recording.count < FEWEST_FRAMES:
         return None
     clock = _clock(recording)
     levels = list(_pyramid(*_cells(recording, clock.length)))
@@ -68,8 +68,7 @@ def _clock(recording: Recording) -> _Clock:
     steps = np.diff(times)
     if not steps.min() > 0 or times[-1] > 20 * len(times) * np.median(steps):
         raise InputError(f"{recording.name}: its times are too uneven to search. Give --frequency.")
-    # The mean over single steps, since the median of coarse timestamps is off by their rounding.
-    interval = float(steps[steps < 1.5 * np.median(steps)].mean())
+    interval = frame_interval(times)
     return _Clock(times, np.round(times / interval).astype(int), interval)
 
 

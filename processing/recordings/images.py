@@ -1,4 +1,4 @@
-"""Frames in image files: multi-page TIFF, and single TIFF, PNG and CSV frames."""
+"""Frames in image files: multi-page TIFF, and single TIFF and PNG frames."""
 
 import json
 import logging
@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from processing.recordings.opencv import quiet_opencv
 from processing.recordings.recording import (
+    IN_COLOUR,
+    NOT_ONE_FRAME,
     Contents,
     Unreadable,
     check_size,
     packed_frames,
     warn_truncated,
 )
-from processing.text import decode, parse_grid
-
-_LARGEST_TEXT = 200_000_000  # bytes
 
 
 def open_tiff(path: Path, files: ExitStack) -> Contents:
@@ -59,26 +59,15 @@ def open_tiff(path: Path, files: ExitStack) -> Contents:
     return Contents(shape, len(pages), read, frame_rate=rate)
 
 
-def read_frame(path: Path) -> np.ndarray:
-    """The one frame of a TIFF, PNG or CSV file."""
-    suffix = path.suffix.lower()
-    if suffix == ".png":
-        return _png(path.read_bytes())
-    if suffix in (".tif", ".tiff"):
-        with _quiet_tifffile(), tifffile.TiffFile(path) as tiff:
-            if len(tiff.pages) > 1 and not tiff.pages[1].aspage().is_reduced:
-                raise Unreadable("has several pages. Give such a file as a recording of its own.")
-            return _page(path, tiff, 0)
-    try:
-        return parse_grid(read_text(path))
-    except ValueError as error:
-        raise Unreadable(str(error)) from None
+def tiff_frame(path: Path) -> np.ndarray:
+    with _quiet_tifffile(), tifffile.TiffFile(path) as tiff:
+        if len(tiff.pages) > 1 and not tiff.pages[1].aspage().is_reduced:
+            raise Unreadable(NOT_ONE_FRAME)
+        return _page(path, tiff, 0)
 
 
-def read_text(path: Path) -> str:
-    if path.stat().st_size > _LARGEST_TEXT:
-        raise Unreadable(f"is larger than the {_LARGEST_TEXT:,} bytes allowed for one image.")
-    return decode(path.read_bytes())
+def png_frame(path: Path) -> np.ndarray:
+    return decode_png(path.read_bytes())
 
 
 def _count_in_description(page: tifffile.TiffPage, shape: tuple[int, int]) -> int:
@@ -128,21 +117,19 @@ def _page(path: Path, tiff: tifffile.TiffFile, index: int) -> np.ndarray:
         image = page.asarray()
         return _grey(np.moveaxis(image, 0, -1) if page.axes == "SYX" else image)
     # tifffile needs a further package for LZW and the float predictor, which OpenCV has built in.
-    import cv2
-
-    done, images = cv2.imreadmulti(str(path), index, 1, flags=cv2.IMREAD_UNCHANGED)
+    with quiet_opencv() as (cv2, _):
+        done, images = cv2.imreadmulti(str(path), index, 1, flags=cv2.IMREAD_UNCHANGED)
     if not done:
         raise Unreadable(f"page {index + 1} cannot be decoded. Save it without compression.")
     return _grey(images[0])
 
 
-def _png(data: bytes) -> np.ndarray:
-    import cv2
-
+def decode_png(data: bytes) -> np.ndarray:
     if not data.startswith(b"\x89PNG") or b"IEND" not in data[-4096:]:
         raise Unreadable("is not a whole PNG image. Copy or export it again.")
     check_size(struct.unpack_from(">II", data, 16))
-    image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
+    with quiet_opencv() as (cv2, _):
+        image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
     if image is None:
         raise Unreadable("is a damaged PNG image. Copy or export it again.")
     return _grey(image)
@@ -155,9 +142,7 @@ def _grey(image: np.ndarray) -> np.ndarray:
         return image
     if image.ndim == 3 and (image[..., :3] == image[..., :1]).all():
         return image[..., 0]
-    raise Unreadable(
-        "is in colour, which is not proportional to the signal. Export counts or temperatures."
-    )
+    raise Unreadable(IN_COLOUR)
 
 
 @contextmanager

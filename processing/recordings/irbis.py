@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from processing.recordings.images import read_text
 from processing.recordings.recording import Unreadable, naming
-from processing.text import parse_grid
+from processing.text import decode, parse_grid
+
+_LARGEST_TEXT = 200_000_000  # bytes
 
 
 @dataclass(frozen=True)
@@ -27,14 +28,19 @@ def is_irbis(path: str | os.PathLike[str]) -> bool:
 
 def read_irbis(path: str | os.PathLike[str]) -> PhaseImage:
     with naming(path):
-        text = read_text(Path(path))
+        if Path(path).stat().st_size > _LARGEST_TEXT:
+            raise Unreadable(f"is larger than the {_LARGEST_TEXT:,} bytes allowed for one image.")
+        text = decode(Path(path).read_bytes())
         data = re.search(r"^\[Data\].*$", text, re.MULTILINE | re.IGNORECASE)
         if data is None:
             raise Unreadable("has no [Data] section, so it is not an IRBIS text export.")
         pairs = (line.partition("=") for line in text[: data.start()].split("\n"))
         settings = {name.strip(): value.strip("; \t") for name, _, value in pairs}
         if (content := settings.get("Content", "temperatures")).lower() != "phase":
-            raise Unreadable(f"holds {content}, not phase. Export the phase image.")
+            raise Unreadable(
+                f"holds {content}, not phase. Export the phase image, or give a folder of "
+                "temperature frames to `coatwave demodulate`."
+            )
         frequency = float(settings.get("LIT.LockInFrequency", "0").replace(",", "."))
         if not 0 < frequency < math.inf:
             raise Unreadable("has no LIT.LockInFrequency in Hz. Add that line under [Settings].")

@@ -1,12 +1,13 @@
 """A series of frames that is read in pieces, whatever its format."""
 
+import errno
 import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +16,12 @@ from _coatwave_errors import InputError
 MOST_PIXELS = 1 << 25  # in one frame
 MOST_FRAMES = 20_000_000
 _BLOCK_PIXELS = 1 << 23
+
+IN_COLOUR = (
+    "is in colour, which is not proportional to the signal. Export counts or temperatures, "
+    "or use a grey palette."
+)
+NOT_ONE_FRAME = "holds several frames. Give such a file itself as a recording, not its folder."
 
 Read = Callable[[int, int], np.ndarray]  # frames start to stop, as (time, y, x)
 
@@ -32,6 +39,7 @@ class Recording:
     saturation: float | None = None  # in `unit`, where the file tells
     unit: str = ""  # "counts", "°C", "K"; empty where the file does not tell
     close: Callable[[], object] = lambda: None
+    time_source: str = "the caller"  # completes "times from ..."
 
     @classmethod
     def from_array(
@@ -47,6 +55,18 @@ class Recording:
     @property
     def count(self) -> int:
         return len(self.times)
+
+    def describe(self) -> str:
+        """What the file was taken to be, so that its user can see a misreading."""
+        size = f"{self.shape[1]} × {self.shape[0]} pixels"
+        if self.count < 2:
+            return f"{self.name}: one frame of {size}"
+        interval = frame_interval(self.times)
+        start = f", starting at {self.times[0]:.13g} s" if self.times[0] else ""
+        return (
+            f"{self.name}: {self.count} frames of {size}, {1 / interval:.5g} frames/s, "
+            f"{np.ptp(self.times) + interval:.4g} s; times from {self.time_source}{start}"
+        )
 
     def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """(frames, times) in pieces of some tens of megabytes, from the start at every call."""
@@ -70,7 +90,7 @@ class Unreadable(InputError):
 
 @contextmanager
 def naming(name: object) -> Iterator[None]:
-    """Turn whatever a damaged file provokes in a reader into a InputError that names it."""
+    """Turn whatever a damaged file provokes in a reader into an InputError that names it."""
     try:
         yield
     except Unreadable as error:
@@ -78,10 +98,30 @@ def naming(name: object) -> Iterator[None]:
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"{name}: cannot be opened ({error.strerror}).") from None
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise  # while unpacking, which is no fault of the file
         raise InputError(
             f"{name}: is damaged, cut short, or not what its name says ({error}). "
             "Copy or export it again."
         ) from error
+
+
+class Choices(NamedTuple):
+    """What the user says of a file. It overrides what the file says."""
+
+    frame_rate: float | None = None
+    time_axis: int | None = None
+    variable: str | None = None
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A reading for each frame, as the file holds it."""
+
+    readings: np.ndarray
+    source: str  # "its timestamps", "the variable t"
+    unit: float | None = 1.0  # s, or None where the file does not say
+    own_zero: bool = False  # whether times count from its zero, and not from the first frame
 
 
 @dataclass(frozen=True)
@@ -91,11 +131,17 @@ class Contents:
     shape: tuple[int, int]
     count: int
     read: Read
-    stamps: np.ndarray | None = None  # s
-    ticks: np.ndarray | None = None  # stamps in frame intervals, for want of real ones
+    clock: Clock | None = None
+    numbers: np.ndarray | None = None  # of the frames; a gap is a lost frame
     frame_rate: float | None = None  # Hz, nominal
     saturation: float | None = None
     unit: str = ""
+
+
+def frame_interval(readings: np.ndarray) -> float:
+    """The mean over single steps, since the median of coarse readings is off by their rounding."""
+    steps = np.diff(readings)
+    return float(steps[steps < 1.5 * np.quantile(steps, 0.5, method="lower")].mean())
 
 
 def check_size(shape: tuple[int, ...], count: int = 1) -> None:

@@ -1,4 +1,7 @@
 import struct
+import sys
+import tempfile
+import tracemalloc
 
 import cv2
 import h5py
@@ -8,107 +11,19 @@ import tifffile
 from fasthcc import write_hcc
 from scipy.io import savemat
 
+from _coatwave_errors import InputError
 from processing.recordings import is_irbis, open_recording, read_irbis
-from processing.recordings import recording as recording_module
-
-FRAMES = np.random.default_rng(0).integers(1000, 9000, (12, 5, 8), dtype=np.uint16)
-UNEVEN = np.array([0, 1, 2, 3, 5, 6, 7, 8, 9, 10, 11, 13]) / 50
-
-
-@pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(recording_module, "_BLOCK_PIXELS", 200)
-
-
-def load(path, **options):
-    with open_recording(path, **options) as recording:
-        frames, times = (np.concatenate(part) for part in zip(*recording.blocks(), strict=True))
-        assert frames.shape == (recording.count, *recording.shape)
-    return frames, times
-
-
-def npy(path):
-    np.save(path, FRAMES)
-
-
-def fortran_npy(path):
-    np.save(path, np.asfortranarray(FRAMES.astype(">f4")))
-
-
-def hdf5(path):
-    with h5py.File(path, "w") as file:
-        file.create_dataset("run/frames", data=FRAMES, compression="gzip")
-        file["mask"] = FRAMES[0]
-
-
-def mat(path):
-    savemat(path, {"run": {"frames": np.moveaxis(FRAMES, 0, -1)}, "note": "text"})
-
-
-def mat73(path):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        file["frames"] = np.moveaxis(FRAMES, 0, -1).T
-
-
-def tiff(path):
-    tifffile.imwrite(path, FRAMES)
-
-
-def imagej(path):
-    tifffile.imwrite(path, FRAMES, imagej=True, byteorder=">", metadata={"axes": "TYX"})
-
-
-def paged_tiff(path):
-    with tifffile.TiffWriter(path) as file:
-        for frame in FRAMES:
-            file.write(frame, compression="zlib", metadata=None)
-
-
-def lzw_tiff(path):
-    cv2.imwritemulti(str(path), list(FRAMES))
-
-
-def sfmov(path):
-    header = b"xPixls 8\r\nyPixls 5\r\nDaType Int16\r\nNumDPs 12\r\nDATA\r\n"
-    path.write_bytes(header + FRAMES.astype("<u2").tobytes())
-
-
-def ptw(path, times=0 * UNEVEN):
-    header = bytearray(b"CED".ljust(500, b"\0"))
-    struct.pack_into("<II8xI", header, 11, 500, 200, 12)
-    struct.pack_into("<3H", header, 377, 8, 5, 14)
-    for frame, time in zip(FRAMES, times, strict=True):
-        minutes, hundredths = divmod(round((86399.9 + time) * 100) % 8640000, 6000)
-        clock = bytes([minutes % 60, minutes // 60, hundredths % 100, hundredths // 100])
-        header += (bytes(80) + clock).ljust(200, b"\0") + frame.astype("<u2").tobytes()
-    path.write_bytes(header)
-
-
-def seq(path, times=0 * UNEVEN):
-    data = b""
-    for frame, time in zip(FRAMES, times, strict=True):
-        image = struct.pack(">3H26x", 2, 8, 5) + frame.astype(">u2").tobytes()
-        camera = struct.pack("<H898xII", 2, 1_700_000_000, round(time * 1000))
-        data += struct.pack(">4s16xIII32x", b"FFF", 100, 64, 2)
-        data += struct.pack(">H10xII12x", 0x20, 128, len(camera))
-        data += struct.pack(">H10xII12x", 1, 128 + len(camera), len(image)) + camera + image
-    path.write_bytes(data)
-
-
-WRITERS = {
-    "a.npy": npy,
-    "fortran.npy": fortran_npy,
-    "a.h5": hdf5,
-    "a.mat": mat,
-    "v73.mat": mat73,
-    "a.tif": tiff,
-    "imagej.tif": imagej,
-    "paged.TIFF": paged_tiff,
-    "lzw.tif": lzw_tiff,
-    "a.sfmov": sfmov,
-    "a.ptw": ptw,
-    "a.seq": seq,
-}
+from tests.processing.recordings.writers import (
+    FRAMES,
+    UNEVEN,
+    WRITERS,
+    csq,
+    fff,
+    hdf5,
+    load,
+    rows,
+    video,
+)
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -118,12 +33,24 @@ def test_every_format_gives_its_frames_and_asks_for_a_missing_rate(tmp_path, nam
     np.testing.assert_array_equal(frames, FRAMES)
     np.testing.assert_allclose(times, np.arange(12) / 50)
     assert not caplog.records
-    with pytest.raises(ValueError, match=rf"{name}: .*--frame-rate"):
+    with pytest.raises(InputError, match=rf"{name}: .*--frame-rate"):
         open_recording(tmp_path / name)
 
 
 @pytest.mark.parametrize(
-    "name", ["a.npy", "a.tif", "imagej.tif", "paged.TIFF", "lzw.tif", "a.sfmov", "a.ptw", "a.seq"]
+    "name",
+    [
+        "a.npy",
+        "a.tif",
+        "imagej.tif",
+        "paged.TIFF",
+        "lzw.tif",
+        "a.sfmov",
+        "a.ptw",
+        "a.seq",
+        "a.csq",
+        "a.csv",
+    ],
 )
 def test_a_truncated_recording_yields_its_whole_frames(tmp_path, name, caplog):
     path = tmp_path / name
@@ -145,10 +72,28 @@ def test_a_damaged_file_gives_frames_or_a_message_with_its_name(tmp_path, name):
         path.write_bytes(damaged)
         try:
             frames, _ = load(path, frame_rate=50)
-        except ValueError as error:
+        except InputError as error:
             assert name in str(error)
         else:
-            assert name == "a.hcc" or (frames == FRAMES[: len(frames)]).all()
+            # Text does not tell how large its first frame should have been.
+            unknowable = name == "a.hcc" or (name == "a.csv" and len(frames) == 1)
+            assert unknowable or (frames == FRAMES[: len(frames)]).all()
+
+
+@pytest.mark.parametrize("name", [*WRITERS, "a.avi"])
+def test_overwritten_bytes_provoke_nothing_but_a_message(tmp_path, name, capfd):
+    path, random = tmp_path / name, np.random.default_rng(1)
+    WRITERS.get(name, lambda path: video(path, np.tile(FRAMES, (1, 2, 2))))(path)
+    whole = np.fromfile(path, np.uint8)
+    for _ in range(6):
+        data = whole.copy()
+        data[random.integers(len(data), size=4)] = random.integers(256, size=4)
+        data.tofile(path)
+        try:
+            assert load(path, frame_rate=50)[0].size
+        except InputError as error:
+            assert name in str(error)
+    assert not capfd.readouterr().err
 
 
 def test_impossible_sizes_and_pickles_are_refused(tmp_path):
@@ -160,26 +105,17 @@ def test_impossible_sizes_and_pickles_are_refused(tmp_path):
     (tmp_path / "huge.sfmov").write_bytes(
         b"xPixls 99999\nyPixls 99999\nDaType Flt32\nNumDPs 9\nDATA\n"
     )
+    huge = b"\xff\xd8\xff\xf7" + struct.pack(">HBHH", 11, 16, 60000, 60000) + bytes(99)
+    (tmp_path / "huge.csq").write_bytes(fff(FRAMES[0], pixels=huge))
+    with h5py.File(tmp_path / "each.h5", "w") as file:
+        for number in range(5):
+            file.create_dataset(f"frame{number}", (6000, 6000), "u2", chunks=True)
     for path in list(tmp_path.iterdir()):
-        with pytest.raises(ValueError, match="impossible size"):
-            open_recording(path, frame_rate=50)
+        with pytest.raises(InputError, match="impossible size"):
+            load(path, frame_rate=50)
     np.save(tmp_path / "pickle.npy", np.array([{}, {}]))
-    with pytest.raises(ValueError, match="not frames of real numbers"):
+    with pytest.raises(InputError, match="not frames of real numbers"):
         open_recording(tmp_path / "pickle.npy", frame_rate=50)
-
-
-@pytest.mark.parametrize(("name", "write"), [("a.ptw", ptw), ("a.seq", seq)])
-def test_a_cameras_timestamps_beat_the_rate(tmp_path, name, write, caplog):
-    write(tmp_path / name, UNEVEN)
-    np.testing.assert_allclose(load(tmp_path / name, frame_rate=30)[1], UNEVEN, atol=1e-9)
-    assert "timestamps show 50 frames/s, not 30" in caplog.text
-
-
-def test_timestamps_that_go_back_need_a_rate(tmp_path):
-    seq(tmp_path / "a.seq", np.roll(UNEVEN, 3))
-    with pytest.raises(ValueError, match=r"frame 3.*--frame-rate"):
-        open_recording(tmp_path / "a.seq")
-    assert load(tmp_path / "a.seq", frame_rate=10)[1][-1] == pytest.approx(1.1)
 
 
 def test_telops_temperatures_and_timestamps(tmp_path, caplog):
@@ -208,7 +144,7 @@ def test_a_time_variable_gives_the_times_and_the_axis(tmp_path, name, values, un
         file["other/frames"], file["other/time"] = FRAMES, 7 * UNEVEN
         if unit:
             file[f"one/{name}"].attrs["units"] = unit
-    with pytest.raises(ValueError, match=r"--variable.*one/frames"):
+    with pytest.raises(InputError, match=r"--variable.*one/frames"):
         open_recording(tmp_path / "a.h5")
     frames, times = load(tmp_path / "a.h5", variable="/one/frames", **options)
     np.testing.assert_array_equal(frames, FRAMES)
@@ -229,7 +165,7 @@ def test_rates_that_files_hold(tmp_path):
 
 def test_an_unclear_time_axis_is_asked_for(tmp_path):
     np.save(tmp_path / "a.npy", np.ascontiguousarray(np.moveaxis(FRAMES, 0, -1)))
-    with pytest.raises(ValueError, match="--time-axis"):
+    with pytest.raises(InputError, match="--time-axis"):
         open_recording(tmp_path / "a.npy", frame_rate=50)
     np.testing.assert_array_equal(load(tmp_path / "a.npy", frame_rate=50, time_axis=-1)[0], FRAMES)
     np.save(tmp_path / "short.npy", np.zeros((9, 120, 160), np.uint8))
@@ -253,15 +189,15 @@ def test_a_folder_in_natural_order_with_lost_and_unfinished_frames(tmp_path, suf
 
 
 def test_folders_that_are_not_one_grey_series_are_refused(tmp_path):
-    with pytest.raises(ValueError, match="no numbered"):
+    with pytest.raises(InputError, match="no numbered"):
         open_recording(tmp_path, frame_rate=50)
     for name in ("a1.png", "a2.png"):
         cv2.imwrite(str(tmp_path / name), np.full((4, 4, 3), [1, 2, 3], np.uint8))
-    with pytest.raises(ValueError, match=r"a1\.png: is in colour"):
+    with pytest.raises(InputError, match=r"a1\.png: is in colour"):
         open_recording(tmp_path, frame_rate=50)
     for name in ("b1.png", "b2.png"):
         cv2.imwrite(str(tmp_path / name), FRAMES[0])
-    with pytest.raises(ValueError, match="several series"):
+    with pytest.raises(InputError, match="several series"):
         open_recording(tmp_path, frame_rate=50)
 
 
@@ -309,5 +245,110 @@ def test_irbis_with_decimal_commas_and_what_is_not_a_phase_image(tmp_path):
     np.testing.assert_allclose(image.phase / np.pi, [[0.5, -0.25], [0, 1]])
     for old, new, words in [("=Phase", "=Amplitude", "not phase"), ("t=2", "t=9", "claims 2×9")]:
         path.write_text(text.replace(old, new), encoding="cp1252")
-        with pytest.raises(ValueError, match=words):
+        with pytest.raises(InputError, match=words):
             read_irbis(path)
+
+
+def test_a_real_csq_file(samples, caplog):
+    frames, times = load(samples / "SampleCSQ.csq")
+    assert frames.shape == (8, 768, 1024)
+    assert -20 < np.nanmin(frames) < np.nanmax(frames) < 60
+    np.testing.assert_allclose(times, np.arange(8) / 30, atol=1.1e-3)
+    assert "up to 20 counts" in caplog.text
+
+
+def test_a_csq_file_names_the_extra_that_it_needs(tmp_path, monkeypatch):
+    csq(tmp_path / "a.csq")
+    monkeypatch.setitem(sys.modules, "imagecodecs", None)
+    with pytest.raises(InputError, match=r"a\.csq: .*extra `csq`.*pip install imagecodecs"):
+        open_recording(tmp_path / "a.csq", frame_rate=50)
+
+
+@pytest.mark.parametrize("suffix", ["seq", "npy", "mat", "asc"])
+def test_a_file_for_each_frame_beside_notes(tmp_path, suffix):
+    (folder := tmp_path / "unpacked").mkdir()
+    for number, (frame, time) in enumerate(zip(FRAMES, UNEVEN, strict=True)):
+        path = folder / f"Rec-0007-{number}.{suffix}"
+        if suffix == "seq":
+            path.write_bytes(fff(frame, time))
+        elif suffix == "npy":
+            np.save(path, frame)
+        elif suffix == "mat":
+            savemat(path, {f"Rec_{number}": frame, "Scaling": np.ones(9)})
+        else:
+            clock = f"[Parameter]\nRecTime=10:14:{time:06.3f}\n[Data]\n"
+            path.write_text(clock + rows(frame, "\t"))
+        (folder / f"note{number % 2}.txt").write_text("lamp at 80 %")
+    timed = suffix in ("seq", "asc")
+    frames, times = load(tmp_path, frame_rate=None if timed else 50)
+    np.testing.assert_array_equal(frames, FRAMES)
+    np.testing.assert_allclose(times, UNEVEN if timed else np.arange(12) / 50, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["a.seq", "a.csv", "a.tif", "a.npy", "each.mat"])
+def test_a_folder_of_whole_recordings_is_not_one_recording(tmp_path, name):
+    for number in (1, 2):
+        WRITERS[name](tmp_path / f"{number}Hz-{name}")
+    with pytest.raises(InputError, match=r"several frames\. Give such a file itself"):
+        open_recording(tmp_path, frame_rate=50)
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "words"),
+    [
+        ("a.irb", b"", "IRBIS, export"),
+        ("a.ATS", b"", "ResearchIR"),
+        ("a.seq", b"FLIR ATS-US", "ResearchIR"),
+        ("a.ravi", b"RIFF", "PIX Connect"),
+        ("a.zip", b"PK", "Unpack"),
+        ("a.nc", b"CDF\x01", "netCDF-4"),
+    ],
+)
+def test_a_kind_that_is_not_read_is_told_how_to_export(tmp_path, name, start, words):
+    (tmp_path / name).write_bytes(start + bytes(99))
+    for path in (tmp_path / name, tmp_path):
+        with pytest.raises(InputError, match=words):
+            open_recording(path)
+
+
+def test_all_that_is_missing_is_asked_for_at_once(tmp_path):
+    np.save(tmp_path / "a.npy", np.moveaxis(FRAMES, 0, 1))
+    with pytest.raises(InputError, match=r"--time-axis.*--frame-rate"):
+        open_recording(tmp_path / "a.npy")
+    np.save(tmp_path / "a.npy", np.stack([FRAMES] * 3, -1))
+    with pytest.raises(InputError, match="one channel"):
+        open_recording(tmp_path / "a.npy")
+
+
+def test_libpng_stays_off_the_terminal(tmp_path, capfd):
+    for number, frame in enumerate(FRAMES):
+        data = bytearray(cv2.imencode(".png", frame)[1])
+        data[60] ^= 255 * (number == 5)
+        (tmp_path / f"{number}.png").write_bytes(data)
+    with pytest.raises(InputError, match=r"5\.png: is a damaged"):
+        load(tmp_path, frame_rate=50)
+    assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["a.csv", "each.mat", "one.mat", "a.npz", "a.mkv", "a.seq"])
+def test_no_reader_holds_the_recording_or_leaves_a_copy(tmp_path, name, monkeypatch):
+    frames = np.random.default_rng(0).integers(1000, 1100, (200, 8, 512), dtype=np.uint16)
+    path = tmp_path / name
+    {
+        "a.csv": lambda: path.write_text((rows(frames[0]) + "\n") * len(frames)),
+        "each.mat": lambda: savemat(path, {f"F{k}": frame for k, frame in enumerate(frames)}),
+        "one.mat": lambda: savemat(path, {"T": np.moveaxis(frames, 0, -1)}, do_compression=True),
+        "a.npz": lambda: np.savez(path, frames),
+        "a.mkv": lambda: video(path, frames),
+        "a.seq": lambda: path.write_bytes(b"".join(map(fff, frames))),
+    }[name]()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    tracemalloc.start()
+    try:
+        axis = -1 if name == "one.mat" else 0
+        with open_recording(path, frame_rate=25, time_axis=axis) as recording:
+            assert sum(len(block) for block, _ in recording.blocks()) == len(frames)
+        assert tracemalloc.get_traced_memory()[1] < frames.nbytes * 0.75
+    finally:
+        tracemalloc.stop()
+    assert list(tmp_path.iterdir()) == [path]

@@ -1,0 +1,149 @@
+"""Divides a text file into the rows of each frame and the lines above them, line by line."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice, pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from processing.recordings.recording import Unreadable
+from processing.text import _wide_encoding
+
+MOST_ROWS = 8192  # of one frame
+_MOST_CHARACTERS = 200_000_000  # of one frame
+_LONGEST_LINE = 1 << 23
+_MOST_HEADINGS = 1000  # lines that are kept, of those above a frame
+_SHORT = 64  # characters of a line that may give a size, a number or a time
+_FEWEST_CELLS = 4  # numbers that make a row of a line that also holds words
+
+_MARKS = ' \t;,|"\xa0'
+_CELL = re.compile(f"[^{_MARKS}]+")
+_ONLY_NUMBERS = re.compile(rf"[-+−0-9.eE{_MARKS}]*")
+_NUMBER = re.compile(r"[-+−]?(?:[0-9.]+(?:e[-+]?[0-9]+)?|nan|inf)", re.IGNORECASE)
+_LABEL = re.compile(
+    r'[\s"#%\[]*(?:frame|image|bild)[ _]?(?:number|num|no|nr|index|id)?'
+    rf'(?:[ _#:=.]*|"?[;,\t]"?(?=[0-9]+[{_MARKS}]*$))([0-9]{{1,18}})[\]:"]*',
+    re.IGNORECASE,
+)
+_SIZE = re.compile(rf"[#{_MARKS}]*([1-9][0-9]*)[x×{_MARKS}]+([1-9][0-9]*)[{_MARKS}]*")
+
+
+@dataclass
+class Block:
+    """One frame."""
+
+    headings: list[str] = field(default_factory=list)
+    label: int | None = None  # the N of `Frame N`
+    size: tuple[int, int] | None = None  # as the file states it, in either order
+    rows: list[str] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)  # where the rows are, from 1
+    ended: bool = True  # whether a line end follows the last row
+
+
+class _Line(NamedTuple):
+    number: int
+    text: str  # without its label
+    label: int | None
+    is_row: bool
+    gap: int  # empty lines before it
+    ended: bool
+
+
+def blocks(path: Path) -> Iterator[Block]:
+    """A frame starts with a label, under a heading, or else after empty lines."""
+    narrow, parting_gap, height = _layout(path)
+    block, size, characters, first = Block(), None, 0, True
+    for line in _lines(path, narrow):
+        relabelled = line.label not in (None, block.label)
+        # A size that is stated once is all that parts some files.
+        full = size and len(block.rows) == size[1] and len(_CELL.findall(block.rows[0])) >= size[0]
+        parted = parting_gap and line.gap >= parting_gap and len(block.rows) >= height
+        if block.rows and (relabelled or not line.is_row or parted or (full and not narrow)):
+            yield block
+            block, characters, first = Block(size=size), 0, False
+        if line.label is not None:
+            block.label = line.label
+        if line.is_row:
+            block.rows.append(line.text)
+            block.lines.append(line.number)
+            block.ended = line.ended
+            characters += len(line.text)
+            if len(block.rows) > MOST_ROWS or characters > _MOST_CHARACTERS:
+                raise Unreadable(
+                    f"the frame that starts in line {block.lines[0]} is larger than the "
+                    f"{MOST_ROWS:,} rows or {_MOST_CHARACTERS:,} characters allowed. If it is "
+                    "many frames, put an empty line or a line `Frame N` before each."
+                )
+        elif first and (stated := _SIZE.fullmatch(line.text)):
+            size = block.size = (int(stated[1]), int(stated[2]))
+        elif len(block.headings) < _MOST_HEADINGS:
+            block.headings.append(line.text[: 4 * _SHORT])
+    if block.rows:
+        yield block
+
+
+class _Layout(NamedTuple):
+    narrow: bool  # whether rows are as short as a line of size
+    parting_gap: int = 0  # empty lines between frames, if nothing else parts them
+    height: int = 0  # of most frames that are so parted
+
+
+def _layout(path: Path) -> _Layout:
+    cells = [
+        len(_CELL.findall(line.text[: 8 * _SHORT]))
+        for line in islice(_lines(path, narrow=True), _MOST_HEADINGS)
+        if line.is_row
+    ]
+    narrow = max(cells, default=0) < _FEWEST_CELLS
+    gaps: list[int] = []
+    label = None
+    for line in islice(_lines(path, narrow), 2 * MOST_ROWS):
+        if gaps and line.is_row and (gaps[-1] < 0 or line.label not in (None, label)):
+            return _Layout(narrow)  # headings or labels part the frames
+        label = label if line.label is None else line.label
+        if line.is_row or gaps:
+            gaps.append(line.gap if line.is_row else -1)
+    gaps = [gap for gap in gaps if gap >= 0]
+    parting = min(gaps[1:], default=0) + 1  # some files have an empty line after every row
+    starts = [0, *(k for k, gap in enumerate(gaps) if k and gap >= parting), len(gaps)]
+    heights = Counter(after - before for before, after in pairwise(starts))
+    ((height, times),) = heights.most_common(1)
+    # One stray empty line within a frame leaves no two parts alike.
+    return _Layout(narrow, parting, height) if times > 1 else _Layout(narrow)
+
+
+def _lines(path: Path, narrow: bool) -> Iterator[_Line]:
+    """The lines that are not empty."""
+    with path.open("rb") as raw:
+        encoding = _wide_encoding(raw.read(4096)) or "utf-8"
+    # Only numbers and English keywords matter, so any code page can pass for UTF-8.
+    with path.open(encoding=encoding, errors="replace") as file:
+        gap = 0
+        for number, whole in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
+            text = whole.rstrip("\n\0\x1a").lstrip("\ufeff")
+            if "\0" in text:
+                raise Unreadable(f"is not text in line {number}. Copy or export it again.")
+            if len(whole) == _LONGEST_LINE:
+                raise Unreadable(f"line {number} is too long for a row of pixels. Export it again.")
+            if not text.strip(_MARKS):
+                gap += 1
+                continue
+            label = _LABEL.match(text)
+            rest = text[label.end() :] if label else text
+            ended = whole.endswith("\n")
+            yield _Line(number, rest, label and int(label[1]), _is_row(rest, narrow), gap, ended)
+            gap = 0
+
+
+def _is_row(text: str, narrow: bool) -> bool:
+    if _ONLY_NUMBERS.fullmatch(text) and len(_NUMBER.findall(text[:_SHORT])) >= _FEWEST_CELLS:
+        return True  # nearly every line ends here, which is much quicker
+    cells = _CELL.findall(text)
+    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    if numbers == len(cells):
+        masked = re.match(r"[;,\t]{2}", text)  # its first pixels are empty
+        return numbers > (0 if narrow or masked else 2)
+    # A row may have a label or a faulty cell, and a heading may hold a few numbers.
+    return "=" not in text and numbers >= max(_FEWEST_CELLS, 2 * (len(cells) - numbers))
