@@ -2,6 +2,8 @@
 
 from enum import IntFlag
 
+RESOLVED = 0.2  # the largest relative uncertainty of a sound thickness
+
 
 class Flag(IntFlag):
     NO_SIGNAL = 1  # a dead or missing pixel, or a wave lost in noise

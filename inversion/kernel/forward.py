@@ -1,18 +1,16 @@
-"""The model of `inversion.model` for a block of pixels.
-
-Temperature and flux are carried up through the layers in place of the reflection coefficient,
-whose sums cancel in thin layers and would leave float32 too few digits.
-"""
+"""The phase of `phases.PhaseTable` and its slopes, for a block of pixels."""
 
 import math
 
 from numpy.typing import NDArray
 
+from inversion.kernel.cubics import ORDER
 from inversion.kernel.lanes import (
     ComplexLanes,
     Lanes,
     compiled,
     full,
+    gather,
     imag,
     inlined,
     join,
@@ -79,74 +77,112 @@ def _put(array: NDArray, row: int, z: ComplexLanes) -> None:
     store(array, (1, row), imag(z))
 
 
+@inlined
+def _subtract_closed_form(model: Model, work: Work, variant: int, column: int) -> None:
+    """Temperature and flux are carried up through the layers.
+
+    The reflection coefficient's sums would cancel in thin layers, and leave float32 too few digits.
+    """
+    media, slopes = model.media, work.wave_slope
+    layers, fitted = len(model.held), len(model.low)
+    for f in range(len(work.data)):
+        temperature, flux = full(1 + 0j), full(media[variant, f, layers + 1, 1])
+        below = fitted  # the first row of `slopes` that is filled
+        for layer in range(layers - 1, -1, -1):
+            sigma, admittance = media[variant, f, layer + 1, 0], media[variant, f, layer + 1, 1]
+            row = model.fitted_row[layer]
+            depth = load(work.x, row) if row >= 0 else full(model.held[layer])
+            loss = _loss(sigma * (depth + depth))
+            decay = 1 - loss
+            down = 0.5 * (temperature + flux * media[variant, f, layer + 1, 2])
+            up = temperature - down
+            change = loss * up
+            temperature -= change
+            flux += admittance * change
+            # Slopes of temperature / absorbed, times that divisor squared.
+            for lower in range(below, fitted):
+                _put(slopes, lower, _get(slopes, lower) * decay)
+            if row >= 0:
+                _put(slopes, row, down * up * decay * (-4 * sigma * admittance))
+                below = row
+        absorbed = flux + media[variant, f, 0, 1] * temperature
+        inverse = 1 / (absorbed * temperature)
+        phase = _angle(temperature * temperature * inverse)
+        store(work.design, (column, f), load(work.design, (column, f)) - phase)
+        if variant == 0:
+            for row in range(fitted):
+                slope = imag(_get(slopes, row) * inverse)
+                store(work.design, (row, f), load(work.design, (row, f)) + slope)
+
+
+@inlined
+def _find_cells(model: Model, work: Work, variant: int) -> Lanes:
+    """Set `work.share`, and return each pixel's row of the coefficients."""
+    row, first = full(variant), 0
+    for j in range(len(work.x)):
+        x, cell = load(work.x, j), full(0.0)
+        for later in range(first + 1, first + model.cells[j]):
+            cell += where(x >= model.starts[later, 0], 1.0, 0.0)
+        gather(model.starts, cell + first, work.gathered)
+        store(work.share, (0, j), (x - load(work.gathered, 0)) * load(work.gathered, 1))
+        store(work.share, (1, j), load(work.gathered, 1))
+        row, first = row * model.cells[j] + cell, first + model.cells[j]
+    return row
+
+
+@inlined
+def _sum_cubics(terms: NDArray, first: int, count: int, t: Lanes, with_slopes: bool) -> None:
+    """Of four parts of `count` coefficients, the first becomes values, and the second slopes."""
+    for i in range(first, first + count):
+        cubic = load(terms, i + 3 * count) * t
+        square = load(terms, i + 2 * count) + cubic
+        linear = load(terms, i + count) + square * t
+        store(terms, i, load(terms, i) + linear * t)
+        if with_slopes:
+            store(terms, i + count, linear + (square + cubic) * t)
+
+
+@inlined
+def _subtract_table(model: Model, work: Work, variant: int, column: int) -> None:
+    """The cubics are summed in place, axis by axis, and each axis leaves a quarter of them."""
+    frequencies, layers, terms = len(work.data), len(work.x), work.gathered
+    gather(model.coefficients, _find_cells(model, work, variant), terms)
+    size = count = frequencies << 2 * layers
+    if model.under_beam:
+        _sum_cubics(terms, 0, count, load(work.offset, 0) + 0.5, False)
+    for j in range(layers):
+        count //= ORDER
+        share = load(work.share, (0, j))
+        _sum_cubics(terms, 0, count, share, True)
+        for earlier in range(j):
+            _sum_cubics(terms, size >> 2 * (earlier + 1), count, share, False)
+    for f in range(frequencies):
+        store(work.design, (column, f), load(work.data, f) - load(terms, f))
+    if variant == 0:
+        for j in range(layers):
+            first, scale = size >> 2 * (j + 1), load(work.share, (1, j))
+            for f in range(frequencies):
+                store(work.design, (j, f), load(terms, first + f) * scale)
+
+
 @compiled
 def evaluate(model: Model, work: Work, variant: int, column: int) -> Lanes:
     """Write the residuals at `work.x` to a column of the design, and return chi-square.
 
     For variant 0, also write the slopes to the first columns.
     """
-    media, weights, slopes, sums = model.media, model.weights, work.wave_slope, work.sum_slope
-    layers, fitted = len(model.held), len(model.low)
-    absorption = model.absorption[variant]
-    offset = load(work.offset, 0)
+    if len(model.coefficients):
+        _subtract_table(model, work, variant, column)
+    else:
+        for f in range(len(work.data)):
+            store(work.design, (column, f), load(work.data, f))
+            for j in range(len(work.x) if variant == 0 else 0):
+                store(work.design, (j, f), 0.0)
+    if len(model.media):
+        _subtract_closed_form(model, work, variant, column)
     chi_square = full(0.0)
-    for f in range(media.shape[1]):
-        total = full(0j)
-        for wave in range(media.shape[2]):
-            air = media[variant, f, wave, 0, 1]
-            temperature, flux = full(1 + 0j), full(media[variant, f, wave, layers + 1, 1])
-            surface = temperature
-            below = fitted  # the first row of `slopes` that is filled
-            for layer in range(layers - 1, -1, -1):
-                sigma = media[variant, f, wave, layer + 1, 0]
-                admittance = media[variant, f, wave, layer + 1, 1]
-                impedance = media[variant, f, wave, layer + 1, 2]
-                row = model.fitted_row[layer]
-                depth = load(work.x, row) if row >= 0 else full(model.held[layer])
-                loss = _loss(sigma * (depth + depth))
-                decay = 1 - loss
-                down = 0.5 * (temperature + flux * impedance)
-                up = temperature - down
-                change = loss * up
-                temperature -= change
-                flux += admittance * change
-                surface = temperature
-                # Slopes of surface / (flux + air × temperature), times that divisor squared.
-                passed = decay
-                slope = down * up * decay * (-4 * sigma * admittance)
-                if layer == 0 and absorption > 0:
-                    bottom_loss = _loss((full(sigma) + absorption) * depth)
-                    direct = -bottom_loss * sigma / (full(sigma) + absorption)
-                    mirrored = (bottom_loss - loss) * sigma / (absorption - full(sigma))
-                    surface += down * direct + up * mirrored
-                    mirrored += decay
-                    outward = decay * (full(admittance) - air)
-                    passed = (1 + direct) * outward + mirrored * (full(admittance) + air)
-                    passed = 0.5 * passed * impedance
-                    slope = (up - down) * (1 - bottom_loss) - 2 * up * mirrored
-                    slope = sigma * (
-                        slope * (flux + air * temperature) - 2 * surface * up * outward
-                    )
-                for lower in range(below, fitted):
-                    _put(slopes, lower, _get(slopes, lower) * passed)
-                if row >= 0:
-                    _put(slopes, row, slope)
-                    below = row
-            weight = full(weights[variant, f, wave, 0])
-            for power in range(1, weights.shape[3]):
-                weight = weight * offset + weights[variant, f, wave, power]
-            inverse = 1 / (flux + air * temperature)
-            weight *= inverse
-            total += weight * surface
-            weight *= inverse
-            for row in range(fitted):
-                slope = weight * _get(slopes, row)
-                _put(sums, row, slope + _get(sums, row) if wave else slope)
-        residual = wrapped(load(work.data, f) - _angle(total))
+    for f in range(len(work.data)):
+        residual = wrapped(load(work.design, (column, f)))
         store(work.design, (column, f), residual)
         chi_square += load(work.weight, f) * residual * residual
-        if variant == 0:
-            inverse = 1 / total
-            for row in range(fitted):
-                store(work.design, (row, f), imag(_get(sums, row) * inverse))
     return chi_square

@@ -14,7 +14,7 @@ from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-LANES = 32
+from inversion.kernel.layout import LANES, RUN
 
 # For annotations: these values exist only in compiled code.
 Lanes: TypeAlias = Any
@@ -269,19 +269,51 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, index, value), lower
 
 
+def _transposed(builder: Any, rows: list) -> list:
+    """A square of RUN vectors, by the three rounds of shuffles that processors do fastest."""
+    rounds = (
+        (4, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]),
+        (2, [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]),
+        (1, [0, 8, 2, 10, 4, 12, 6, 14], [1, 9, 3, 11, 5, 13, 7, 15]),
+    )
+    picks = ir.VectorType(ir.IntType(32), RUN)
+    for apart, *halves in rounds:
+        rows = [
+            builder.shuffle_vector(
+                rows[row & ~apart], rows[row | apart], picks(halves[bool(row & apart)])
+            )
+            for row in range(RUN)
+        ]
+    return rows
+
+
 @intrinsic
-def gather(_: Any, array: Any, rows: Any, column: Any) -> Any:
-    """`array[row].flat[column]` of a C-ordered float32 array, with each lane's own row."""
+def gather(_: Any, table: Any, rows: Any, out: Any) -> Any:
+    """`out[:width, lane] = table[rows[lane]]`, for C-ordered float32 and a width of whole RUNs."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        table = context.make_array(array)(context, builder, values[0])
-        width = builder.sdiv(builder.extract_value(table.strides, 0), table.itemsize)
-        first = builder.gep(table.data, [context.cast(builder, values[2], column, types.intp)])
-        whole, vector = builder.fptosi(values[1], _INTEGERS), _FLOATS(None)
-        for lane in map(ir.IntType(32), range(LANES)):
-            row = builder.zext(builder.extract_element(whole, lane), width.type)
-            value = builder.load(builder.gep(first, [builder.mul(row, width)]))
-            vector = builder.insert_element(vector, value, lane)
-        return vector
+        index, run = context.get_value_type(types.intp), ir.VectorType(ir.FloatType(), RUN)
+        source = context.make_array(table)(context, builder, values[0])
+        target = context.make_array(out)(context, builder, values[2]).data
+        source, width = source.data, builder.extract_value(source.shape, 1)
+        numbers = cgutils.alloca_once_value(builder, builder.fptosi(values[1], _INTEGERS))
+        numbers = builder.bitcast(numbers, ir.IntType(32).as_pointer())
 
-    return _REAL(array, rows, column), lower
+        def at(array: Any, *offsets: Any) -> Any:
+            for offset in offsets:
+                array = builder.gep(array, [offset])
+            return array
+
+        with cgutils.for_range_slice(builder, index(0), index(LANES), index(RUN)) as (lane, _):
+            own = [builder.load(at(numbers, lane, index(k))) for k in range(RUN)]
+            starts = [at(source, builder.mul(builder.zext(row, index), width)) for row in own]
+            with cgutils.for_range_slice(builder, index(0), width, index(RUN)) as (column, _):
+                runs = [builder.bitcast(at(start, column), run.as_pointer()) for start in starts]
+                square = _transposed(builder, [builder.load(one, align=4) for one in runs])
+                corner = at(target, builder.mul(column, index(LANES)), lane)
+                for k, vector in enumerate(square):
+                    place = builder.bitcast(at(corner, index(k * LANES)), run.as_pointer())
+                    builder.store(vector, place, align=4)
+        return context.get_dummy_value()
+
+    return types.void(table, rows, out), lower

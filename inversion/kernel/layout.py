@@ -5,11 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from inversion.kernel.lanes import LANES
-
-ROUNDING = 5e-7  # rad, of a phase computed in float32
+LANES = 32  # pixels in a block
+RUN = 8  # values that `gather` moves at once for each lane
 MOST_STARTS = 12  # descents for one pixel
-VARIANT_STEP = 0.01  # in ln(property), to either side along each axis of a calibration's covariance
 
 # Rows of the results. THICKNESS, STD and SYSTEMATIC each begin a group: layers, then the total.
 CHI_SQUARE, FLAGS, TOTAL_FLAGS, THICKNESS, STD, SYSTEMATIC = 0, 1, 2, 3, 4, 5
@@ -21,20 +19,21 @@ SOLUTION, NOISE, CALIBRATION, RIVALS = 0, 1, 2, 3  # rows of `Work.best`
 class Model(NamedTuple):
     """A stack at a set of frequencies, in float32 and complex64.
 
-    The response is a weighted sum of radial waves: one under even light. Variant 0 is the stack
-    itself; the others come in pairs, a step up and down each axis of the calibration.
+    Phase is the sum of a table and a closed form, as in `phases`. Either may be empty.
     """
 
-    media: NDArray  # (variant, frequency, wave, medium, 3): σ, admittance, 1/admittance; air first
-    weights: NDArray  # (variant, frequency, wave, power of the pixel's offset, highest first)
-    absorption: NDArray  # (variant), 1/m; 0 stands for opaque
+    coefficients: NDArray  # (variant and cell, power of each axis and frequency)
+    cells: NDArray  # (fitted layer): how many lie along it
+    starts: NDArray  # (cell of each layer in turn, RUN): where it starts in m, and 1 / its width
+    under_beam: bool
+    media: NDArray  # (variant, frequency, medium, 3): σ, admittance, 1/admittance; air first
     held: NDArray  # (layer), m
     fitted_row: NDArray  # (layer), −1 if held
     low: NDArray  # (fitted layer), m
     high: NDArray
     thin: NDArray  # (fitted layer), m: below this, phase is linear in thickness
     axis_std: NDArray  # (calibration axis), of ln(property)
-    bare: NDArray  # (frequency), rad: the phase without any fitted layer, under even light
+    bare: NDArray  # (case, power of the offset, frequency), rad: without any fitted layer
     floor: NDArray  # (frequency), rad: this model's own numerical error
 
 
@@ -44,6 +43,7 @@ class Grid(NamedTuple):
     thickness: NDArray  # (node, fitted layer)
     phase: NDArray  # (node, frequency), within π of `centre`
     slope: NDArray  # (node, fitted layer, frequency), rad/m
+    starts: NDArray  # (node, ...): slope, phase and thickness in one row, for `gather`
     trend: NDArray  # (node, frequency), by the pixel's offset; empty under even light
     reach: NDArray  # (node, frequency): how far phase strays within the cell
     radius: NDArray  # (node): the norm of `reach`
@@ -57,13 +57,14 @@ class Work(NamedTuple):
 
     data: NDArray  # (frequency)
     spread: NDArray  # (frequency): the phases' variance
-    offset: NDArray  # (1): place within a ring around the beam's axis, from −1 to 1
+    offset: NDArray  # (1): place within a ring around the beam's axis, from −½ to ½
     weight: NDArray  # (frequency + unknown): 1/variance of the phases, then of the steps
     design: NDArray  # (unknown + 1, frequency): slopes by layers and calibration axes; residuals
     columns: NDArray  # (unknown + 1, frequency + unknown): the design, orthogonalised
     pivot: NDArray  # (unknown): 1 / each column's squared norm
     wave_slope: NDArray  # (2, fitted layer): real and imaginary
-    sum_slope: NDArray
+    gathered: NDArray  # (value): each pixel's row of a table
+    share: NDArray  # (2, fitted layer): of the way through the table's cell, and 1 / its width
     x: NDArray  # (fitted layer): the thickness being tried
     lowest: NDArray  # (fitted layer): the best of this descent
     step: NDArray
@@ -85,7 +86,7 @@ def aligned(*shape: int) -> NDArray:
     return memory[skip : skip + size].reshape(*shape, LANES)
 
 
-def new_work(frequencies: int, layers: int, axes: int, nodes: int) -> Work:
+def new_work(frequencies: int, layers: int, axes: int, nodes: int, widest_row: int) -> Work:
     unknowns = layers + axes
     return Work(
         data=aligned(frequencies),
@@ -96,7 +97,8 @@ def new_work(frequencies: int, layers: int, axes: int, nodes: int) -> Work:
         columns=aligned(unknowns + 1, frequencies + unknowns),
         pivot=aligned(unknowns),
         wave_slope=aligned(2, layers),
-        sum_slope=aligned(2, layers),
+        gathered=aligned(widest_row),
+        share=aligned(2, layers),
         x=aligned(layers),
         lowest=aligned(layers),
         step=aligned(layers),

@@ -71,18 +71,19 @@ def _nearest_node(grid: Grid, work: Work) -> Lanes:
 def _start_at(model: Model, grid: Grid, work: Work, nodes: Lanes) -> Lanes:
     """Move each pixel to its node, and fill the design as `evaluate` would; return chi-square."""
     frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
+    gather(grid.starts, nodes, work.gathered)
     for j in range(layers):
-        store(work.start, j, gather(grid.thickness, nodes, j))
+        store(work.start, j, load(work.gathered, (layers + 1) * frequencies + j))
         store(work.x, j, load(work.start, j))
     if len(grid.trend):  # across a ring, the grid's phases are only approximate
         return evaluate(model, work, 0, last)
     chi_square = full(0.0)
     for f in range(frequencies):
-        residual = wrapped(load(work.data, f) - gather(grid.phase, nodes, f))
+        residual = wrapped(load(work.data, f) - load(work.gathered, layers * frequencies + f))
         store(work.design, (last, f), residual)
         chi_square += load(work.weight, f) * residual * residual
         for j in range(layers):
-            store(work.design, (j, f), gather(grid.slope, nodes, j * frequencies + f))
+            store(work.design, (j, f), load(work.gathered, j * frequencies + f))
     return chi_square
 
 
@@ -228,17 +229,19 @@ def _read_block(
 
 
 @inlined
-def _bare_chi_square(model: Model, grid: Grid, work: Work) -> Lanes:
+def _bare_chi_square(model: Model, work: Work) -> Lanes:
     """A missed spot looks like a very thick coat, so it is a rival whatever the bounds."""
-    if len(grid.trend):
-        for j in range(len(work.x)):
-            store(work.x, j, 0.0)
-        return evaluate(model, work, 0, len(work.design) - 1)
-    chi_square = full(0.0)
-    for f in range(len(work.data)):
-        residual = wrapped(load(work.data, f) - model.bare[f])
-        chi_square += load(work.weight, f) * residual * residual
-    return chi_square
+    lowest, share = full(math.inf), load(work.offset, 0) + 0.5
+    for case in range(len(model.bare)):
+        chi_square = full(0.0)
+        for f in range(len(work.data)):
+            phase = full(0.0)
+            for power in range(model.bare.shape[1] - 1, -1, -1):
+                phase = phase * share + model.bare[case, power, f]
+            residual = wrapped(load(work.data, f) - phase)
+            chi_square += load(work.weight, f) * residual * residual
+        lowest = minimum(chi_square, lowest)
+    return lowest
 
 
 @inlined
@@ -305,7 +308,7 @@ def _fit_block(
             for j in range(layers):
                 store(work.x, j, grid.thickness[shortlist[place], j])
             verdict.admit_rival(work, excess)
-    may_be_bare = _bare_chi_square(model, grid, work) < lowest_plain + RIVAL_MARGIN
+    may_be_bare = _bare_chi_square(model, work) < lowest_plain + RIVAL_MARGIN
     verdict.report(model, work, lowest, overshoot, may_be_bare, results, block)
 
 

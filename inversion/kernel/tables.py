@@ -1,144 +1,130 @@
 """The kernel's view of a stack at a set of frequencies, built once and kept."""
 
 import math
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache, lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from _coatwave_errors import InputError
-from inversion.kernel.layout import ROUNDING, VARIANT_STEP, Grid, Model
-from inversion.kernel.rings import ring_weights, spread_samples
-from inversion.model import wave_responses, waves_in, with_scaled_properties
+from inversion.kernel import cubics
+from inversion.kernel.layout import RUN, Grid, Model
+from inversion.kernel.phases import PhaseTable, Range, Tabulation
 from inversion.stack import Stack
 
 _CELL_SLACK = 1.2  # a cell's corners only sample its extent
+_SLOPE_STEP = 1e-7  # of the upper bound
 
 # By the number of fitted layers: the grid's step in ln(thickness), and its most nodes per layer.
 _GRID_SIZES = {1: (0.035, 400), 2: (0.2, 40), 3: (0.3, 13), 4: (0.4, 6), 5: (0.5, 5), 6: (0.5, 4)}
 
 
-@lru_cache(maxsize=16)
-def tables_for(stack: Stack, hertz: tuple[float, ...], rings: int) -> list[tuple[Model, Grid]]:
-    """One model and grid for each ring. Even light has one ring."""
-    frequencies = np.array(hertz)
-    variants, axis_std = _variants(stack)
-    low, high = np.array([layer.bounds for layer in stack.fitted]).T
-    shortest = np.sqrt([layer.diffusivity / (np.pi * max(hertz)) for layer in stack.fitted])
-    thin = 0.05 * np.minimum(shortest, high)
-    nodes, corners = _lattices(low, high, thin)
-    if stack.beam_radius is None:
-        wavenumbers = np.zeros((len(hertz), 1))
-        weights = np.ones((1, len(variants), len(hertz), 1, 1))
-        floors = np.full((1, len(hertz)), ROUNDING)
-    else:
-        samples = spread_samples(low, high, thin)
-        wavenumbers, weights, floors = ring_weights(variants, frequencies, samples, rings)
-    is_fitted = np.array([layer.bounds is not None for layer in stack.layers])
-    waves = waves_in(stack, frequencies, wavenumbers)
-    model = Model(
-        media=np.array([_media(v, frequencies, wavenumbers) for v in variants], np.complex64),
-        weights=weights,
-        absorption=_single([1 / (v.layers[0].penetration_depth or math.inf) for v in variants]),
-        held=_single([layer.thickness for layer in stack.layers]),
-        fitted_row=np.where(is_fitted, is_fitted.cumsum() - 1, -1).astype(np.int64),
-        low=_single(low),
-        high=_single(high),
-        thin=_single(thin),
-        axis_std=_single(axis_std),
-        bare=_single(np.angle(wave_responses(stack, waves, np.zeros((len(low), 1)))[0, :, 0, 0])),
-        floor=floors,
-    )
-    at_nodes = wave_responses(stack, waves, nodes.reshape(len(low), -1))
-    at_corners = wave_responses(stack, waves, corners.reshape(len(low), -1))[0]
-    return [
-        (
-            model._replace(weights=np.ascontiguousarray(ring, np.complex64), floor=_single(floor)),
-            _grid(nodes, at_nodes, at_corners, ring[0], np.isfinite(floor)),
-        )
-        for ring, floor in zip(weights, floors, strict=True)
-    ]
+@lru_cache(maxsize=8)
+def tables_for(stack: Stack, hertz: tuple[float, ...]) -> Callable[[int], tuple[Model, Grid]]:
+    """Gives a ring's model and grid, and builds them when first asked. Even light has ring 0."""
+    tabulation = Tabulation(stack, np.array(hertz))
+
+    @cache
+    def of_ring(ring: int) -> tuple[Model, Grid]:
+        table = tabulation.table(ring)
+        return _model(tabulation, table), _grid(tabulation.range, table)
+
+    return of_ring
 
 
-def _single(values: NDArray | list) -> NDArray:
+def _single(values: ArrayLike) -> NDArray:
     return np.array(values, np.float32, order="C")
 
 
-def _variants(stack: Stack) -> tuple[list[Stack], NDArray]:
-    """The stack, then a pair for each principal axis of its calibration; and those axes' std."""
-    known = stack.calibrated
-    if known is None or not known.properties:
-        return [stack], np.empty(0)
-    covariance = np.array(known.covariance, float)
-    if covariance.shape != (len(known.properties),) * 2 or not np.isfinite(covariance).all():
-        raise InputError(
-            "the calibration's covariance must have a row and a column of numbers for each of "
-            f"{', '.join(known.properties)}; calibrate again"
-        )
-    variances, axes = np.linalg.eigh(covariance)
-    if variances[0] < -1e-3 * variances[-1]:
-        raise InputError("the calibration's covariance has a negative variance; calibrate again")
-    pairs = [
-        with_scaled_properties(stack, dict(zip(known.properties, step * axis, strict=True)))
-        for axis in axes.T[variances > 0]
-        for step in (VARIANT_STEP, -VARIANT_STEP)
+def _rows(values: NDArray) -> NDArray:
+    """For `gather`: a row for each entry of the first axis, filled up to whole runs."""
+    width = math.prod(values.shape[1:])
+    rows = np.zeros((len(values), -(-width // RUN) * RUN), np.float32)
+    rows[:, :width] = values.reshape(len(values), width)
+    return rows
+
+
+def _model(tabulation: Tabulation, table: PhaseTable) -> Model:
+    layers, bounds = tabulation.stack.layers, tabulation.range
+    is_fitted = np.array([layer.bounds is not None for layer in layers])
+    edges = table.edges[table.under_beam :]
+    cells = [len(own) - 1 for own in edges]
+    cubic = [cubics.coefficients(values, len(table.edges)) for values in table.values]
+    media = [
+        np.array([waves.sigma, waves.admittance, 1 / waves.admittance])[..., 0].T
+        for waves in (form.waves for form in table.closed_forms)
     ]
-    return [stack, *pairs], np.sqrt(variances[variances > 0])
-
-
-def _media(stack: Stack, frequencies: NDArray, wavenumbers: NDArray) -> NDArray:
-    waves = waves_in(stack, frequencies, wavenumbers)
-    media = np.array([waves.sigma, waves.admittance, 1 / waves.admittance])
-    return media.transpose(2, 3, 1, 0).copy()
-
-
-def _lattices(low: NDArray, high: NDArray, thin: NDArray) -> tuple[NDArray, NDArray]:
-    """Thickness at the nodes and at their cells' corners: (fitted layer, one axis per layer)."""
-    step, most = _GRID_SIZES[len(low)]
-    nodes, corners = [], []
-    for first, last, shift in zip(low, high, thin, strict=True):
-        count = min(max(math.ceil(math.log((last + shift) / (first + shift)) / step), 4), most)
-        points = np.geomspace(first + shift, last + shift, 2 * count + 1) - shift
-        nodes.append(points[1::2])
-        corners.append(points[::2])
-    return np.array(np.meshgrid(*nodes, indexing="ij")), np.array(
-        np.meshgrid(*corners, indexing="ij")
+    bare = table.bare
+    if table.under_beam:
+        bare = np.array([cubics.coefficients(case, 1)[0] for case in bare])
+    return Model(
+        coefficients=_rows(
+            np.reshape(cubic, (-1, cubics.ORDER ** len(table.edges) * len(table.error)))
+        ),
+        cells=np.array(cells, np.int64),
+        starts=_rows(np.concatenate([np.c_[own[:-1], 1 / np.diff(own)] for own in edges])),
+        under_beam=table.under_beam,
+        media=np.array(media or np.empty((0,) * 4), np.complex64, order="C"),
+        held=_single([layer.thickness for layer in layers]),
+        fitted_row=np.where(is_fitted, is_fitted.cumsum() - 1, -1).astype(np.int64),
+        low=_single(bounds.low),
+        high=_single(bounds.high),
+        thin=_single(bounds.thin),
+        axis_std=_single(tabulation.axis_std),
+        bare=_single(bare),
+        floor=_single(table.error),
     )
 
 
-def _grid(
-    nodes: NDArray, at_nodes: NDArray, at_corners: NDArray, weights: NDArray, usable: NDArray
-) -> Grid:
-    layers, *shape = nodes.shape
-    # Weights in the middle of the ring, then at its inner and outer edge.
-    across = (weights @ np.vander([0.0, -1.0, 1.0], weights.shape[-1]).T).swapaxes(1, 2)
-    in_nodes, in_corners = (
-        (across @ at_nodes[0]).T,
-        (across @ at_corners).T,
-    )  # (point, 3, frequency)
-    middle = in_nodes[:, 0]
-    centre = np.angle((middle / abs(middle)).sum(0))
-    trend = np.angle(in_nodes[:, 2] / in_nodes[:, 1]) / 2
+def _grid(bounds: Range, table: PhaseTable) -> Grid:
+    layers, frequencies = len(bounds.low), len(table.error)
+    step, most = _GRID_SIZES[layers]
+    shape = np.clip(np.ceil(bounds.span / step), 4, most).astype(int)
+    points = [bounds.steps(j, 2 * count) for j, count in enumerate(shape)]
+    nodes, corners = [own[1::2] for own in points], [own[::2] for own in points]
+    # In the middle of a ring, then at its inner and outer edge.
+    offsets = np.array([0.0, -0.5, 0.5] if table.under_beam else [0.0])
 
-    places = np.indices(shape).reshape(layers, -1, 1) + np.indices((2,) * layers).reshape(
-        layers, 1, -1
+    def phase_on(lattice: list[NDArray], offsets: NDArray) -> NDArray:
+        """(point, offset, frequency)"""
+        phase = table.on([0.5 + offsets] * table.under_beam + lattice)
+        return phase.reshape(len(offsets), -1, frequencies).swapaxes(0, 1)
+
+    at_nodes = phase_on(nodes, offsets)
+    middle, trend = (
+        at_nodes[:, 0],
+        cubics.wrap(at_nodes[:, -1] - at_nodes[:, -min(2, len(offsets))]),
     )
-    own = np.ravel_multi_index(tuple(places), [length + 1 for length in shape])
-    offsets = np.array([0, -1, 1] if weights.shape[-1] > 1 else [0])
-    strays = np.angle(in_corners[:, : len(offsets)][own] / middle[:, None, None])
+    centre = np.angle(np.exp(1j * middle).sum(0))
+    slopes = [
+        (
+            phase_on([own + nudge * (k == j) for k, own in enumerate(nodes)], offsets[:1])[:, 0]
+            - middle
+        )
+        / nudge
+        for j, nudge in enumerate(_SLOPE_STEP * bounds.high)
+    ]
+
+    places = np.indices(shape).reshape(layers, -1, 1)
+    places = places + np.indices((2,) * layers).reshape(layers, 1, -1)
+    own_corners = np.ravel_multi_index(tuple(places), shape + 1)
+    strays = phase_on(corners, offsets)[own_corners] - middle[:, None, None]
     strays -= offsets[:, None] * trend[:, None, None]
-    strays = _CELL_SLACK * usable * strays.reshape(len(middle), -1, len(centre))
+    strays = _CELL_SLACK * np.isfinite(table.error) * strays.reshape(len(middle), -1, frequencies)
     axes = np.linalg.svd(strays, full_matrices=False)[2][:, : layers + 1]
     along = axes @ strays.swapaxes(1, 2)
     # Curvature lifts all corners to one side, but not the edges between them.
     lift = along.mean(2)
     extent = [along.min(2) - np.maximum(lift, 0), along.max(2) - np.minimum(lift, 0)]
     reach = abs(strays).max(1)
+    thickness = np.reshape(np.meshgrid(*nodes, indexing="ij"), (layers, -1)).T
+    phase = centre + cubics.wrap(middle - centre)
     return Grid(
-        thickness=_single(nodes.reshape(layers, -1).T),
-        phase=_single(centre + np.angle(middle * np.exp(-1j * centre))),
-        slope=_single(((across @ at_nodes[1:])[:, :, 0] / middle.T).imag.transpose(2, 0, 1)),
-        trend=_single(trend if len(offsets) > 1 else trend[:0]),
+        thickness=_single(thickness),
+        phase=_single(phase),
+        slope=_single(np.stack(slopes, axis=1)),
+        starts=_rows(np.hstack([*slopes, phase, thickness])),
+        trend=_single(trend if table.under_beam else trend[:0]),
         reach=_single(reach),
         radius=_single(np.linalg.norm(reach, axis=1)),
         axes=_single(axes),

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from inversion.kernel.lanes import LANES
-from inversion.kernel.layout import GROUP, THICKNESS, Work, aligned, new_work
+from inversion.kernel.layout import GROUP, LANES, THICKNESS, Work, aligned, new_work
 from inversion.kernel.rings import ring_coordinate
 from inversion.kernel.search import fit_blocks
 from inversion.kernel.tables import tables_for
@@ -32,10 +31,10 @@ class _Scratch(NamedTuple):
     results: NDArray
 
 
-def _new_scratch(frequencies: int, layers: int, axes: int, nodes: int) -> _Scratch:
+def _new_scratch(frequencies: int, layers: int, axes: int, nodes: int, row: int) -> _Scratch:
     blocks = _TILE // LANES + 1  # an odd count keeps the rows out of each other's cache sets
     return _Scratch(
-        work=new_work(frequencies, layers, axes, nodes),
+        work=new_work(frequencies, layers, axes, nodes, row),
         shortlist=np.empty(nodes, np.int64),
         phase=aligned(frequencies, blocks),
         std=aligned(frequencies, blocks),
@@ -64,20 +63,19 @@ def fit_pixels(
     count = phase.shape[1]
     tiles: list[tuple[int, Pixels]]
     if distance is None:
-        coordinate, rings = None, 1
+        coordinate = None
         tiles = [(0, slice(start, start + _TILE)) for start in range(0, count, _TILE)]
     else:
         coordinate = ring_coordinate(stack, frequencies.min(), distance)
         tiles = _tiles_by_ring(coordinate)
-        # Rounded up, so that a beam that wanders a little finds its tables again.
-        rings = 1 + 8 * -(-max((ring for ring, _ in tiles), default=0) // 8)
-    tables = tables_for(stack, tuple(frequencies.tolist()), rings)
+    tables = tables_for(stack, tuple(frequencies.tolist()))
 
     def fit_tile(tile: tuple[int, Pixels]) -> None:
         ring, pixels = tile
-        model, grid = tables[ring]
+        model, grid = tables(ring)
+        row = max(model.coefficients.shape[1], grid.starts.shape[1])
         scratch = _this_thread.scratch(
-            len(frequencies), len(model.low), len(model.axis_std), len(grid.phase)
+            len(frequencies), len(model.low), len(model.axis_std), len(grid.phase), row
         )
         angles = phase[:, pixels]
         size = angles.shape[1]
@@ -89,9 +87,9 @@ def fit_pixels(
             if np.fmax.reduce(abs(tile_phase), axis=None) > 7:  # float32 would lose digits
                 tile_phase[:, :size] = angles - 2 * np.pi * np.rint(angles / (2 * np.pi))
             scratch.std.reshape(len(frequencies), -1)[:, :size] = std[:, pixels]
-        scratch.offset[:blocks] = -1
+        scratch.offset[:blocks] = -0.5
         if coordinate is not None:
-            offset = 2 * (coordinate[pixels] - ring) - 1
+            offset = coordinate[pixels] - ring - 0.5
             tile_phase[:, np.flatnonzero(np.isnan(offset))] = np.nan
             scratch.offset.reshape(-1)[:size] = np.nan_to_num(offset)
         fit_blocks(model, grid, *scratch, blocks)

@@ -4,7 +4,7 @@ import math
 
 from numpy.typing import NDArray
 
-from inversion.flags import Flag
+from inversion.flags import RESOLVED, Flag
 from inversion.kernel.descent import eliminate
 from inversion.kernel.forward import evaluate, wrapped
 from inversion.kernel.lanes import (
@@ -31,14 +31,13 @@ from inversion.kernel.layout import (
     SYSTEMATIC,
     THICKNESS,
     TOTAL_FLAGS,
-    VARIANT_STEP,
     Model,
     Work,
 )
+from inversion.kernel.phases import VARIANT_STEP
 
 RIVAL_MARGIN = 14.0  # in chi-square: noise favours a wrong valley by more in under 0.01 % of pixels
 _POOR_FIT_SIGMAS = 3.3  # chance alone goes further in 0.05 % of pixels
-_RESOLVED = 0.2  # the largest relative uncertainty of a sound thickness
 _NONLINEAR = 0.1  # the share of a calibration's effect on the residuals that its slopes may miss
 
 _NO_SIGNAL, _POOR_FIT = Flag.NO_SIGNAL.value, Flag.POOR_FIT.value
@@ -107,7 +106,7 @@ def find_variances(model: Model, work: Work) -> Lanes:
 @inlined
 def is_resolved(thickness: Lanes, std: Lanes, thickest: float) -> Mask:
     """A bare spot is judged against a small share of the upper bound, not against zero."""
-    return std <= _RESOLVED * maximum(thickness, 0.02 * thickest)
+    return std <= RESOLVED * maximum(thickness, 0.02 * thickest)
 
 
 @compiled

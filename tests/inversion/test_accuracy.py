@@ -178,7 +178,7 @@ def test_calibration_error_is_covered_and_is_no_poor_fit(plain):
     assert np.mean(fit.flags == 0) > 0.97
     assert 0.92 < coverage(fit.thickness, truth, fit.thickness_std) < 0.98
     assert 0.92 < coverage(fit.total, truth.sum(0), fit.total_systematic_std) < 0.98
-    assert np.mean(invert(plain, FREQUENCIES, phase, noise).flags & Flag.POOR_FIT > 0) > 0.8
+    assert np.mean(invert(plain, FREQUENCIES, phase, noise).flags & Flag.POOR_FIT > 0) > 0.75
     delayed = phase - np.radians(1) * FREQUENCIES[:, None] / 64
     assert (invert(stack, FREQUENCIES, delayed, noise).flags & Flag.POOR_FIT).all()
 

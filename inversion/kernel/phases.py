@@ -1,0 +1,244 @@
+"""The model's phase as a table in the fitted thicknesses. The fit knows no physics but this.
+
+For one or two fitted layers the table holds the whole phase. With more, it has to be coarse, and
+holds only what the model adds to the closed form for opaque layers under even light. Under a beam
+each ring has a table, whose first axis is a pixel's offset within the ring, from 0 to 1.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from _coatwave_errors import InputError
+from inversion.conduction import measured_wave
+from inversion.kernel import cubics, rings
+from inversion.model import Waves, waves_in, with_scaled_properties
+from inversion.properties import values_of
+from inversion.stack import Stack
+from inversion.terms import REFERENCE
+
+ROUNDING = 5e-7  # rad, of a phase computed in float32
+VARIANT_STEP = 0.01  # in ln(property), to either side along each axis of a calibration's covariance
+
+_MOST_LAYERS_IN_FULL = 2
+# By the number of fitted layers: the error aimed at in rad, and the most cells along a layer.
+_FINENESS = {1: (2e-6, 300), 2: (1e-5, 60), 3: (1e-5, 10), 4: (1e-5, 4), 5: (1e-5, 2), 6: (1e-5, 1)}
+_FIRST_WIDTH = 0.4  # of a cell in ln(thickness), before any is split
+_MOST_VALUES = 2**19  # nodes × frequencies; past this, cells are wider and the error larger
+_MOST_IN_A_CELL = 2**20  # coefficients, each of which takes 128 bytes in every thread
+_VALUES_AT_ONCE = 2**18  # bounds the memory that the model takes
+_WORST_ERROR = 0.03  # rad; a frequency whose phase cannot be computed better is left out
+_ACROSS_A_RING = np.array([0.0, 1.0])
+
+Lattice = Sequence[NDArray]  # the points along each axis
+
+
+@dataclass(frozen=True)
+class Range:
+    """The fitted layers' bounds, in m."""
+
+    low: NDArray
+    high: NDArray
+    thin: NDArray  # below this, phase is linear in thickness; above, it goes by the logarithm
+
+    def steps(self, layer: int, count: int) -> NDArray:
+        """From bound to bound, evenly in ln(thickness + thin)."""
+        growth = np.expm1(np.arange(count + 1) / count * self.span[layer])
+        return self.low[layer] + (self.low[layer] + self.thin[layer]) * growth
+
+    @property
+    def span(self) -> NDArray:
+        return np.log((self.high + self.thin) / (self.low + self.thin))
+
+
+@dataclass(frozen=True)
+class ClosedForm:
+    """Opaque layers under even light, seen at their surface."""
+
+    stack: Stack
+    waves: Waves
+
+    def phase(self, thickness: Sequence[NDArray]) -> NDArray:
+        """(..., frequency), from an array (...) for each fitted layer."""
+        sigma, admittance = self.waves.sigma[..., 0], self.waves.admittance[..., 0]
+        below, fitted = admittance[-1], list(thickness)
+        for j, layer in reversed(list(enumerate(self.stack.layers, 1))):
+            depth = fitted.pop()[..., None] if layer.bounds else layer.thickness
+            tanh = np.tanh(sigma[j] * depth)
+            below = (below + admittance[j] * tanh) / (1 + below * (tanh / admittance[j]))
+        return -np.angle(admittance[0] + below)
+
+
+@dataclass(frozen=True)
+class PhaseTable:
+    """Variant 0 is the stack; the others are a step up and down each axis of its calibration."""
+
+    edges: Lattice  # of the cells: the offset's under a beam, then each fitted layer's
+    values: Sequence[NDArray]  # rad, for each variant: (node, ..., frequency); empty if all are 0
+    closed_forms: Sequence[ClosedForm]  # for each variant, to be added; empty if there is none
+    bare: NDArray  # rad, without the fitted layers: (case, node of the offset, frequency)
+    error: NDArray  # rad, (frequency); infinite where the phase is of no use
+    under_beam: bool
+
+    def on(self, lattice: Lattice) -> NDArray:
+        """The stack's phase: (point, ..., frequency)."""
+        phase = sum(
+            form.phase(np.ix_(*lattice[self.under_beam :])) for form in self.closed_forms[:1]
+        )
+        return np.asarray(
+            phase + sum(cubics.interpolate(v, self.edges, lattice) for v in self.values[:1])
+        )
+
+
+class Tabulation:
+    """A stack at a set of frequencies: the model's waves at the nodes, which all rings share."""
+
+    def __init__(self, stack: Stack, frequencies: NDArray) -> None:
+        self.stack, self.frequencies = stack, frequencies
+        self.variants, self.axis_std = _variants(stack)
+        self.range = _range(stack, frequencies.max())
+        self._longest = rings.longest_wave(stack, frequencies.min())
+        self._closed_forms = []
+        if len(stack.fitted) > _MOST_LAYERS_IN_FULL:
+            even = np.zeros(1)
+            self._closed_forms = [
+                ClosedForm(v, waves_in(v, frequencies, even)) for v in self.variants
+            ]
+        self._edges = self._chosen_edges()
+        self._nodes = [cubics.nodes_of(edges) for edges in self._edges]
+        self._middles = [(edges[1:] + edges[:-1]) / 2 for edges in self._edges]
+        self._at_nodes = [self._waves(v, np.ix_(*self._nodes)) for v in self.variants]
+        self._at_middles = self._waves(stack, np.ix_(*self._middles))
+        nothing = [np.zeros(1)] * len(stack.fitted)
+        self._bare = np.concatenate([self._waves(case, nothing) for case in _bare_cases(stack)])
+
+    def table(self, ring: int) -> PhaseTable:
+        """Even light has ring 0 only."""
+        under_beam = self.stack.beam_radius is not None
+        coordinate = ring + cubics.NODES if under_beam else np.zeros(1)
+        values = []
+        for number, (variant, waves) in enumerate(zip(self.variants, self._at_nodes, strict=True)):
+            phase = np.angle(self._summed(variant, waves, coordinate))
+            if self._closed_forms:
+                phase = cubics.wrap(phase - self._closed_forms[number].phase(np.ix_(*self._nodes)))
+            values.append(_unwrapped(phase if under_beam else phase[0]))
+        needed = under_beam or not self._closed_forms or max(abs(v).max() for v in values) > 1e-9
+        table = PhaseTable(
+            edges=[_ACROSS_A_RING] * under_beam + self._edges,
+            values=values if needed else [],
+            closed_forms=self._closed_forms,
+            bare=_unwrapped(np.angle(self._summed(self.stack, self._bare, coordinate))).swapaxes(
+                0, 1
+            ),
+            error=np.empty(0),
+            under_beam=under_beam,
+        )
+        return replace(table, error=self._error(table, ring))
+
+    def _error(self, table: PhaseTable, ring: int) -> NDArray:
+        """The largest in the cells' middles, which are farthest from the nodes."""
+        on_axis, true = self._summed(self.stack, self._at_middles, np.array([0, ring + 0.5]))
+        found = table.on([np.array([0.5])] * table.under_beam + self._middles)
+        error = abs(cubics.wrap(found - np.angle(true)))
+        error += ROUNDING + rings.QUADRATURE_ERROR * abs(on_axis / true)
+        error = error.reshape(-1, len(self.frequencies)).max(0)
+        return np.where(error < _WORST_ERROR, error, np.inf)
+
+    def _chosen_edges(self) -> list[NDArray]:
+        layers, frequencies = len(self.stack.fitted), len(self.frequencies)
+        axes = layers + (self.stack.beam_radius is not None)
+        if cubics.ORDER**axes * frequencies > _MOST_IN_A_CELL:
+            raise InputError(
+                f"{frequencies} frequencies are more than a fit of {layers} layers takes "
+                f"({_MOST_IN_A_CELL // cubics.ORDER**axes}); average neighbouring ones"
+            )
+        tolerance, most = _FINENESS[layers]
+        most_nodes = (_MOST_VALUES / frequencies) ** (1 / layers)
+        most = max(1, min(most, int(most_nodes - 1) // (cubics.ORDER - 1)))
+        # Half of the cells are kept back for where they are needed.
+        counts = np.minimum(np.ceil(self.range.span / _FIRST_WIDTH), math.ceil(most / 2)).astype(
+            int
+        )
+        if layers > _MOST_LAYERS_IN_FULL + 1:
+            counts[:] = most
+        return [
+            cubics.refined(self.range.steps(j, count), partial(self._along, j), tolerance, most)
+            for j, count in enumerate(counts)
+        ]
+
+    def _along(self, layer: int, points: NDArray) -> NDArray:
+        """What is to be tabulated, along one layer, with the others thin, middling and thick."""
+        layers = range(len(self.stack.fitted))
+        thickness = [points[:, None] if j == layer else self.range.steps(j, 2) for j in layers]
+        waves = self._waves(self.stack, np.atleast_2d(*thickness) if len(layers) > 1 else thickness)
+        phase = np.angle(self._summed(self.stack, waves, np.zeros(1))[0])
+        return phase - sum(form.phase(thickness) for form in self._closed_forms[:1])
+
+    def _waves(self, stack: Stack, thickness: Sequence[NDArray]) -> NDArray:
+        """The model: (..., frequency, wavenumber), from an array (...) for each fitted layer."""
+        radius = stack.beam_radius
+        wavenumbers = np.zeros(1) if radius is None else rings.wavenumbers(radius, self._longest)
+        values, depths = values_of(stack), [row[..., None, None] for row in thickness]
+        shape = np.broadcast_shapes(*(row.shape for row in thickness))
+        waves = np.empty((*shape, len(self.frequencies), len(wavenumbers)), complex)
+        step = max(1, _VALUES_AT_ONCE // waves[..., 0, :].size)
+        for start in range(0, len(self.frequencies), step):
+            part = slice(start, start + step)
+            hertz = self.frequencies[part, None]
+            waves[..., part, :] = measured_wave(stack, values, hertz, wavenumbers, depths)
+        return waves
+
+    def _summed(self, stack: Stack, waves: NDArray, coordinate: NDArray) -> NDArray:
+        """The response (place among the rings, ..., frequency)."""
+        if stack.beam_radius is None or self.stack.beam_radius is None:
+            return np.broadcast_to(waves[..., 0], (len(coordinate), *waves.shape[:-1]))
+        distances = tuple(rings.distance_at(self.stack.beam_radius, coordinate).tolist())
+        # Many small products: the threads of BLAS stall on middling ones when the cores are busy.
+        summed = waves @ rings.weights(stack.beam_radius, self._longest, distances).astype(complex)
+        return np.moveaxis(summed, -1, 0)
+
+
+def _unwrapped(phase: NDArray) -> NDArray:
+    """Without jumps of a whole turn along any axis but the last."""
+    if np.ptp(phase) > math.pi:
+        for axis in reversed(range(phase.ndim - 1)):
+            phase = np.unwrap(phase, axis=axis)
+    return phase
+
+
+def _range(stack: Stack, highest_frequency: float) -> Range:
+    low, high = np.array([layer.bounds for layer in stack.fitted]).T
+    shortest = np.sqrt([layer.diffusivity / (np.pi * highest_frequency) for layer in stack.fitted])
+    return Range(low, high, 0.05 * np.minimum(shortest, high))
+
+
+def _bare_cases(stack: Stack) -> list[Stack]:
+    """Effects that belong to the coat go with it, so a bare spot is tried with and without them."""
+    of_reference = {key: size for key, size in stack.stated_effects.items() if REFERENCE in key}
+    return list(dict.fromkeys([stack, replace(stack, effects=of_reference)]))
+
+
+def _variants(stack: Stack) -> tuple[list[Stack], NDArray]:
+    """The stack, then a pair for each principal axis of its calibration; and those axes' std."""
+    known = stack.calibrated
+    if known is None or not known.properties:
+        return [stack], np.empty(0)
+    covariance = np.array(known.covariance, float)
+    if covariance.shape != (len(known.properties),) * 2 or not np.isfinite(covariance).all():
+        raise InputError(
+            "the calibration's covariance must have a row and a column of numbers for each of "
+            f"{', '.join(known.properties)}; calibrate again"
+        )
+    variances, axes = np.linalg.eigh(covariance)
+    if variances[0] < -1e-3 * variances[-1]:
+        raise InputError("the calibration's covariance has a negative variance; calibrate again")
+    pairs = [
+        with_scaled_properties(stack, dict(zip(known.properties, step * axis, strict=True)))
+        for axis in axes.T[variances > 0]
+        for step in (VARIANT_STEP, -VARIANT_STEP)
+    ]
+    return [stack, *pairs], np.sqrt(variances[variances > 0])
