@@ -5,5 +5,20 @@ from simulators.parts import STEPS, part
 from simulators.presets import PRESETS, Preset
 from simulators.sample import Coat, Sample
 from simulators.signal import Signal
+from simulators.world import EVERYDAY, IDEAL, CameraFlaws, World, random_world
 
-__all__ = ["PRESETS", "STEPS", "Bench", "Coat", "Preset", "Sample", "Signal", "part"]
+__all__ = [
+    "EVERYDAY",
+    "IDEAL",
+    "PRESETS",
+    "STEPS",
+    "Bench",
+    "CameraFlaws",
+    "Coat",
+    "Preset",
+    "Sample",
+    "Signal",
+    "World",
+    "part",
+    "random_world",
+]

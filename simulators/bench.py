@@ -2,7 +2,7 @@
 
 import threading
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import inf
 
@@ -10,13 +10,16 @@ import numpy as np
 
 from _coatwave_errors import InputError
 from simulators.conduction import RATES
-from simulators.detector import Detector, compile_kernels
+from simulators.detector import Detector, blurred, compile_kernels, paint
 from simulators.devices import BenchCamera, BenchSource, Cable
+from simulators.draught import Draught, Gusts
 from simulators.heating import Heating
+from simulators.noise import compile_noise
 from simulators.presets import PRESETS, Preset
 from simulators.sample import Sample
-from simulators.scene import Scene, emissivity, evenly_lit, lighting, under_beam
+from simulators.scene import Scene, emissivity, lighting, under_beam, under_wide_light
 from simulators.signal import Signal
+from simulators.world import IDEAL, Surface, World
 
 _PATCH = Sample((), substrate_effusivity=1500.0)  # black glass
 _BLANK = Sample((), substrate_effusivity=600.0)  # a block of plastic
@@ -27,9 +30,11 @@ _REMEMBERED = 4  # samples; frames in a camera's buffer may show one that has go
 class _Placement:
     start: float
     scene: Scene
+    heating: Heating
     gain: np.ndarray  # (y, x): lighting times emissivity
     cold_at: float
     missed: np.ndarray  # the heat in each mode at `cold_at`, which this sample never got
+    draught: Draught
 
 
 class Bench:
@@ -38,7 +43,8 @@ class Bench:
     Unpaced, time passes only as frames are read, and a seed repeats every count. Paced, it is
     real time. `patch` is a rectangle (x, y, width, height) of thick, evenly lit glass in front
     of the sample. `beam_radius` (1/e², m) replaces the wide light with a Gaussian beam, whose axis
-    is at `beam_centre`, (x, y) in pixels. All methods may be called from any thread.
+    is at `beam_centre`, (x, y) in pixels. `world` holds the effects that an ideal rig lacks.
+    All methods may be called from any thread.
     """
 
     def __init__(
@@ -46,6 +52,7 @@ class Bench:
         preset: Preset | str,
         shape: tuple[int, int] = (256, 320),
         *,
+        world: World = IDEAL,
         seed: int = 0,
         paced: bool = False,
         beam_radius: float | None = None,
@@ -59,22 +66,34 @@ class Bench:
         height, width = shape
         if min(shape) < 1 or not pixel_size > 0 or not (beam_radius is None or beam_radius > 0):
             raise InputError("The bench's shape, pixel size and beam radius must be above 0.")
-        self.preset, self.shape, self.paced = preset, (height, width), paced
+        if beam_radius and (world.shadow or world.second_colour):
+            raise InputError(
+                "The bench has no shadow or second_colour under a beam. Set them to 0."
+            )
+        self.preset, self.world, self.shape, self.paced = preset, world, (height, width), paced
         self.beam_radius, self.pixel_size, self.patch = beam_radius, pixel_size, patch
         self.beam_centre = (0.53 * (width - 1), 0.46 * (height - 1))
         self.highest_voltage = -inf  # of all signals so far
 
         self._in_patch = _rectangle(patch, self.shape)
-        self._patch_weights = evenly_lit(_PATCH, (1, 1)).weights
+        glass = Surface(surface_loss=world.surface_loss)
+        self._patch_weights = under_wide_light(_PATCH, glass, (1, 1), pixel_size).weights
         self._lighting = lighting(self.shape, 0.0 if beam_radius else preset.uneven_lighting)
-        detector, self._surfaces, losses, delays = np.random.default_rng(seed).spawn(4)
-        self._detector = Detector(preset, self.shape, detector)
-        self._heating = Heating(preset)
+        detector, self._surfaces, losses, delays, air = np.random.default_rng(seed).spawn(5)
+        self._detector = Detector(preset, world.camera(preset), self.shape, detector)
+        self._gusts = Gusts(world.draught, air)
+        self._patch_draught = Draught(self._gusts, self._patch_weights[0])
+        # The source as it is for the reference and, if its lag drifts, as it is for the part.
+        lag = preset.source_time_constant
+        self._heatings = [
+            Heating(replace(preset, source_time_constant=each), world.ripple(preset))
+            for each in dict.fromkeys([lag, lag * (1 + world.lag_drift)])
+        ]
         self._scene = lru_cache(maxsize=8)(self._solve)
         self._lock = threading.RLock()
         self._placements: list[_Placement] = []
         self._elapsed, self._epoch = 0.0, time.perf_counter()
-        self.place(_BLANK)
+        self.place(_BLANK, reference=True)
 
         cable = Cable()
         self.camera = BenchCamera(self, cable, losses)
@@ -87,7 +106,7 @@ class Bench:
     @property
     def lit(self) -> bool:
         """Whether the source is driven above its off level: in a burst, or resting there."""
-        return self._heating.shines(self.now)
+        return self._heatings[0].shines(self.now)
 
     @property
     def dead_pixels(self) -> np.ndarray:
@@ -96,29 +115,33 @@ class Bench:
         dead.flat[self._detector.dead] = True
         return dead
 
-    def place(self, sample: Sample, *, warm: bool = False) -> None:
+    def place(self, sample: Sample, *, warm: bool = False, reference: bool = False) -> None:
         """Put a new, cold sample in view; or, if `warm`, one that was lit like the last.
 
-        The last few `Sample` objects, and thousands of stacks, are not solved again.
+        It gets the world's effects on a part, or those on a `reference`. The last few `Sample`
+        objects, and thousands of stacks, are not solved again.
         """
-        scene = self._scene(sample)
+        scene = self._scene(sample, self.world.reference if reference else self.world.part)
+        heating = self._heatings[0 if reference else -1]
         with self._lock:
             now = self.now
             if warm:
-                last = self._placements[-1]
-                placement = _Placement(now, scene, last.gain, last.cold_at, last.missed)
+                placement = replace(self._placements[-1], start=now, scene=scene)
             else:
                 surface = emissivity(self.shape, self.preset.uneven_emissivity, self._surfaces)
                 surface[self._in_patch] = 1.0
                 gain = (self._lighting * surface).astype(np.float32)
-                missed = self._heating.state(np.array([now]))[0]
-                placement = _Placement(now, scene, gain, now, missed)
+                missed = heating.state(np.array([now]))[0]
+                draught = Draught(self._gusts, scene.mean_weights)
+                placement = _Placement(now, scene, heating, gain, now, missed, draught)
             self._placements = [*self._placements[1 - _REMEMBERED :], placement]
 
     def drive(self, signal: Signal, start_time: float | None = None) -> None:
         """Apply a signal to the source from now on, or from `start_time`."""
         with self._lock:
-            self._heating.apply(signal, self.now if start_time is None else start_time)
+            start = self.now if start_time is None else start_time
+            for heating in self._heatings:
+                heating.apply(signal, start)
             levels = [signal.idle] if signal.waveform == "dc" or signal.cycles is not None else []
             if signal.waveform != "dc":
                 levels += [signal.low, signal.high]
@@ -129,17 +152,15 @@ class Bench:
         with self._lock:
             placements = self._placements
             placed = next((p for p in placements[::-1] if p.start <= start_time), placements[0])
-            times = start_time + self._detector.delays
-            state = self._heating.state(times)
-            age = np.maximum(times - placed.cold_at, 0)
-            own = state - placed.missed * np.exp(np.outer(-age, RATES))
-            scene = placed.scene
-            table = self._detector.temperatures(scene.weights, own)
-            if self.patch:  # it stays in view, and so stays warm
-                table = np.hstack([table, self._detector.temperatures(self._patch_weights, state)])
+            radiance = self._radiance(placed, start_time + self._detector.delays)
             end = start_time + self.preset.exposure + self.preset.row_readout
             self._elapsed = max(self._elapsed, end)
-            return self._detector.image(start_time, table, scene.row, scene.blend, placed.gain)
+            return self._detector.image(start_time, radiance)
+
+    def lose(self, start_time: float) -> None:
+        """A frame that never reaches the computer still passes the camera's temporal filter."""
+        if self.world.camera(self.preset).temporal_filter:
+            self.expose(start_time)
 
     def advance(self, seconds: float) -> None:
         """Let time pass: at once or, if paced, by sleeping."""
@@ -153,7 +174,8 @@ class Bench:
 
     def change_noise(self) -> None:
         """Stay the same rig, but repeat no noise of another bench with this seed."""
-        self._detector.skip_noise()
+        self._detector.noise.change()
+        self._gusts.change()
 
     def camera_time(self, bench_time: float) -> float:
         """What the camera's clock shows at a time of the bench."""
@@ -162,17 +184,33 @@ class Bench:
     def warm_up(self) -> None:
         """Compile what `expose` needs, so that the first frame is not late."""
         compile_kernels()
+        compile_noise()
 
-    def _solve(self, sample: Sample) -> Scene:
+    def _solve(self, sample: Sample, surface: Surface) -> Scene:
         if self.beam_radius is None:
-            scene = evenly_lit(sample, self.shape)
-        else:
-            y, x = np.indices(self.shape)
-            distance = np.hypot(x - self.beam_centre[0], y - self.beam_centre[1]) * self.pixel_size
-            scene = under_beam(sample, self.beam_radius, distance)
-        scene.row[self._in_patch] = len(scene.weights)
-        scene.blend[self._in_patch] = 0.0
-        return scene
+            return under_wide_light(sample, surface, self.shape, self.pixel_size)
+        y, x = np.indices(self.shape)
+        distance = np.hypot(x - self.beam_centre[0], y - self.beam_centre[1]) * self.pixel_size
+        return under_beam(sample, surface, self.beam_radius, distance)
+
+    def _radiance(self, placed: _Placement, times: np.ndarray) -> np.ndarray:
+        """What reaches each pixel (y, x) in a frame that is solved at these times."""
+        detector, scene = self._detector, placed.scene
+        state = placed.heating.state(times)
+        age = np.maximum(times - placed.cold_at, 0)
+        own = state - placed.missed * np.exp(np.outer(-age, RATES))
+        table = detector.temperatures(scene.weights, placed.draught.cool(times[0], own))
+        rise = paint(table, scene.row, scene.blend, placed.gain)
+        radiance = blurred(detector.radiance(rise), self.world.blur)
+        if self.patch:  # it stays in view, and so stays warm; its frame keeps the blur out
+            x, y, width, height = self.patch
+            cooled = self._patch_draught.cool(times[0], state)
+            slices = detector.temperatures(self._patch_weights, cooled)[:, 0]
+            rows = np.linspace(0, len(slices) - 1, self.shape[0])[y : y + height, None]
+            glass = np.s_[y : y + height, x : x + width]
+            rise = placed.gain[glass] * np.interp(rows, np.arange(len(slices)), slices)
+            radiance[glass] = detector.radiance(rise)
+        return radiance
 
 
 def _rectangle(patch: tuple[int, int, int, int] | None, shape: tuple[int, int]) -> np.ndarray:

@@ -1,32 +1,38 @@
-"""From temperatures to counts: timing within a frame, noise, dead pixels and the shutter."""
+"""From temperatures to counts: timing within a frame, optics, dead pixels and the shutter."""
 
-from functools import cache
+from math import expm1
 
 import numba
 import numpy as np
-from scipy.special import ndtri
+from scipy.ndimage import gaussian_filter
 
+from simulators.noise import Noise
 from simulators.presets import Preset
+from simulators.world import CameraFlaws
 
 AMBIENT = 293.15  # K, of the room and of a cold sample
 _ROW_SLICES = 17  # times at which a rolling readout is solved; rows between are interpolated
 _SHUTTER_STEP = 0.1  # K RMS, by which a shutter correction moves the whole image
+_SECOND_RADIATION_CONSTANT = 0.014388  # m K
 
 
 class Detector:
     """The camera's focal plane. Its fixed patterns and its noise follow from the generator."""
 
-    def __init__(self, preset: Preset, shape: tuple[int, int], rng: np.random.Generator) -> None:
-        self._preset, self._shape = preset, shape
+    def __init__(
+        self, preset: Preset, flaws: CameraFlaws, shape: tuple[int, int], rng: np.random.Generator
+    ) -> None:
+        self._preset, self._flaws, self._shape = preset, flaws, shape
         offsets = AMBIENT + preset.fixed_pattern * rng.standard_normal(shape)
         self._offset = (offsets / preset.kelvin_per_count).astype(np.float32)
-        self._key = int(rng.integers(2**62))
+        self.noise = Noise(preset, flaws, shape, key=int(rng.integers(2**62)))
         self._steps = _SHUTTER_STEP * rng.standard_normal(64) * (np.arange(64) > 0)
         size = shape[0] * shape[1]
         self.dead = rng.choice(size, round(preset.dead_pixels * size), replace=False)
         stuck = [0, preset.saturation, min(AMBIENT / preset.kelvin_per_count, preset.saturation)]
         self._stuck = np.resize(stuck, len(self.dead)).astype(np.uint16)
         self._frozen: tuple[float, np.ndarray] | None = None
+        self._last_time, self._filtered = -np.inf, np.zeros(shape, dtype=np.float32)
 
         slices = np.linspace(0, preset.row_readout, _ROW_SLICES if preset.row_readout else 1)
         points, shares = np.polynomial.legendre.leggauss(5 if preset.exposure else 1)
@@ -35,17 +41,21 @@ class Detector:
         self.delays, position = np.unique(delays, return_inverse=True)
         self._position, self._shares = position.reshape(delays.shape), shares / 2
 
-    def skip_noise(self) -> None:
-        self._key += 1 << 60  # each pixel of each frame takes one key
-
     def temperatures(self, weights: np.ndarray, state: np.ndarray) -> np.ndarray:
         """K above ambient, (slice, row of weights), from the modes' heat at `delays`."""
         return _weigh(weights, np.einsum("spr,p->sr", state[self._position], self._shares))
 
-    def image(
-        self, time: float, table: np.ndarray, row: np.ndarray, blend: np.ndarray, gain: np.ndarray
-    ) -> np.ndarray:
-        """Counts of pixels that see `gain` times their place in a table of `temperatures`."""
+    def radiance(self, rise: np.ndarray) -> np.ndarray:
+        """By Planck's law, in the kelvins that would give it at the slope of room temperature."""
+        if not self._flaws.planck_wavelength:
+            return rise
+        photon = _SECOND_RADIATION_CONSTANT / self._flaws.planck_wavelength  # its energy, in K
+        at_room = 1 / expm1(photon / AMBIENT)
+        slope = at_room * (1 + at_room) * photon / AMBIENT**2
+        return (1 / (np.exp(photon / (AMBIENT + rise)) - 1) - at_room) / slope
+
+    def image(self, time: float, radiance: np.ndarray) -> np.ndarray:
+        """The counts of a frame. `radiance` is float32, and is used up."""
         preset = self._preset
         correction, closed = 0.0, False
         if preset.shutter_interval:
@@ -54,42 +64,31 @@ class Detector:
         if closed and self._frozen and self._frozen[0] == correction:
             return self._frozen[1].copy()
 
-        pixels = np.empty(self._shape, dtype=np.uint16)
+        interval, self._last_time = abs(time - self._last_time), time
+        self.noise.add_to(radiance, interval)
+        if self._flaws.temporal_filter:
+            kept = self._flaws.temporal_filter ** (interval * preset.frame_rate)
+            radiance = self._filtered = radiance + np.float32(kept) * (self._filtered - radiance)
         step = self._steps[int(correction) % len(self._steps)]
-        scale = 1 / preset.kelvin_per_count
-        _digitise(
-            pixels,
-            (table * scale).astype(np.float32),
-            row,
-            blend,
-            gain,
-            self._offset,
-            np.float32(step * scale),
-            np.float32(preset.noise * scale),
-            _normal_quantiles(),
-            np.uint64(self._key),
-            np.float32(preset.saturation),
-        )
-        self._key += pixels.size
+        scale, most = 1 / preset.kelvin_per_count, preset.saturation
+        pixels = _digitise(radiance, self._offset, *np.array([step, scale, most], np.float32))
         pixels.flat[self.dead] = self._stuck
         if closed:
             self._frozen = (correction, pixels.copy())
         return pixels
 
 
-@cache
-def _normal_quantiles() -> np.ndarray:
-    return ndtri((np.arange(65536) + 0.5) / 65536).astype(np.float32)
+def blurred(radiance: np.ndarray, blur: float) -> np.ndarray:
+    """Through optics whose spread has the σ `blur`, in pixels."""
+    return gaussian_filter(radiance, blur, mode="nearest", truncate=3.0) if blur else radiance
 
 
 def compile_kernels() -> None:
     """Compile now, so that no frame has to wait for it."""
     one, plane = np.float32(1), np.zeros((1, 2), dtype=np.float32)
-    _weigh(np.zeros((1, 1)), np.zeros((1, 1)))
-    pixels, row = np.zeros((1, 2), dtype=np.uint16), np.zeros((1, 2), dtype=np.uint32)
-    _digitise(
-        pixels, plane, row, plane, plane, plane, one, one, _normal_quantiles(), np.uint64(0), one
-    )
+    table = _weigh(np.zeros((1, 1)), np.zeros((1, 1)))
+    paint(table, np.zeros((1, 2), dtype=np.uint32), plane, plane)
+    _digitise(plane, plane, one, one, one)
 
 
 # Not a BLAS product: its threads would spin on the cores that the measurement needs.
@@ -106,38 +105,32 @@ def _weigh(weights: np.ndarray, state: np.ndarray) -> np.ndarray:
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
-def _digitise(
-    pixels: np.ndarray,
-    table: np.ndarray,
-    row: np.ndarray,
-    blend: np.ndarray,
-    gain: np.ndarray,
-    offset: np.ndarray,
-    step: np.float32,
-    noise: np.float32,
-    quantiles: np.ndarray,
-    key: np.uint64,
-    saturation: np.float32,
-) -> None:
-    height, width = pixels.shape
+def paint(table: np.ndarray, row: np.ndarray, blend: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """K in each pixel: `gain` times its place in a table of `temperatures`, at its row's time."""
+    height, width = row.shape
     slices, rows = table.shape
+    rise = np.empty((height, width), dtype=np.float32)
     line = np.zeros(rows + 1, dtype=np.float32)
-    draws = np.empty(width, dtype=np.uint16)
     for y in range(height):
         if y == 0 or slices > 1:
             position = (slices - 1) * y / max(height - 1, 1)
             early = int(position)
-            late, share = min(early + 1, slices - 1), np.float32(position - early)
+            late, share = min(early + 1, slices - 1), position - early
             for i in range(rows):
                 line[i] = table[early, i] + share * (table[late, i] - table[early, i])
-        # SplitMix64 of a count that never repeats: each pixel of each frame has its own draw.
-        for x in range(width):
-            z = (key + np.uint64(y * width + x)) * np.uint64(0x9E3779B97F4A7C15)
-            z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-            z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-            draws[x] = z >> np.uint64(48)
         for x in range(width):
             near = line[row[y, x]]
-            rise = near + blend[y, x] * (line[row[y, x] + np.uint32(1)] - near)
-            counts = offset[y, x] + (step + gain[y, x] * rise + noise * quantiles[draws[x]])
-            pixels[y, x] = np.int32(min(max(counts + np.float32(0.5), np.float32(0)), saturation))
+            rise[y, x] = gain[y, x] * (near + blend[y, x] * (line[row[y, x] + np.uint32(1)] - near))
+    return rise
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _digitise(
+    kelvins: np.ndarray, offset: np.ndarray, step: np.float32, scale: np.float32, most: np.float32
+) -> np.ndarray:
+    pixels = np.empty(kelvins.shape, dtype=np.uint16)
+    for y in range(kelvins.shape[0]):
+        for x in range(kelvins.shape[1]):
+            counts = offset[y, x] + (step + kelvins[y, x]) * scale
+            pixels[y, x] = np.int32(min(max(counts + np.float32(0.5), np.float32(0)), most))
+    return pixels

@@ -1,12 +1,10 @@
 """The bench's camera and source, behind the same interfaces as the drivers."""
 
-from __future__ import annotations
-
 import threading
 import time
 from dataclasses import dataclass, field, replace
 from math import ceil, inf, pi
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -22,13 +20,28 @@ from acquisition import (
     SourceMayBeOn,
     Timing,
 )
+from simulators.presets import Preset
 from simulators.signal import Signal
-
-if TYPE_CHECKING:
-    from simulators.bench import Bench
 
 _PREPARE_TIME = 0.1  # s to write and read back a generator's settings
 _BUFFERS = 64  # frames that a paced camera keeps for a late reader
+
+
+class Physics(Protocol):
+    """What the devices need of the bench that they stand on."""
+
+    preset: Preset
+    shape: tuple[int, int]
+    paced: bool
+
+    @property
+    def now(self) -> float: ...
+    def drive(self, signal: Signal, start_time: float | None = None) -> None: ...
+    def expose(self, start_time: float) -> np.ndarray: ...
+    def lose(self, start_time: float) -> None: ...
+    def advance(self, seconds: float) -> None: ...
+    def camera_time(self, bench_time: float) -> float: ...
+    def warm_up(self) -> None: ...
 
 
 @dataclass
@@ -55,7 +68,7 @@ class Cable:
     waiting_burst: Signal | None = None
 
 
-def _free_run(bench: Bench, start: float) -> _Frames:
+def _free_run(bench: Physics, start: float) -> _Frames:
     return _Frames(start, 1 / (bench.preset.frame_rate * (1 + bench.preset.clock_ppm * 1e-6)))
 
 
@@ -79,7 +92,7 @@ class _Plug:
 
 
 class BenchCamera(_Plug, Camera):
-    def __init__(self, bench: Bench, cable: Cable, rng: np.random.Generator) -> None:
+    def __init__(self, bench: Physics, cable: Cable, rng: np.random.Generator) -> None:
         self._bench, self._cable, self._rng = bench, cable, rng
         self.identity = f"Simulated {bench.preset.name} camera"
 
@@ -125,6 +138,7 @@ class BenchCamera(_Plug, Camera):
                     frames.number += 1
                     if self._rng.random() >= bench.preset.lost_frames:
                         break
+                    bench.lose(start)
                 elif (left := deadline - time.monotonic()) > 0:
                     cable.changed.wait(min(wait, left, 1.0))
                 else:
@@ -155,7 +169,7 @@ class BenchCamera(_Plug, Camera):
 
 
 class BenchSource(_Plug, Source):
-    def __init__(self, bench: Bench, cable: Cable, rng: np.random.Generator) -> None:
+    def __init__(self, bench: Physics, cable: Cable, rng: np.random.Generator) -> None:
         self._bench, self._cable, self._rng = bench, cable, rng
         self._modulation: Modulation | None = None
         self._clocked: _Frames | None = None

@@ -12,6 +12,7 @@ from simulators.signal import Signal
 
 _SINE_PIECES = 256  # straight pieces per period: no shift in phase, and spurs of 2e-5
 _REMEMBERED = 32  # changes of the signal; frames in a camera's buffer look back past a few
+RIPPLE_FREQUENCY = 100.013  # Hz: twice that of the mains, which is never quite 50 Hz
 
 
 class _Drive:
@@ -30,7 +31,7 @@ class _Drive:
         self.shines = bool(self._level.any())
         # The heat at each edge of a first period that began cold.
         decay, gained = self._follow(np.arange(len(widths)), widths)
-        self._heat = np.zeros((len(edges), len(rates)))
+        self._heat = np.zeros((len(edges), len(rates)), dtype=rates.dtype)
         for piece in range(len(widths)):
             self._heat[piece + 1] = self._heat[piece] * decay[piece] + gained[piece]
         self._settled = self._heat[-1] / -np.expm1(-rates * self._period)
@@ -50,7 +51,7 @@ class _Drive:
         z = span * self._rates
         lost = -np.expm1(-z)
         step = lost / self._rates
-        ramp = np.where(z < 1e-5, span**2 * (0.5 - z / 6), (span - step) / self._rates)
+        ramp = np.where(abs(z) < 1e-5, span**2 * (0.5 - z / 6), (span - step) / self._rates)
         return 1 - lost, self._level[piece, None] * step + self._slope[piece, None] * ramp
 
 
@@ -77,20 +78,52 @@ def _irradiance(volts: np.ndarray, preset: Preset) -> np.ndarray:
 
 
 class Heating:
-    """The heat in the modes of `RATES`, as seen through the source's and the detector's lag."""
+    """The heat in the modes of `RATES`, as seen through the source's and the detector's lag.
 
-    def __init__(self, preset: Preset) -> None:
-        self._preset = preset
-        # A lag is one more mode. Two equal ones would divide by zero, so one is moved a little.
-        lags = (preset.source_time_constant, preset.detector_time_constant * (1 + 1e-6))
-        self._rates = np.append(RATES, [1 / lag for lag in lags if lag > 0])
-        dark = Signal(idle=preset.limits.off_level)
-        self._drives = [_Drive(dark, preset, self._rates, 0.0, np.zeros(len(self._rates)))]
+    `ripple` is the share by which the light that leaves the source swings with the mains.
+    """
+
+    def __init__(self, preset: Preset, ripple: float = 0.0) -> None:
+        self._ripple = ripple
+        self._smooth = _Modes(preset, 0.0)
+        self._rippling = _Modes(preset, 1j * tau * RIPPLE_FREQUENCY) if ripple else None
 
     def apply(self, signal: Signal, start: float) -> None:
         """Replace whatever was to come from `start` on."""
         if signal.waveform != "dc" and not 0 < signal.frequency < inf:
             raise InputError(f"A {signal.waveform} needs a frequency above 0 Hz.")
+        self._smooth.apply(signal, start)
+        if self._rippling:
+            self._rippling.apply(signal, start)
+
+    def shines(self, time: float) -> bool:
+        """Whether the signal at this time, or one already on its way, gives light."""
+        return self._smooth.shines(time)
+
+    def state(self, times: np.ndarray) -> np.ndarray:
+        """J/m² in each mode, (time, rate), for rising times."""
+        state = self._smooth.state(times)
+        if self._rippling:
+            # ∫exp(−λ(t − s))·q(s)·exp(iΩs) ds is exp(iΩt) times a mode with the rate λ + iΩ.
+            mains = np.exp(1j * tau * RIPPLE_FREQUENCY * times)[:, None]
+            state = state + self._ripple * (mains * self._rippling.state(times)).real
+        return state
+
+
+class _Modes:
+    """The modes and the two lags. `shift` is added to each rate that comes after the source."""
+
+    def __init__(self, preset: Preset, shift: complex) -> None:
+        self._preset = preset
+        # A lag is one more mode. Two equal ones would divide by zero, so one is moved a little.
+        source, detector = preset.source_time_constant, preset.detector_time_constant * (1 + 1e-6)
+        lags = [(1 / lag, added) for lag, added in ((source, 0), (detector, shift)) if lag > 0]
+        self._gains = [rate for rate, _ in lags]
+        self._rates = np.append(RATES + shift, [rate + added for rate, added in lags])
+        dark = Signal(idle=preset.limits.off_level)
+        self._drives = [_Drive(dark, preset, self._rates, 0.0, np.zeros(len(self._rates)))]
+
+    def apply(self, signal: Signal, start: float) -> None:
         state = self._raw(np.array([start]))[0]
         drives = [drive for drive in self._drives[-_REMEMBERED:] if drive.start < start]
         drives.append(_Drive(signal, self._preset, self._rates, start, state))
@@ -101,17 +134,15 @@ class Heating:
         self._drives = drives
 
     def shines(self, time: float) -> bool:
-        """Whether the signal at this time, or one already on its way, gives light."""
         drives = self._drives
         return any(drive.shines for drive in drives[_current(drives, time) :])
 
     def state(self, times: np.ndarray) -> np.ndarray:
-        """J/m² in each mode, (time, rate), for rising times."""
         state = self._raw(times)
-        # Partial fractions: a/((s + a)(s + λ)) = a/(a − λ)·(1/(s + λ) − 1/(s + a)).
+        # Partial fractions: g/((s + a)(s + λ)) = g/(a − λ)·(1/(s + λ) − 1/(s + a)).
         for lag in range(len(self._rates) - 1, len(RATES) - 1, -1):
-            rate = self._rates[lag]
-            state = (state[:, :lag] - state[:, lag, None]) * (rate / (rate - self._rates[:lag]))
+            rate, gain = self._rates[lag], self._gains[lag - len(RATES)]
+            state = (state[:, :lag] - state[:, lag, None]) * (gain / (rate - self._rates[:lag]))
         return state
 
     def _raw(self, times: np.ndarray) -> np.ndarray:

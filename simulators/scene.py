@@ -4,9 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simulators.beam import DARK, ring_position, ring_weights
-from simulators.conduction import surface_weights
-from simulators.sample import Sample, distinct_columns
+from simulators.beam import DARK, ring_distance, ring_position, ring_weights
+from simulators.conduction import RATES, lag_weights, surface_weights, wave_size
+from simulators.edges import beyond_edge
+from simulators.sample import Mixture, Sample, distinct_stacks, nominal_stack
+from simulators.world import Surface
+
+_GLOW_LAG = 2.7  # s that a bulb or a filter takes to follow the light
+_SIZED_AT = 1.0  # Hz, at which reflection and glow are shares of the sample's wave
+SHADOW_EDGE, COLOUR_EDGE = 0.5, 0.25  # from the left, as shares of the image's width
 
 
 @dataclass(frozen=True)
@@ -15,29 +21,73 @@ class Scene:
     row: np.ndarray  # (y, x)
     blend: np.ndarray  # (y, x): the share of the next row, between two rings of a beam
 
+    @property
+    def mean_weights(self) -> np.ndarray:
+        """(rate,), over all pixels."""
+        pixels = np.bincount(self.row.ravel(), minlength=len(self.weights))
+        return np.average(self.weights, axis=0, weights=pixels)
 
-def evenly_lit(sample: Sample, shape: tuple[int, int]) -> Scene:
-    columns, row = distinct_columns(sample, shape)
-    weights = np.array([surface_weights(column) for column in columns])
-    return Scene(weights, row.astype(np.uint32), np.zeros(shape, dtype=np.float32))
+
+def under_wide_light(
+    sample: Sample, surface: Surface, shape: tuple[int, int], pixel_size: float
+) -> Scene:
+    stacks, stack = distinct_stacks(sample, surface, shape)
+    stray = _stray_light(surface, _evenly_lit(nominal_stack(sample, surface)))
+    no_blend = np.zeros(shape, dtype=np.float32)
+    if not (surface.shadow or surface.second_colour):
+        weights = np.array([_evenly_lit(mixture) + stray for mixture in stacks])
+        return Scene(weights, stack.astype(np.uint32), no_blend)
+
+    width = shape[1]
+    shadow, colour = (round(edge * width) for edge in (SHADOW_EDGE, COLOUR_EDGE))
+    pairs, row = np.unique(stack * width + np.arange(width), return_inverse=True)
+    number, x = np.divmod(pairs, width)
+    weights = np.outer(1 - surface.shadow * (x >= shadow), stray)
+    for index, mixture in enumerate(stacks):
+        own = number == index
+        # From left to right, the light that is absorbed rises at one edge and falls at the other.
+        weights[own] += (1 - surface.second_colour) * _evenly_lit(mixture)
+        for edge, step in (colour, surface.second_colour), (shadow, -surface.shadow):
+            for share, column in mixture if step else ():
+                weights[own] += step * share * beyond_edge(column, pixel_size, width, x[own] - edge)
+    return Scene(weights, row.reshape(shape).astype(np.uint32), no_blend)
 
 
-def under_beam(sample: Sample, radius: float, distance: np.ndarray) -> Scene:
+def under_beam(sample: Sample, surface: Surface, radius: float, distance: np.ndarray) -> Scene:
     """`distance` is each pixel's from the axis, in m."""
-    columns, stack = distinct_columns(sample, distance.shape)
+
+    def at_rings(mixture: Mixture, rings: np.ndarray) -> np.ndarray:
+        return np.sum([share * ring_weights(c, radius, rings) for share, c in mixture], axis=0)
+
+    stacks, stack = distinct_stacks(sample, surface, distance.shape)
+    stray = _stray_light(surface, at_rings(nominal_stack(sample, surface), np.array([0]))[0])
     blend, ring = np.modf(ring_position(distance / radius))
     row = np.zeros(distance.shape, dtype=np.uint32)
     reached = distance < DARK * radius
-    blocks = [np.zeros((2, len(surface_weights(columns[0]))))]  # for pixels out of reach
+    blocks = [np.zeros((2, len(RATES)))]  # for pixels out of reach
     count = 2
     for number in np.unique(stack[reached]):
         pixels = reached & (stack == number)
         rings = ring[pixels].astype(int)
         needed = np.arange(rings.min(), rings.max() + 2)
         row[pixels] = count + rings - needed[0]
-        blocks.append(ring_weights(columns[number], radius, needed))
+        light = np.exp(-2 * ring_distance(needed) ** 2)
+        blocks.append(at_rings(stacks[number], needed) + np.outer(light, stray))
         count += len(needed)
     return Scene(np.vstack(blocks), row, blend.astype(np.float32))
+
+
+def _evenly_lit(mixture: Mixture) -> np.ndarray:
+    return np.sum([share * surface_weights(column) for share, column in mixture], axis=0)
+
+
+def _stray_light(surface: Surface, own: np.ndarray) -> np.ndarray:
+    """Reflection and glow, as a mode that follows the light at once and one that lags it."""
+    stray = np.zeros(len(RATES))
+    for share, rate in (surface.reflection, RATES[-1]), (surface.glow, 1 / _GLOW_LAG):
+        mode = lag_weights(rate)
+        stray += mode * share * wave_size(own, _SIZED_AT) / wave_size(mode, _SIZED_AT)
+    return stray
 
 
 def lighting(shape: tuple[int, int], unevenness: float) -> np.ndarray:
