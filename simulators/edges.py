@@ -12,15 +12,15 @@ _FINEST = 5.0  # wavenumber × σ at which the edge's spectrum is down to 4e-6
 _BROADEST = 10.0  # 1/m; heat takes minutes to get that far, even in copper
 
 
-def beyond_edge(column: Column, pixel_size: float, width: int, offsets: np.ndarray) -> np.ndarray:
-    """Weights (offset, rate) of pixels, if those from the offset 0 up are lit and the rest dark.
+def across_edge(column: Column, pixel_size: float, width: int, offsets: np.ndarray) -> np.ndarray:
+    """The weights (offset, rate) that pixels gain by sideways flow, if those from 0 up are lit.
 
-    No offset is more than `width` from the edge.
+    No offset is more than `width` pixels from the edge.
     """
     ripples = _spectrum(pixel_size).weights(column)
     lit = offsets >= 0
     odd = _pixels_from_ripples(pixel_size, width)[np.where(lit, offsets, -1 - offsets)] @ ripples
-    return ripples[0] / 2 + np.where(lit[:, None], odd, -odd)
+    return np.where(lit, -1, 1)[:, None] * (ripples[0] / 2 - odd)
 
 
 def _spectrum(pixel_size: float) -> Spectrum:

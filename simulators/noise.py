@@ -52,8 +52,9 @@ class Noise:
             memory = exp(-interval / _FRAME_MEMORY)
             self._whole_frame = memory * self._whole_frame + sqrt(1 - memory**2) * normal()
             rows = flaws.row_noise * normal(len(frame)) + flaws.frame_noise * self._whole_frame
-            frame += (self._white * rows[:, None]).astype(np.float32)
-            frame += (self._white * flaws.column_noise * normal(frame.shape[1])).astype(np.float32)
+            columns = flaws.column_noise * normal(frame.shape[1])
+            frame += np.asarray(self._white * rows, dtype=np.float32)[:, None]
+            frame += np.asarray(self._white * columns, dtype=np.float32)
 
 
 @cache

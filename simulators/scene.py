@@ -6,7 +6,7 @@ import numpy as np
 
 from simulators.beam import DARK, ring_distance, ring_position, ring_weights
 from simulators.conduction import RATES, lag_weights, surface_weights, wave_size
-from simulators.edges import beyond_edge
+from simulators.edges import across_edge
 from simulators.sample import Mixture, Sample, distinct_stacks, nominal_stack
 from simulators.world import Surface
 
@@ -33,23 +33,24 @@ def under_wide_light(
 ) -> Scene:
     stacks, stack = distinct_stacks(sample, surface, shape)
     stray = _stray_light(surface, _evenly_lit(nominal_stack(sample, surface)))
+    thermal = np.array([_evenly_lit(mixture) for mixture in stacks])
     no_blend = np.zeros(shape, dtype=np.float32)
     if not (surface.shadow or surface.second_colour):
-        weights = np.array([_evenly_lit(mixture) + stray for mixture in stacks])
-        return Scene(weights, stack.astype(np.uint32), no_blend)
+        return Scene(thermal + stray, stack.astype(np.uint32), no_blend)
 
     width = shape[1]
     shadow, colour = (round(edge * width) for edge in (SHADOW_EDGE, COLOUR_EDGE))
     pairs, row = np.unique(stack * width + np.arange(width), return_inverse=True)
     number, x = np.divmod(pairs, width)
-    weights = np.outer(1 - surface.shadow * (x >= shadow), stray)
+    light = 1 - surface.shadow * (x >= shadow)
+    absorbed = light - surface.second_colour * (x < colour)
+    weights = absorbed[:, None] * thermal[number] + np.outer(light, stray)
     for index, mixture in enumerate(stacks):
-        own = number == index
-        # From left to right, the light that is absorbed rises at one edge and falls at the other.
-        weights[own] += (1 - surface.second_colour) * _evenly_lit(mixture)
+        own, (_, middle) = number == index, max(mixture, key=lambda each: each[0])
+        # Roughness hardly changes what flows sideways, so that is solved for the mean coat alone.
         for edge, step in (colour, surface.second_colour), (shadow, -surface.shadow):
-            for share, column in mixture if step else ():
-                weights[own] += step * share * beyond_edge(column, pixel_size, width, x[own] - edge)
+            if step:
+                weights[own] += step * across_edge(middle, pixel_size, width, x[own] - edge)
     return Scene(weights, row.reshape(shape).astype(np.uint32), no_blend)
 
 
