@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomlkit
@@ -14,10 +13,10 @@ from coatwave.config.recipe import Recipe
 from coatwave.config.rig import Rig, RigFile
 from coatwave.config.toml import parse
 from coatwave.measuring import referencing
+from coatwave.measuring.dry_truth import sample, true_preset, true_stack, true_world
 from coatwave.measuring.sweeping import Options, each_warning_once, earlier_part, sweep
 from coatwave.run import Run
 from inversion import Stack
-from inversion.properties import with_properties
 
 FIELD_OF_VIEW = 0.064  # m, under wide light
 BEAM_RADII_IN_VIEW = 3.0
@@ -28,13 +27,13 @@ class Rehearsal:
     """The bench that a recipe's [dry_run] table describes, and the rig that stands for it."""
 
     recipe: Recipe
-    truth: Stack  # the recipe's stack, with the properties that the bench really has
+    truth: Stack  # the recipe's stack, with the properties and effects that the bench really has
     bench: simulators.Bench
     rig: Rig
 
     def place_reference(self) -> None:
         known = self.recipe.tables.reference.stack(None)
-        self.bench.place(sample(known, [layer.thickness for layer in known.fitted]))
+        self.bench.place(sample(known, [layer.thickness for layer in known.fitted]), reference=True)
 
     def part(self, pattern: str | None = None) -> np.ndarray:
         """The true thickness (fitted layer, y, x) of the recipe's simulated part."""
@@ -51,27 +50,13 @@ class Rehearsal:
         return replace(self.rig, true_thickness=thickness)
 
 
-def sample(stack: Stack, thickness: Any) -> simulators.Sample:
-    """`thickness` has a value or a (y, x) map for each fitted layer."""
-    maps = iter(thickness)
-    coats = [
-        simulators.Coat(
-            next(maps) if layer.bounds else layer.thickness,
-            layer.diffusivity,
-            layer.effusivity,
-            layer.penetration_depth,
-        )
-        for layer in stack.layers
-    ]
-    return simulators.Sample(coats, stack.substrate.effusivity, stack.substrate.diffusivity)
-
-
-def rehearsal(recipe: Recipe, *, paced: bool = False) -> Rehearsal:
+def rehearsal(
+    recipe: Recipe, *, paced: bool = False, world: simulators.World | None = None
+) -> Rehearsal:
+    """`world` stands in for the one that the recipe names."""
     table = recipe.tables.dry_run
-    truth = with_properties(recipe.stack, table.truth)
-    preset = simulators.PRESETS[table.bench]
-    if table.irradiance is not None:
-        preset = replace(preset, irradiance=table.irradiance)
+    world = true_world(recipe, world)
+    truth, preset = true_stack(recipe, world), true_preset(recipe, world)
     width, height = table.size
     view = FIELD_OF_VIEW if truth.beam_radius is None else BEAM_RADII_IN_VIEW * truth.beam_radius
     side = max(4, height // 6)
@@ -79,6 +64,7 @@ def rehearsal(recipe: Recipe, *, paced: bool = False) -> Rehearsal:
     bench = simulators.Bench(
         preset,
         (height, width),
+        world=world,
         seed=table.seed,
         paced=paced,
         beam_radius=truth.beam_radius,
