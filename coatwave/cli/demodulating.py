@@ -22,9 +22,13 @@ def demodulate(
     frequency: Annotated[
         list[str] | None, _option("HZ", "Once for each recording. By default found from the data.")
     ] = None,
-    frame_rate: Annotated[str | None, _option("HZ", "Where a file has no timestamps.")] = None,
+    frame_rate: Annotated[
+        str | None, _option("HZ", "Frames/s. Overrides the file's times.")
+    ] = None,
     time_axis: Annotated[int | None, _option("N", "Of an array, counted from 0.")] = None,
-    variable: Annotated[str | None, _option("NAME", "The frames in an HDF5 or .mat file.")] = None,
+    variable: Annotated[
+        str | None, _option("NAME", "The frames in an HDF5, .mat or .npz file.")
+    ] = None,
     square: Annotated[bool, typer.Option("--square", help="The light was a square wave.")] = False,
     skip: Annotated[str | None, _option("S", "Seconds to leave out at the start.")] = None,
     patch: Annotated[
@@ -63,6 +67,7 @@ def demodulate(
         frame_rate=parsed(FREQUENCY, "--frame-rate", frame_rate),
         time_axis=time_axis,
         variable=variable,
+        tell=tell,
     )
     run = demodulate_files(recordings, chosen, out, overwrite=overwrite)
     print_waves(run)

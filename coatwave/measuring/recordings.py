@@ -1,8 +1,8 @@
 """A run from recordings: other instruments' files, or the raw frames of a run of ours."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from coatwave.run import Measured, PhaseReference, Provenance, Run, netcdf
 from coatwave.run.raw_frames import has_raw, raw_bursts
 from inversion import Flag
 from processing.pooling import pool
-from processing.recordings import Recording, find_frequency, is_irbis, open_recording
+from processing.recordings import FEWEST_FRAMES, Recording, find_frequency, open_recording
 
 SETTLING_PERIODS = 2
 _SAME_FREQUENCY = 1e-4
@@ -39,11 +39,21 @@ class Options:
     frame_rate: float | None = None
     time_axis: int | None = None
     variable: str | None = None
+    tell: Callable[[str], object] = field(default=lambda line: None, compare=False)
 
     def open(self, path: Path) -> Recording:
-        return open_recording(
+        """The recording, after telling what it was taken to be."""
+        recording = open_recording(
             path, frame_rate=self.frame_rate, time_axis=self.time_axis, variable=self.variable
         )
+        self.tell(recording.describe())
+        if recording.count < 2:
+            recording.close()
+            raise InputError(
+                f"{path} holds one frame. Give a file with the whole series, or a folder with "
+                "a file for each frame. In text, an empty line or `Frame N` starts a frame."
+            )
+        return recording
 
     @property
     def phase_reference(self) -> PhaseReference:
@@ -112,11 +122,7 @@ def _require_same_size(path: Path, shape: Any, other: Path, other_shape: Any) ->
 
 def _single_frequency(path: Path, index: int, options: Options) -> Run:
     start = options.start_times[index] if options.start_times else None
-    if path.is_file() and is_irbis(path):
-        raise InputError(f"{path} holds phases already. Give it to `coatwave invert`.")
     with options.open(path) as recording:
-        if recording.count < 2:
-            raise InputError(f"{path} holds one frame. Give the folder with the whole series.")
         frequency = options.frequencies[index] if options.frequencies else _found(recording)
         row, lighting = _against_light(recording, frequency, start, options), None
     if options.references:
@@ -135,9 +141,12 @@ def _single_frequency(path: Path, index: int, options: Options) -> Run:
 def _found(recording: Recording) -> float:
     frequency = find_frequency(recording)
     if frequency is None:
+        remedy = "If there is a faint one, give its --frequency."
+        if recording.count < FEWEST_FRAMES:
+            remedy = f"Record at least {FEWEST_FRAMES} frames, over several periods."
         raise InputError(
             f"{recording.name}: no periodic signal here, in {recording.count} frames over "
-            f"{np.ptp(recording.times):.3g} s. If there is a faint one, give its --frequency."
+            f"{np.ptp(recording.times):.3g} s. {remedy}"
         )
     return frequency
 
@@ -194,6 +203,7 @@ def _from_raw_frames(paths: Sequence[Path], options: Options) -> Run:
     correction.require(old.provenance.conditions or {}, wanted)
     rows = []
     for recording, stated in raw_bursts(paths[0]):
+        options.tell(recording.describe())
         light = Light(float(stated["frequency"]), stated["waveform"], start_std=stated["start_std"])
         before = min(old.rows, key=lambda row: abs(row.frequency / row.harmonic - light.frequency))
         first = recording.times[0] + (options.skip or 0.0)

@@ -1,4 +1,4 @@
-"""Faults of exported counts that no header tells: swapped bytes, and rows that are not pixels."""
+"""Faults of exports that no header tells: swapped bytes, rows of metadata, a moving scale."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +15,7 @@ _FEWEST_FIXED = 4  # words of such a row that are the same in every frame
 
 
 def mended(path: Path, contents: Contents) -> Contents:
-    """The contents with such faults put right, and a warning for each."""
+    """The contents with such faults put right where that is possible, and a warning for each."""
     if contents.count < 2 or min(contents.shape) < 2:
         return contents
     sample = contents.read(0, min(contents.count, _SAMPLED_FRAMES))
@@ -26,6 +26,12 @@ def mended(path: Path, contents: Contents) -> Contents:
         listed = " and ".join(f"y = {row}" for row in rows)
         log.warning(
             "%s: the rows at %s hold metadata, not pixels; they get no phase.", path, listed
+        )
+    if _is_stretched(sample):
+        log.warning(
+            "%s: each frame spans the whole scale, as with automatic gain, which shifts the phase. "
+            "Export counts or temperatures on a fixed scale.",
+            path,
         )
 
     def read(start: int, stop: int) -> np.ndarray:
@@ -54,6 +60,11 @@ def _roughness(frames: np.ndarray) -> np.ndarray:
     """The summed differences from frame to frame, and from pixel to pixel."""
     values = frames.astype(np.int32)
     return np.array([np.abs(np.diff(values, axis=axis)).sum(dtype=float) for axis in (0, 2)])
+
+
+def _is_stretched(frames: np.ndarray) -> bool:
+    top = np.iinfo(frames.dtype).max if frames.dtype.kind == "u" else 1
+    return all(frame.min() == 0 and frame.max() == top for frame in frames)
 
 
 def _metadata_rows(frames: np.ndarray) -> list[int]:

@@ -39,7 +39,7 @@ class Recording:
     saturation: float | None = None  # in `unit`, where the file tells
     unit: str = ""  # "counts", "°C", "K"; empty where the file does not tell
     close: Callable[[], object] = lambda: None
-    time_source: str = "the caller"  # completes "times from ..."
+    time_source: str = "its timestamps"  # completes "times from ..."
 
     @classmethod
     def from_array(

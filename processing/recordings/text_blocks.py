@@ -1,21 +1,23 @@
 """Divides a text file into the rows of each frame and the lines above them, line by line."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice, pairwise
 from pathlib import Path
+from statistics import median_high
 from typing import NamedTuple
 
-from processing.recordings.recording import Unreadable
+from processing.recordings.recording import Unreadable, check_size
 from processing.text import _wide_encoding
 
 MOST_ROWS = 8192  # of one frame
 _MOST_CHARACTERS = 200_000_000  # of one frame
 _LONGEST_LINE = 1 << 23
 _MOST_HEADINGS = 1000  # lines that are kept, of those above a frame
-_SHORT = 64  # characters of a line that may give a size, a number or a time
+_SHORT = 64  # characters that show what kind of line it is
 _FEWEST_CELLS = 4  # numbers that make a row of a line that also holds words
 
 _MARKS = ' \t;,|"\xa0'
@@ -53,14 +55,12 @@ class _Line(NamedTuple):
 
 def blocks(path: Path) -> Iterator[Block]:
     """A frame starts with a label, under a heading, or else after empty lines."""
-    narrow, parting_gap, height = _layout(path)
+    width, parting_gap, height = _layout(path)
     block, size, characters, first = Block(), None, 0, True
-    for line in _lines(path, narrow):
+    for line in _lines(path, width):
         relabelled = line.label not in (None, block.label)
-        # A size that is stated once is all that parts some files.
-        full = size and len(block.rows) == size[1] and len(_CELL.findall(block.rows[0])) >= size[0]
         parted = parting_gap and line.gap >= parting_gap and len(block.rows) >= height
-        if block.rows and (relabelled or not line.is_row or parted or (full and not narrow)):
+        if block.rows and (relabelled or not line.is_row or parted or _is_full(block)):
             yield block
             block, characters, first = Block(size=size), 0, False
         if line.label is not None:
@@ -70,6 +70,7 @@ def blocks(path: Path) -> Iterator[Block]:
             block.lines.append(line.number)
             block.ended = line.ended
             characters += len(line.text)
+            check_size((len(block.rows), width))
             if len(block.rows) > MOST_ROWS or characters > _MOST_CHARACTERS:
                 raise Unreadable(
                     f"the frame that starts in line {block.lines[0]} is larger than the "
@@ -84,24 +85,27 @@ def blocks(path: Path) -> Iterator[Block]:
         yield block
 
 
+def _is_full(block: Block) -> bool:
+    """A size that is stated once is all that parts some files. A frame may be one long row."""
+    if block.size is None or len(block.rows) not in (1, block.size[1]):
+        return False
+    return len(block.rows) * len(_CELL.findall(block.rows[0])) >= math.prod(block.size)
+
+
 class _Layout(NamedTuple):
-    narrow: bool  # whether rows are as short as a line of size
+    width: int  # cells in most rows
     parting_gap: int = 0  # empty lines between frames, if nothing else parts them
     height: int = 0  # of most frames that are so parted
 
 
 def _layout(path: Path) -> _Layout:
-    cells = [
-        len(_CELL.findall(line.text[: 8 * _SHORT]))
-        for line in islice(_lines(path, narrow=True), _MOST_HEADINGS)
-        if line.is_row
-    ]
-    narrow = max(cells, default=0) < _FEWEST_CELLS
+    first_lines = islice(_lines(path, 0), _MOST_HEADINGS)
+    width = median_high([_width(line.text) for line in first_lines if line.is_row] or [0])
     gaps: list[int] = []
     label = None
-    for line in islice(_lines(path, narrow), 2 * MOST_ROWS):
+    for line in islice(_lines(path, width), 2 * MOST_ROWS):
         if gaps and line.is_row and (gaps[-1] < 0 or line.label not in (None, label)):
-            return _Layout(narrow)  # headings or labels part the frames
+            return _Layout(width)  # headings or labels part the frames
         label = label if line.label is None else line.label
         if line.is_row or gaps:
             gaps.append(line.gap if line.is_row else -1)
@@ -111,10 +115,10 @@ def _layout(path: Path) -> _Layout:
     heights = Counter(after - before for before, after in pairwise(starts))
     ((height, times),) = heights.most_common(1)
     # One stray empty line within a frame leaves no two parts alike.
-    return _Layout(narrow, parting, height) if times > 1 else _Layout(narrow)
+    return _Layout(width, parting, height) if times > 1 else _Layout(width)
 
 
-def _lines(path: Path, narrow: bool) -> Iterator[_Line]:
+def _lines(path: Path, width: int) -> Iterator[_Line]:
     """The lines that are not empty."""
     with path.open("rb") as raw:
         encoding = _wide_encoding(raw.read(4096)) or "utf-8"
@@ -133,17 +137,24 @@ def _lines(path: Path, narrow: bool) -> Iterator[_Line]:
             label = _LABEL.match(text)
             rest = text[label.end() :] if label else text
             ended = whole.endswith("\n")
-            yield _Line(number, rest, label and int(label[1]), _is_row(rest, narrow), gap, ended)
+            yield _Line(number, rest, label and int(label[1]), _is_row(rest, width), gap, ended)
             gap = 0
 
 
-def _is_row(text: str, narrow: bool) -> bool:
+def _width(text: str) -> int:
+    """About how many cells the line has, whatever parts them."""
+    return max(1 + max(map(text.count, ";,\t|")), len(text.split()))
+
+
+def _is_row(text: str, width: int) -> bool:
+    if 2 * _width(text) < width:  # settings, even if they are only numbers
+        return False
     if _ONLY_NUMBERS.fullmatch(text) and len(_NUMBER.findall(text[:_SHORT])) >= _FEWEST_CELLS:
         return True  # nearly every line ends here, which is much quicker
     cells = _CELL.findall(text)
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
     if numbers == len(cells):
         masked = re.match(r"[;,\t]{2}", text)  # its first pixels are empty
-        return numbers > (0 if narrow or masked else 2)
+        return numbers > (0 if width <= 2 or masked else 2)
     # A row may have a label or a faulty cell, and a heading may hold a few numbers.
     return "=" not in text and numbers >= max(_FEWEST_CELLS, 2 * (len(cells) - numbers))

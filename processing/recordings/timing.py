@@ -28,6 +28,7 @@ _DATES = (
     *((1e9 / unit, 4.5e9 / unit, unit) for unit in (1.0, 1e-3, 1e-6, 1e-9)),
 )
 _USUAL_RATES = (1.0, 5000.0)  # frames/s, of infrared cameras
+_PLAIN_RATES = (5.0, 500.0)  # where steps in seconds would be odd in milliseconds or minutes
 _POSSIBLE_RATES = (1e-3, 1e6)  # from a time lapse to a window of a few pixels
 _SAME_RATE = 0.05
 _FEWEST_TICKS = 1000  # a frame, of a camera's own counter; less may be thinned frame numbers
@@ -105,6 +106,11 @@ def _by_clock(
     if nominal and not _same(1 / (step * unit), nominal):
         message = "%s: its timestamps show %.4g frames/s, not %.4g; using the timestamps."
         log.warning(message, path, 1 / (step * unit), nominal)
+    if not (clock.unit or nominal) and unit == 1 and not _within(1 / step, _PLAIN_RATES):
+        message = (
+            "%s: the times in %s have no unit; taking them as seconds. Else give --frame-rate."
+        )
+        log.warning(message, path, clock.source)
     source = clock.source if clock.unit else f"{clock.source}, taken as {_UNITS[unit][0]}"
     return _zero(clock, unit) + _elapsed(clock) * unit, source
 

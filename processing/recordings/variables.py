@@ -25,6 +25,7 @@ RATE_NAME = re.compile(
 _COUNTER_NAME = re.compile(r"frame_?(?:numbers?|no|nr|ids?|index|idx|counter)", re.IGNORECASE)
 _LAST_NUMBER = re.compile(r"[0-9]+(?=[^0-9]*$)")
 _FEWEST_IN_SERIES = 4  # fewer numbered arrays are rather runs than frames
+_FEW = 10
 # Formats of infrared detectors, (short side, long side). They tell an image's axes from time.
 _DETECTORS = {
     (60, 80), (120, 160), (128, 160), (240, 320), (256, 320), (256, 336), (288, 382), (288, 384),
@@ -151,6 +152,8 @@ def _choose(variables: dict[str, Variable], asked: str | None) -> str:
     if not arrays:
         raise Unreadable("holds no array of real numbers. Save the frames as one.")
     likely = [name for name in arrays if variables[name].rank == 3]
+    # A few numbered images beside a stack are rather masks or calibrations.
+    likely = [n for n in likely if not variables[n].order or variables[n].shape[0] > _FEW] or likely
     likely = likely or [name for name in arrays if not TIME_NAME.fullmatch(_leaf(name))] or arrays
     listing = ", ".join(f"{name} {variables[name].shape}" for name in likely[:20])
     if asked is None:

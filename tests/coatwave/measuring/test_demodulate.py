@@ -1,6 +1,8 @@
 """`coatwave demodulate`, on recordings made from the closed form for paint on steel."""
 
 import json
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -136,10 +138,52 @@ def test_our_own_raw_frames_give_the_sweeps_result_again(tmp_path, bench):
         ("rec.sfmov", ["--frame-rate", "400"], "no periodic signal here"),
         ("PyradiSampleLWIR.ptw", [], "no periodic signal here"),
         ("SampleSEQ.seq", [], "in 2 frames over 3.97 s"),
-        ("frame_000000.fff", ["--frequency", "1"], "frame_000000.fff"),
+        ("SampleCSQ.csq", [], "Record at least 16 frames"),
+        ("irbis-phase-7.547Hz.txt", [], "coatwave invert"),
+        ("frame_000000.fff", ["--frequency", "1"], "frame_000000.fff holds one frame"),
     ],
 )
 def test_real_files_without_a_wave(samples, name, options, words):
     result = cli("demodulate", samples / name, *options, "-o", "run.nc")
     assert result.exit_code == 2
     assert words in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "rate", "told"),
+    [
+        ("time-in-ms.mat", 50, "400 frames of 12 × 8 pixels, 50 frames/s, 8 s; times from --frame"),
+        ("named-by-clock.zip", None, "33.333 frames/s, 3 s; times from the names"),
+        ("lock-in-row.ptw", None, "12 × 8 pixels, 25 frames/s"),
+        ("swapped-png.zip", 25, "swapped"),
+        ("radiance.hcc", None, "times from its timestamps"),
+        ("wrong-emissivity.seq", None, "emissivity (0.05)"),
+        ("all-frames.csv", 25, "120 frames of 12 × 8"),
+        ("labelled-frames.zip", 25, "120 frames of 12 × 8"),
+        ("variable-per-frame.mat", 25, "120 frames of 12 × 8"),
+    ],
+)
+def test_exports_in_which_the_right_half_lags_by_30_degrees(name, rate, told):
+    with zipfile.ZipFile(Path(__file__).parents[2] / "data" / "exports.zip") as exports:
+        exports.extract(name)
+    if name.endswith(".zip"):
+        with zipfile.ZipFile(name) as frames:
+            frames.extractall(name := "unpacked")
+    half = 64 if name.endswith(".hcc") else 6
+    arguments = ["demodulate", name, "--patch", f"0,0,{half},8", "-o", "run.nc"]
+    if rate:
+        assert "Give --frame-rate" in cli(*arguments).stderr
+        arguments += ["--frame-rate", rate]
+    result = cli(*arguments)
+    assert told in result.stderr
+    assert result.stdout.split()[0] == "frequency"
+    run = xr.load_dataset("run.nc")
+    assert run.frequency.item() == pytest.approx(1.31, abs=2e-4)
+    right = np.degrees(run.phase.values[0, :, half:])
+    assert right.mean() == pytest.approx(-30, abs=0.3)
+    assert right.std() < 1
+
+
+def test_irbis_temperatures_are_not_sent_to_invert():
+    Path("a.txt").write_text("[Settings]\nImageWidth=4\n[Data]\n21;22;23;24\n21;22;25;26\n")
+    assert "a folder with a file for each frame" in demodulate("a.txt").stderr

@@ -24,8 +24,8 @@ def test_swapped_bytes_in_a_stack_and_within_flirs_frames(tmp_path, caplog):
     "frames",
     [
         SCENE * 4,
-        SCENE % 256 * 256,
-        SCENE % 256 * 257,
+        SCENE % 200 * 256,
+        SCENE % 200 * 257,
         SCENE.astype(np.int16) - 8300,
         np.broadcast_to(SCENE[0], SCENE.shape),
         np.where(np.arange(10)[:, None] < 5, 16383, SCENE).astype(np.uint16),
@@ -57,6 +57,14 @@ def test_a_telops_scale_that_changes(tmp_path, mode):
     write_hcc(tmp_path / "a.hcc", SCENE, calibration_mode=mode, metadata=scales)
     k = np.arange(6)[:, None, None]
     np.testing.assert_allclose(load(tmp_path / "a.hcc", frame_rate=50)[0], SCENE / 2.0**k + 10 * k)
+
+
+def test_frames_that_were_each_stretched_get_a_warning(tmp_path, caplog):
+    for number, frame in enumerate(SCENE):
+        stretched = cv2.normalize(frame, None, 0, 255, cv2.NORM_MINMAX, cv2.CV_8U)
+        cv2.imwrite(str(tmp_path / f"{number}.png"), stretched)
+    load(tmp_path, frame_rate=50)
+    assert "automatic gain" in caplog.text
 
 
 def flir(tmp_path, frames, settings):

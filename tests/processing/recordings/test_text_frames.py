@@ -35,6 +35,7 @@ def commas(text):
         {"above": "[Bild {k}]\n", "delimiter": "\t", "edit": lambda text: text.replace("\n", "\r")},
         {"above": "\n", "edit": lambda text: text.replace("\n", "\n\n", 2)},
         {"above": "8,5\n"},
+        {"above": "8,5,{k}\n", "top": "emissivity,distance,air\n0.95,1,20\n"},
         {"above": "5;8;;;\n", "delimiter": ";", "edit": commas},
         {"above": "", "top": "8 x 5\n"},
         {"above": "{k}\n"},
@@ -71,6 +72,11 @@ def test_a_file_that_ends_within_a_number_loses_that_frame(tmp_path, caplog):
     assert "truncated" in caplog.text
 
 
+def test_frames_as_one_row_each_under_their_size(tmp_path):
+    (tmp_path / "a.txt").write_text("8 5\n" + rows(FRAMES.reshape(12, -1), " "))
+    np.testing.assert_array_equal(load(tmp_path / "a.txt", frame_rate=50)[0], FRAMES)
+
+
 def with_line(number, new):
     def edit(text):
         lines = text.split("\n")
@@ -90,6 +96,7 @@ def with_line(number, new):
         ({"top": "9,5\n"}, "states 9×5"),
         ({"top": "frequency_hz,phase_deg\n"}, "coatwave invert"),
         ({"edit": lambda text: "1,2,3,4\n" * 9000}, "8,192 rows"),
+        ({"edit": lambda text: "1," * 5_000_000}, "too long"),
         ({"edit": lambda text: "only words"}, "no rows of numbers"),
     ],
 )

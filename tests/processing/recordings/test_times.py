@@ -78,6 +78,8 @@ def test_a_time_variable_keeps_its_zero_with_the_option(tmp_path):
 
 
 def test_a_rate_that_no_camera_has(tmp_path, caplog):
+    load(saved(tmp_path, t=UNEVEN * 25))  # 2 frames/s, or 2000
+    assert "no unit; taking them as seconds" in caplog.text
     load(saved(tmp_path, t_s=UNEVEN * 1000))
     assert "0.05 frames/s, from the variable t_s, is unusual" in caplog.text
     with pytest.raises(InputError, match=r"no camera has\. Give --frame-rate"):
