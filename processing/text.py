@@ -4,6 +4,7 @@ import codecs
 import csv
 import logging
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STATED_DELIMITER = re.compile(r'"?sep=(.)"?[;,\t ]*\n?', re.IGNORECASE)
+# Between spaces, a unit in brackets and an uncertainty stay with the word before them.
+_SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: (?:±|\+/-) ?\d\S*| [\[(][^\[\]()]{0,20}[\])])?)')
+_SNIFFED_LINES = 20
 
 
 def decode(data: bytes) -> str:
@@ -66,6 +71,40 @@ def _wide_encoding(data: bytes) -> str | None:
     return None
 
 
+def stated_delimiter(line: str) -> str | None:
+    """That of a first line such as `sep=;`, which spreadsheets obey."""
+    match = _STATED_DELIMITER.fullmatch(line)
+    return match[1] if match and match[1] != '"' else None
+
+
+def likely_delimiters(lines: Sequence[str]) -> list[str]:
+    """The likeliest first, judged by the middle of the text, past its titles.
+
+    A space stands for any run of blanks.
+    """
+    if lines and (stated := stated_delimiter(lines[0])):
+        return [stated]
+    filled = [line for line in lines if line.strip() and line[0] not in "#%"]
+    middle = filled[len(filled) // 2 :][:_SNIFFED_LINES]
+    # A comma may be a decimal mark and a space part of a name, so any other mark goes first.
+    common = [mark for mark in ";\t|" if 2 * sum(mark in line for line in middle) >= len(middle)]
+    spaced = sum(bool(re.search(r"\d +[-+]?\d", line)) and ", " not in line for line in middle)
+    return list(dict.fromkeys([*common, " " if 2 * spaced > len(middle) else ",", *";\t,| "]))
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """Trimmed cells. Raises InputError; the caller adds the file's name."""
+    if delimiter == " ":
+        return [quoted or plain for quoted, plain in _SPACED_CELL.findall(line)]
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        raise InputError("a cell in quotes is far too long. Export it again.") from None
+    return [cell.strip() for cell in cells]
+
+
 def parse_grid(text: str) -> np.ndarray:
     """The numbers of a delimited image as (row, column), with NaN for empty cells.
 
@@ -76,8 +115,8 @@ def parse_grid(text: str) -> np.ndarray:
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t;,|"')]
     if not lines:
         raise InputError("there are no numbers in it. Export it again.")
-    delimiter = _delimiter(lines[len(lines) // 2 :][:20])
-    rows = [(n, _cells(line, delimiter)) for n, line in lines]
+    delimiter = likely_delimiters([line for _, line in lines])[0]
+    rows = [(n, split_line(line, delimiter)) for n, line in lines]
     for end in (0, -1):
         while rows and not _is_data(rows[end][1]):
             del rows[end]
@@ -93,23 +132,6 @@ def parse_grid(text: str) -> np.ndarray:
 
 
 _Row = tuple[int, list[str]]  # line number, cells
-
-
-def _delimiter(lines: list[tuple[int, str]]) -> str | None:
-    """None stands for runs of spaces."""
-    for mark in ";\t|":
-        if 2 * sum(mark in line for _, line in lines) >= len(lines):
-            return mark
-    spaced = sum(bool(re.search(r"\d +[-+]?\d", line)) for _, line in lines)
-    return None if 2 * spaced > len(lines) else ","
-
-
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        return line.split()
-    if '"' not in line:
-        return [cell.strip() for cell in line.split(delimiter)]
-    return [c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
 
 
 def _is_number(cell: str) -> bool:

@@ -40,7 +40,7 @@ def chosen_convention(
 
 
 def _angle(text: str, radians: bool) -> float:
-    from coatwave.tables.cells import ANGLE, split_number
+    from coatwave.config.quantities import ANGLE, split_number
 
     number = split_number(text.strip())
     if number is not None and radians and not number.unit:

@@ -1,18 +1,13 @@
 """The model's terms as recipe and rig state them: with a unit, and perhaps an uncertainty."""
 
-import re
-from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any
 
 from pydantic import PlainValidator, create_model
 
-from _coatwave_errors import InputError
 from coatwave.config.quantities import SHARE, Kind
 from coatwave.config.toml import Table
 from inversion.terms import EFFECTS, REFERENCE, term
-
-_PLUS_MINUS = re.compile(r"±|\+/-|\+-")
 
 
 class Stated(float):
@@ -40,20 +35,9 @@ def written(name: str, value: float) -> str | float:
 
 
 def parse_stated(kind: Kind, given: Any) -> Stated:
-    """Takes "1 mm", "1 mm ± 10 %", "1 mm ± 0.1 mm" and "1 ± 0.1 mm"."""
-    text, *spread = _PLUS_MINUS.split(given, 1) if isinstance(given, str) else [given]
-    if not spread:
-        return Stated(kind.parse(text))
-    own_unit, spread_unit = (re.sub(r"^[\s\d.,]*([eE][-+]?\d+)?", "", x) for x in (text, *spread))
-    relative = bool(kind.unit) and spread_unit.strip() in ("%", "percent")
-    value = Stated(kind.parse(text if own_unit.strip() or relative else f"{text} {spread_unit}"))
-    if relative:
-        value.std = value * replace(SHARE, least=0.0, example='"1 mm ± 10 %"').parse(spread[0])
-    else:
-        with_unit = spread[0] if spread_unit.strip() else f"{spread[0]} {own_unit}"
-        value.std = replace(kind, least=0.0).parse(with_unit)
-    if kind.least > 0 and value.std > value:
-        raise InputError(f"the uncertainty in {given!r} exceeds the value. Check its unit")
+    size, std = kind.parse_uncertain(given)
+    value = Stated(size)
+    value.std = std
     return value
 
 

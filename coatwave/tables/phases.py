@@ -13,10 +13,8 @@ from typing import Any
 import numpy as np
 
 from _coatwave_errors import InputError
-from coatwave.config.quantities import FREQUENCY as POSSIBLE_FREQUENCY
 from coatwave.run import Measured, PhaseReference, Provenance, Run, netcdf
-from coatwave.tables.cells import split_number
-from coatwave.tables.columns import ANGLE, FREQUENCY, Column, Row, Table, read_table
+from coatwave.tables.phase_rows import Reading, read_phase_rows
 from inversion.fit import MOST_FREQUENCIES
 from processing.pooling import wrap
 from processing.recordings import is_irbis, read_irbis
@@ -31,12 +29,6 @@ STAND_IN_STD = math.radians(1.0)
 LEAST_STD = math.radians(0.1)
 
 _OPTIONS = ("--lag-positive", "--includes-45", "--radians")
-
-# A column's own name, then the others that it goes by.
-_FREQUENCY = ("frequency", "freq", "f", "frequenz", "modulation frequency", "lock-in frequency")
-_PHASE = ("phase", "phi", "φ", "theta", "θ", "phase angle", "phase shift", "phase lag")
-_STD = ("phase_std", "std", "std dev", "sd", "sigma", "σ", "uncertainty", "phase uncertainty")
-_SAMPLE = ("sample", "sample name", "sample id", "specimen", "part", "probe", "name")
 
 
 @dataclass(frozen=True)
@@ -149,30 +141,23 @@ def _row(frequency: float, phase: np.ndarray, std: np.ndarray, common: float = 0
     return Measured(frequency, PhaseMap(np.ones(phase.shape), phase, std, common), flags)
 
 
-@dataclass(frozen=True)
-class _Entry:
-    sample: str
-    frequency: float
-    phase: float  # rad, in the instrument's convention
-    std: float  # NaN if none is stated
-    row: Row
-
-
 def _table_run(path: Path, convention: Convention) -> Run:
-    table = read_table(
-        path, ["frequency", "phase", "sample", *_FREQUENCY, *_PHASE, *_STD, *_SAMPLE]
+    readings = read_phase_rows(
+        path,
+        radians=convention.radians,
+        lag_positive=convention.lag_positive,
+        phase_std=convention.phase_std,
     )
-    entries = _entries(table, convention)
-    samples = sorted({entry.sample for entry in entries}, key=_natural)
-    frequencies = sorted({entry.frequency for entry in entries})
+    samples = sorted({reading.sample for reading in readings}, key=_natural)
+    frequencies = sorted({reading.frequency for reading in readings})
     if len(samples) > MOST_SAMPLES or len(frequencies) > MOST_FREQUENCIES:
         raise InputError(
-            f"{table.origin} has {len(samples)} samples and {len(frequencies)} frequencies. The "
+            f"{path} has {len(samples)} samples and {len(frequencies)} frequencies. The "
             f"limits are {MOST_SAMPLES} and {MOST_FREQUENCIES}. Split the table."
         )
-    groups: dict[tuple[float, str], list[_Entry]] = defaultdict(list)
-    for entry in sorted(entries, key=lambda entry: (entry.phase, entry.std)):
-        groups[entry.frequency, entry.sample].append(entry)
+    groups: dict[tuple[float, str], list[Reading]] = defaultdict(list)
+    for reading in sorted(readings, key=lambda reading: (reading.phase, reading.std)):
+        groups[reading.frequency, reading.sample].append(reading)
     rows = {frequency: row for row, frequency in enumerate(frequencies)}
     columns = {sample: x for x, sample in enumerate(samples)}
     phase, std, scatter = np.full((3, len(frequencies), 1, len(samples)), np.nan)
@@ -180,7 +165,7 @@ def _table_run(path: Path, convention: Convention) -> Run:
     for (frequency, sample), group in groups.items():
         at = rows[frequency], 0, columns[sample]
         (phase[at], std[at], scatter[at]), repeats[at] = _combined(group), len(group)
-    _warn_of_scatter(table, list(groups.values()))
+    _warn_of_scatter(list(groups.values()))
 
     phase = convention.to_model(phase)
     found = [_row(f, phase[row], std[row]) for f, row in rows.items()]
@@ -189,71 +174,9 @@ def _table_run(path: Path, convention: Convention) -> Run:
             replace(one, repeats=repeats[row], repeat_scatter=scatter[row])
             for row, one in enumerate(found)
         ]
-    run = _imported(found, path.name, convention, stated=not math.isnan(entries[0].std))
-    return replace(run, samples=tuple(samples)).noting(
-        phase_unit=_phase_unit(table, entries[0].row)
-    )
-
-
-def _column(table: Table, names: tuple[str, ...]) -> Column | None:
-    return table.find(names[0]) or table.find(*names)
-
-
-def _phase_unit(table: Table, row: Row) -> str:
-    column = _column(table, _PHASE) or table.require(*_PHASE)
-    number = split_number(table.text(row, column))
-    return "stated" if column.unit or (number and number.unit) else "assumed"
-
-
-def _entries(table: Table, convention: Convention) -> list[_Entry]:
-    frequency = _column(table, _FREQUENCY) or table.require(*_FREQUENCY)
-    phase = _column(table, _PHASE) or table.require(*_PHASE)
-    std, sample = _column(table, _STD), _column(table, _SAMPLE)
-    if sample and not any(table.text(row, sample) for row in table.rows):
-        sample = None
-    if convention.radians and ANGLE.size(phase.unit) not in (None, 1):
-        raise table.heading_error(
-            f"--radians contradicts the unit of {phase.heading!r}. Drop the option, or correct "
-            "the heading"
-        )
-    if re.search(r"\blag\b", phase.heading, re.IGNORECASE) and not convention.lag_positive:
-        raise table.heading_error(
-            f"under {phase.heading!r} a lag is usually positive. If so, give --lag-positive; if a "
-            "lag is negative here, head the column 'phase'"
-        )
-    unit = phase.unit or ("rad" if convention.radians else "deg")
-    entries, gaps = [], []
-    for row in table.rows:
-        angle = table.number(row, phase, ANGLE, unit)
-        hertz = table.number(row, frequency, FREQUENCY, "Hz")
-        if math.isnan(angle):
-            gaps.append(row.line)
-            continue
-        if not POSSIBLE_FREQUENCY.least <= hertz <= POSSIBLE_FREQUENCY.most:
-            problem = f"is not a frequency of {POSSIBLE_FREQUENCY.range}. Correct it"
-            raise table.error(row, frequency, problem)
-        if abs(angle) > 4 * math.pi:
-            problem = "is more than two turns. Check the unit and the decimal mark"
-            raise table.error(row, phase, problem)
-        spread = table.number(row, std, ANGLE, unit) if std else math.nan
-        if std and (spread <= 0 or spread > math.pi):
-            raise table.error(row, std, "is not an uncertainty above 0 and up to 180°. Correct it")
-        name = table.text(row, sample) if sample else "sample"
-        if sample and not name:
-            raise table.error(row, sample, "names no sample. Give the name in every row")
-        if math.isnan(spread):
-            spread = convention.phase_std or math.nan
-        entries.append(_Entry(name, hertz, angle, spread, row))
-    if not entries:
-        raise table.heading_error(f"the column {phase.heading!r} is empty. Add the phases")
-    if gaps:
-        lines = ", ".join(map(str, gaps[:10])) + (" and more" if len(gaps) > 10 else "")
-        log.warning("%s: left out for want of a phase: line %s.", table.origin, lines)
-    without = [entry for entry in entries if math.isnan(entry.std)]
-    if std and 0 < len(without) < len(entries):
-        problem = "states no uncertainty, but other rows do. Fill it in, or give --phase-std"
-        raise table.error(without[0].row, std, problem)
-    return entries
+    run = _imported(found, path.name, convention, stated=not math.isnan(readings[0].std))
+    unit = "stated" if all(reading.unit_is_stated for reading in readings) else "assumed"
+    return replace(run, samples=tuple(samples)).noting(phase_unit=unit)
 
 
 def _natural(name: str) -> tuple[list[Any], str]:
@@ -261,12 +184,12 @@ def _natural(name: str) -> tuple[list[Any], str]:
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
 
 
-def _combined(repeats: list[_Entry]) -> tuple[float, float, float]:
+def _combined(repeats: list[Reading]) -> tuple[float, float, float]:
     """The weighted mean, its uncertainty, and the standard deviation of the repeats."""
     if len(repeats) == 1:
         only = repeats[0]
         return only.phase, STAND_IN_STD if math.isnan(only.std) else only.std, math.nan
-    phases, stds = np.array([(entry.phase, entry.std) for entry in repeats]).T
+    phases, stds = np.array([(reading.phase, reading.std) for reading in repeats]).T
     weights = np.nan_to_num(stds, nan=STAND_IN_STD) ** -2
     mean = np.angle(np.sum(weights * np.exp(1j * phases)))
     offsets, freedom = wrap(phases - mean), len(repeats) - 1
@@ -277,15 +200,16 @@ def _combined(repeats: list[_Entry]) -> tuple[float, float, float]:
     return float(mean), float(std), math.sqrt(np.sum(offsets**2) / freedom)
 
 
-def _warn_of_scatter(table: Table, groups: list[list[_Entry]]) -> None:
+def _warn_of_scatter(groups: list[list[Reading]]) -> None:
     for group in groups:
         first, last = group[0], group[-1]
         gap = abs(math.remainder(last.phase - first.phase, math.tau))
         if gap > (math.radians(3) if math.isnan(first.std) else 6 * max(first.std, last.std)):
             log.warning(
-                "%s: lines %d and %d are averaged as repeats of %g Hz, but differ by %.1f°. "
+                "%s: %s %d and %d are averaged as repeats of %g Hz, but differ by %.1f°. "
                 "If they are of different samples, name them in a column 'sample'.",
-                table.origin,
+                first.block.origin,
+                "columns" if first.block.across else "lines",
                 *sorted((first.row.line, last.row.line)),
                 first.frequency,
                 math.degrees(gap),

@@ -13,17 +13,21 @@ from pathlib import Path
 from typing import Any
 
 from _coatwave_errors import InputError
-from processing.text import decode, warn_of_code_page
+from processing.text import (
+    decode,
+    likely_delimiters,
+    split_line,
+    stated_delimiter,
+    warn_of_code_page,
+)
 
 MOST_BYTES = 10 << 20
 MOST_UNPACKED_BYTES = 40 << 20  # of a workbook
 MOST_ROWS = 100_000
 MOST_CELLS = 2_000_000
 
-_DELIMITERS = (";", "\t", ",", "|", " ")
-_STATED_DELIMITER = re.compile(r'"?sep=(.)"?[;,\t ]*\n', re.IGNORECASE)
-# A unit in brackets stays with the word before it.
-_SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: [\[(][^\[\]()]{0,20}[\])])?)')
+COMMENT_MARKS = ("#", "%")
+
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\u200b\u200e\u200f\ufeff]")
 # Bytes of a misread code page, which may be all that tells two names apart.
 _SPELT_OUT = {code: f"%{code:X}" for code in range(0x80, 0xA0)}
@@ -37,6 +41,17 @@ class Row:
     line: int  # from 1, as an editor or a spreadsheet counts
     cells: tuple[Cell, ...]  # trimmed, and without empty cells at the end
 
+    def cell(self, index: int) -> Cell:
+        return self.cells[index] if index < len(self.cells) else ""
+
+    def text(self, index: int) -> str:
+        cell = self.cell(index)
+        return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+    @property
+    def texts(self) -> list[str]:
+        return [self.text(index) for index in range(len(self.cells))]
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -48,7 +63,10 @@ class Sheet:
 
 
 def read_sheets(path: Path) -> list[Sheet]:
-    """Errors, also those while rows are read, leave it to the caller to name the file."""
+    """A workbook's visible sheets, or a text under each delimiter, the likeliest first.
+
+    Errors, also those while rows are read, leave it to the caller to name the file.
+    """
     with path.open("rb") as file:
         data = file.read(MOST_BYTES + 1)
     if len(data) > MOST_BYTES:
@@ -59,23 +77,18 @@ def read_sheets(path: Path) -> list[Sheet]:
         return _workbook_sheets(data)
     text = decode(data)
     warn_of_code_page(path, data, text)
-    delimiters: Iterable[str] = _DELIMITERS
-    if stated := _STATED_DELIMITER.match(text):
-        text, delimiters = text[stated.end() - 1 :], [stated[1]]
     lines = io.StringIO(text).readlines()
+    delimiters = likely_delimiters(lines)
+    if lines and stated_delimiter(lines[0]):
+        lines[0] = "\n"
     return [Sheet(partial(_text_rows, lines, mark), delimiter=mark) for mark in delimiters]
 
 
 def _text_rows(lines: list[str], delimiter: str) -> Iterator[Row]:
-    if delimiter == " ":
-        split = ([a or b for a, b in _SPACED_CELL.findall(_glued(line))] for line in lines)
-        return _tidy_rows(enumerate(split, 1))
+    if delimiter == " ":  # the mark before commented headings is no column
+        glued = (re.sub(r"^\s*([#%])\s+", r"\1", line) for line in lines)
+        return _tidy_rows(enumerate((split_line(line, " ") for line in glued), 1))
     return _tidy_rows(_records(lines, delimiter))
-
-
-def _glued(line: str) -> str:
-    """The # before numpy's headings is no column."""
-    return re.sub(r"^\s*#\s+", "#", line)
 
 
 def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -86,6 +99,8 @@ def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]
             if reader.line_num > done + 1:  # a stray quote would swallow the rows after it
                 spanned = lines[done : reader.line_num]
                 list(csv.reader(spanned, delimiter=delimiter, skipinitialspace=True, strict=True))
+            if len(cells) == 1 and cells[0].startswith(COMMENT_MARKS):
+                cells = cells[0].split(", ")  # commented headings may be listed in their own way
             yield done + 1, cells
             done = reader.line_num
     except csv.Error:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from processing.text import decode, parse_grid
+from processing.text import decode, likely_delimiters, parse_grid
 
 GRID = [[21.5, -3.25, 7.0], [0.125, 22.0, 1e-3]]
 
@@ -37,6 +37,19 @@ def test_what_is_not_text_is_refused(data):
 )
 def test_a_grid_however_it_was_saved(text):
     assert parse_grid(text).tolist() == GRID
+
+
+@pytest.mark.parametrize(
+    ("line", "delimiter"),
+    [
+        ("panel 1;1,1;36,5", ";"),
+        ("1 234\t1 235", "\t"),
+        ("293,5 294,5", " "),
+        ("lot 7 1, 1.1, 36.5", ","),
+    ],
+)
+def test_the_delimiter_is_told_by_the_values_and_not_the_titles(line, delimiter):
+    assert likely_delimiters(["Trial 3; a|b", line, line, "# a, b; c"])[0] == delimiter
 
 
 def test_the_labels_of_a_data_frame_are_not_pixels_and_empty_cells_are_missing():

@@ -29,7 +29,7 @@ def test_a_recipe_saved_by_notepad(tmp_path, encoding):
     ("kind", "text", "value"),
     [
         *[("LENGTH", text, 60e-6) for text in ("60um", "60 μm", "60 µm", "0,06 mm", "6e1 micron")],
-        ("LENGTH", "2 mil", None),  # pint's mil is an angle
+        ("LENGTH", "2 mil", 50.8e-6),  # though pint's mil is an angle
         ("LENGTH", "1,500 um", None),
         ("LENGTH", "1.500,5 um", None),
         ("LENGTH", "9 m**9**9**9", None),

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from coatwave import load_recipe
+from coatwave.analysis.stored import invert_files
 from coatwave.cli.conventions import chosen_convention
 from coatwave.run.dataset import to_dataset
 from coatwave.tables.phases import Convention, load_phase_images, load_phases
 from tests.coatwave.phases import write_irbis
+from tests.coatwave.tables.saving import EXPORTS
 
 HEADING = "sample,frequency_hz,phase_deg,phase_std_deg"
 
@@ -83,6 +86,20 @@ def test_the_option_fills_in_uncertainties_and_gaps_are_told(load, caplog):
 def test_bad_rows(load, row, convention, message):
     with pytest.raises(ValueError, match=message):
         load(HEADING, "A,1,30,0.1", row, **convention)
+
+
+@pytest.mark.parametrize(
+    ("name", "microns"),
+    [
+        ("two-blocks.csv", [60.0, 63.3]),
+        ("phase-error.csv", [60.0]),
+        ("origin.dat", [60.0]),
+        ("sweeper.csv", [60.0]),
+    ],
+)
+def test_exports_give_their_thickness(name, microns):
+    run = invert_files(load_recipe(EXPORTS / "recipe.toml"), [EXPORTS / name], Convention(), None)
+    assert to_dataset(run).thickness.values.ravel() * 1e6 == pytest.approx(microns, abs=0.1)
 
 
 def test_phase_std_option():

@@ -2,13 +2,17 @@ import math
 import zipfile
 from datetime import date
 
-import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from coatwave import InputError
+from coatwave.config.quantities import ANGLE, FREQUENCY, LENGTH
 from coatwave.tables import sheets
-from coatwave.tables.columns import ANGLE, FREQUENCY, LENGTH, read_table
+from coatwave.tables.blocks import read_blocks
+from coatwave.tables.headings import Vocabulary
+from coatwave.tables.phase_columns import VOCABULARY
+from tests.coatwave.tables.saving import saved, workbook
 
 CLEAN = "sample,frequency_hz,phase_deg\nTür,1.1,36.5\nB,1200,-0.25\n"
 EXPECTED = [("Tür", 1.1, 36.5), ("B", 1200, -0.25)]
@@ -16,34 +20,20 @@ CELLS = [["Sample", "Frequency [Hz]", "Phase (°)"], *map(list, EXPECTED)]
 
 
 def values(path):
-    table = read_table(path, ["sample", "frequency", "phase"])
-    sample, frequency, phase = map(table.require, ("sample", "frequency", "phase"))
     return [
         (
-            table.text(row, sample),
-            table.number(row, frequency, FREQUENCY),
-            round(math.degrees(table.number(row, phase, ANGLE)), 6),
+            row.text(block.require("sample").index),
+            block.number(row, block.require("frequency"), FREQUENCY),
+            round(math.degrees(block.number(row, block.require("phase"), ANGLE)), 6),
         )
-        for row in table.rows
+        for block in read_blocks(path, VOCABULARY)
+        for row in block.rows
     ]
 
 
-def saved(folder, content):
-    path = folder / "table.csv"
-    path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return path
-
-
-def workbook(folder, **contents):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for name, rows in contents.items():
-        sheet = book.create_sheet(name)
-        sheet.sheet_state = "hidden" if name == "hidden" else "visible"
-        for row in rows:
-            sheet.append(row)
-    book.save(folder / "table.xlsx")
-    return folder / "table.xlsx"
+def read_block(path, names):
+    (block,) = read_blocks(path, Vocabulary({name: [name] for name in names}))
+    return block
 
 
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -89,7 +79,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(tmp_path, form):
         (CLEAN.replace("_hz", " [rpm]"), "'rpm', which is not a known unit of frequency"),
         (CLEAN.replace("_hz", "_mhz"), "'mhz', which is not a known unit"),
         (CLEAN.replace("_hz", ""), "has no unit"),
-        (CLEAN.replace("\n", "\n,Hz,rad\n", 1), "'phase_deg' has 'rad' under it"),
+        (CLEAN.replace("\n", "\n,Hz,rad\n", 1), "'phase_deg' is also said to be in 'rad'"),
         (CLEAN.replace("sample", "Phase [rad],sample"), "could both be"),
         (CLEAN.replace("phase_deg", "x"), "line 1: there is no column 'phase'"),
         (CLEAN.splitlines()[0], "no rows"),
@@ -100,7 +90,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(tmp_path, form):
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, message):
-    with pytest.raises(ValueError, match=f"table.csv.*{message}"):
+    with pytest.raises(InputError, match=f"table.csv.*{message}"):
         values(saved(tmp_path, content))
 
 
@@ -116,18 +106,18 @@ def test_an_unmarked_code_page_is_pointed_out(tmp_path, caplog):
 @pytest.mark.parametrize("name", ["paint", "top coat (wet)", "A/B", "coat_m", "底漆", "=1+1", "2K"])
 @pytest.mark.parametrize("form", ["{}_um", "{} / µm", "{} [μm]", "{} (microns)"])
 def test_a_column_may_have_any_name(tmp_path, name, form):
-    table = read_table(saved(tmp_path, f"file;{form.format(name)}\na.nc;60,5\nb.nc;\n"), [name])
-    first, second = (table.number(row, table.require(name), LENGTH) for row in table.rows)
+    block = read_block(saved(tmp_path, f"file;{form.format(name)}\na.nc;60,5\nb.nc;\n"), [name])
+    first, second = (block.number(row, block.require(name), LENGTH) for row in block.rows)
     assert first == 60.5e-6
     assert math.isnan(second)
 
 
 def test_the_end_of_a_name_is_not_taken_for_its_unit(tmp_path):
-    table = read_table(saved(tmp_path, "coat_m,A+,A-\n60,1 mm,2 mil\n"), ["coat_m", "A+", "A-"])
-    lengths = [table.number(table.rows[0], table.require(name), LENGTH) for name in ("A+", "A-")]
+    block = read_block(saved(tmp_path, "coat_m,A+,A-\n60,1 mm,2 mil\n"), ["coat_m", "A+", "A-"])
+    lengths = [block.number(block.rows[0], block.require(name), LENGTH) for name in ("A+", "A-")]
     assert lengths == [1e-3, 50.8e-6]
-    with pytest.raises(ValueError, match="has no unit"):
-        table.number(table.rows[0], table.require("coat_m"), LENGTH)
+    with pytest.raises(InputError, match="has no unit"):
+        block.number(block.rows[0], block.require("coat_m"), LENGTH)
 
 
 def test_a_workbook_is_searched_for_the_sheet_with_the_table(tmp_path):
@@ -135,8 +125,6 @@ def test_a_workbook_is_searched_for_the_sheet_with_the_table(tmp_path):
     assert (
         values(workbook(tmp_path, notes=[["phase", "ok"]], data=titled, hidden=CELLS)) == EXPECTED
     )
-    with pytest.raises(ValueError, match="'one' and 'two' both"):
-        values(workbook(tmp_path, one=CELLS, two=CELLS))
 
 
 def test_a_workbooks_numbers_are_never_ambiguous(tmp_path):
@@ -145,7 +133,7 @@ def test_a_workbooks_numbers_are_never_ambiguous(tmp_path):
 
 @pytest.mark.parametrize(("cell", "remedy"), [("=1+1", "save it"), (date(2024, 1, 1), "Correct")])
 def test_a_date_or_an_uncalculated_formula_is_no_number(tmp_path, cell, remedy):
-    with pytest.raises(ValueError, match=f"sheet 'data', line 2.*not a number.*{remedy}"):
+    with pytest.raises(InputError, match=f"sheet 'data', line 2.*not a number.*{remedy}"):
         values(workbook(tmp_path, data=[CELLS[0], ["A", 1, cell]]))
 
 
@@ -153,12 +141,12 @@ def test_sizes_are_limited(tmp_path, monkeypatch):
     path = workbook(tmp_path, data=CELLS)
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("xl/padding.xml", bytes(sheets.MOST_UNPACKED_BYTES))
-    with pytest.raises(ValueError, match="unpacks to more than 40 MB"):
+    with pytest.raises(InputError, match="unpacks to more than 40 MB"):
         values(path)
-    with pytest.raises(ValueError, match="larger than 10 MB"):
+    with pytest.raises(InputError, match="larger than 10 MB"):
         values(saved(tmp_path, bytes(sheets.MOST_BYTES + 1)))
     monkeypatch.setattr(sheets, "MOST_ROWS", 300)
-    with pytest.raises(ValueError, match="more than 300 rows"):
+    with pytest.raises(InputError, match="more than 300 rows"):
         values(saved(tmp_path, CLEAN + "A,1,1\n" * 300))
 
 
