@@ -11,7 +11,14 @@ from acquisition.devices import (
     Timing,
     Waveform,
 )
-from acquisition.errors import DeviceError, DeviceLost, Overheated, SettingRefused, SourceMayBeOn
+from acquisition.errors import (
+    DeviceError,
+    DeviceLost,
+    Overheated,
+    SettingRefused,
+    SourceMayBeOn,
+    TriggersLost,
+)
 from acquisition.station import Station
 
 __all__ = [
@@ -32,5 +39,6 @@ __all__ = [
     "Station",
     "Step",
     "Timing",
+    "TriggersLost",
     "Waveform",
 ]

@@ -1,23 +1,28 @@
 """One frequency: light on, frames with their times since switch-on, light off."""
 
+import logging
 import math
 import threading
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from _coatwave_errors import InputError
+from acquisition.arming import Arming
 from acquisition.buffering import ReadAhead
 from acquisition.devices import Frame, Modulation, Timing, Waveform
-from acquisition.errors import DeviceError, DeviceLost
+from acquisition.errors import DeviceError, DeviceLost, TriggersLost
 from acquisition.interrupts import signals_deferred
+from acquisition.light import Light
+from acquisition.plausibility import require_sound_frame
+from acquisition.pulses import LATE_FRAME, DarkTrains
+from acquisition.temperature import require_cool
 from acquisition.timeline import Timeline
 
-if TYPE_CHECKING:
-    from acquisition.station import Station
+log = logging.getLogger("coatwave")
 
 BUFFER_BYTES = 1 << 30  # frames that may wait for a slow reader before some are dropped
 BLOCK_FRAMES = 32
@@ -27,6 +32,7 @@ PATCH_MARGIN = 0.5  # s that a burst started by the PC may be early or late
 MOST_MISSING = 0.1  # share of a window's frames
 BLIND_SECONDS = 5.0  # longer than any shutter correction; the temperature goes unwatched
 LONGEST_FREEZE = 0.15  # s; longer is a shutter correction, which leaves a step behind
+LONG_BURST = 20.0  # s; a reader may use its frames before its last pulse has been counted
 
 
 @dataclass(frozen=True)
@@ -76,39 +82,48 @@ class FrameCounts:
 class Burst:
     """Enter it to switch the light on, iterate for blocks of frames, leave it to switch off."""
 
-    def __init__(self, station: "Station", step: Step) -> None:
-        self._station = station
-        self._step = step
-        self._camera = station.camera
+    def __init__(
+        self, light: Light, arming: Arming, step: Step, max_temperature: float | None
+    ) -> None:
+        self._light, self._arming, self._max_temperature = light, arming, max_temperature
+        self._camera, self._timing = arming.camera, arming.timing
         self._cancelled = threading.Event()
         self._reader: ReadAhead[tuple[np.ndarray, float]] | None = None
         self._frames: Iterable[tuple[np.ndarray, float]] = ()
+        self._first_number = 0  # the camera's, for the frame at switch-on
         self.counts = FrameCounts()
         self.span = (step.settling, step.settling + step.duration)  # s from switch-on
-        self.modulation = station.prepare(self._request())  # as read back
-        self.frame_rate = self.modulation.frame_rate or self._camera.info.frame_rate
-        self._timeline = Timeline(station.timing, self.frame_rate, step.settling)
+        self._request = self._modulation_for(step)
+        self.modulation = light.prepare(self._request)  # as read back
+        clock_rate = self.modulation.frame_rate if self._timing is Timing.CLOCK else None
+        self.frame_rate = clock_rate or self._camera.info.frame_rate
+        self._timeline = Timeline(self._timing, self.frame_rate, step.settling)
 
     @property
     def start_std(self) -> float:
         """Uncertainty in seconds of the times' common origin."""
         return self._timeline.origin_std
 
-    def _request(self) -> Modulation:
-        step, station, info = self._step, self._station, self._camera.info
+    def _modulation_for(self, step: Step) -> Modulation:
         if not 0 < step.power <= 1:
             raise InputError(f"power must be above 0 and at most 1, not {step.power}")
-        low, top = station.limits.off_level, station.limits.max_level
-        margin = PATCH_MARGIN if station.timing is Timing.PATCH else 0.0
+        if not (0 < step.frequency < math.inf and 0 <= self.span[0] < self.span[1] < math.inf):
+            raise InputError(f"a burst needs a finite frequency and duration above 0, not {step}")
+        rate = self._camera.info.frame_rate
+        low, top = self._light.limits.off_level, self._light.limits.max_level
+        margin = PATCH_MARGIN if self._timing is Timing.PATCH else 0.0
         # The burst outlasts the window, also on a camera whose clock is slow or that loses frames.
-        seconds = 1.001 * self.span[1] + margin + 8 / info.frame_rate
+        seconds = 1.001 * self.span[1] + margin + 8 / rate
+        clocked = self._timing is Timing.CLOCK
+        counted = clocked and self._light.source.counts_frames
         return Modulation(
             frequency=step.frequency,
             waveform=step.waveform,
             low=low,
             high=min(top, low + step.power * (top - low)),
             cycles=math.ceil(seconds * step.frequency),
-            frame_rate=info.frame_rate if station.timing is Timing.CLOCK else None,
+            frame_rate=rate if clocked else None,
+            frames=math.ceil(self.span[1] * rate) + 2 if counted else None,
         )
 
     def __enter__(self) -> Self:
@@ -127,68 +142,129 @@ class Burst:
         with signals_deferred():
             self._cancelled.set()
             try:
-                self._station.off()
+                self._light.off()
             finally:
                 if self._reader is not None:
                     self._reader.join()
-                self._station.stop_camera()
+                self._arming.stop()
 
     def cancel(self) -> None:
         """End the burst early. May be called from any thread."""
         self._cancelled.set()
-        self._station.off()
+        self._light.off()
 
     def _switch_on(self) -> None:
-        if self._station.timing is Timing.CAMERA_SYNC:
-            self._station.fire()
-            self._camera.start()
+        if self._timing is Timing.CAMERA_SYNC:
+            self._fire()
+            self._arming.start()
             return
-        self._camera.start()
-        if self._station.timing is not Timing.PATCH:
-            if self._camera.read(min(2 / self.frame_rate, 0.1)) is not None:
-                raise DeviceError(
-                    f"{self._camera.identity}: sent a frame before it was triggered, so its frames "
-                    "do not mark the phase of the light. Check its trigger settings and cable."
-                )
-        elif (dark := self._read(first=True)) is not None:
-            self._station.check_temperature(dark.pixels)
-            self._timeline.switched_on_after(dark)
-        if not self._cancelled.is_set():
-            self._station.fire()
+        if self._timing is Timing.PATCH:
+            self._arming.start()
+            if (dark := self._first_frame()) is not None:
+                self._check_temperature(dark)
+                self._timeline.switched_on_after(dark)
+        else:
+            self._arming.arm(self.frame_rate, self._cancelled)
+            if self._request.frames and (self.span[1] > LONG_BURST or self._arming.missed_triggers):
+                self._first_number = self._dark_trains().until_answered()
+        self._fire()
 
-    def _read(self, *, first: bool) -> Frame | None:
-        """The next frame, or None once the burst is cancelled."""
-        patience = SILENCE_SECONDS + 3 / self.frame_rate
-        deadline = time.monotonic() + patience
+    def _fire(self) -> None:
+        self._light.fire(self._request, self._cancelled)
+
+    def _dark_trains(self) -> DarkTrains:
+        return DarkTrains(self._light, self._camera, self._request, self._cancelled)
+
+    def _check_temperature(self, frame: Frame) -> None:
+        if self._max_temperature is not None:
+            require_cool(self._camera, frame.pixels, self._max_temperature)
+
+    def _read(self, patience: float) -> Frame | None:
+        """The next frame, or None after so many seconds or once the burst is cancelled."""
+        deadline = time.monotonic() + patience + 3 / self.frame_rate
         while not self._cancelled.is_set():
+            late = time.monotonic() > deadline  # beforehand: a PC that stalls must look again
             if (frame := self._camera.read(0.1)) is not None:
-                return frame
-            if time.monotonic() > deadline:
-                triggered = first and self._station.timing in (Timing.TRIGGER, Timing.CLOCK)
-                raise DeviceLost(
-                    f"{self._camera.identity}: no frame for {patience:.0f} s. Check "
-                    + ("the trigger cable from the generator." if triggered else "cable and power.")
-                )
+                require_sound_frame(self._camera, frame)
+                return replace(frame, number=frame.number - self._first_number)
+            if late:
+                break
         return None
+
+    def _first_frame(self) -> Frame | None:
+        if not self._timing.triggers_camera:  # it may take seconds to begin
+            return self._expect(2 * SILENCE_SECONDS, "Check cable and power.")
+        # Only a camera that has been waiting for a while can be known to be past its deafness.
+        if self._camera.starts_ahead and (self._first_number or not self._arming.missed_triggers):
+            if (frame := self._read(SILENCE_SECONDS)) is not None or self._cancelled.is_set():
+                return frame
+            self._light.confirm(now=True)
+            self._light.off()
+            log.warning("%s: ignored its trigger. Trying once more, later.", self._camera.identity)
+            self._arming.missed_triggers, self._first_number = True, 0
+            self._arming.stop()
+            self._arming.arm(self.frame_rate, self._cancelled)
+            self._fire()
+        return self._expect(SILENCE_SECONDS, "Check the trigger cable from the generator.")
+
+    def _expect(self, patience: float, remedy: str) -> Frame | None:
+        if (frame := self._read(patience)) is None and not self._cancelled.is_set():
+            raise DeviceLost(f"{self._camera.identity}: no frame for {patience:.0f} s. {remedy}")
+        return frame
+
+    def _arrivals(self) -> Iterator[Frame]:
+        """Each frame, to be placed before the next is asked for. A counted clock ends them."""
+        frame, pulses = self._first_frame(), self._request.frames
+        while frame is not None:
+            yield frame
+            if pulses is None:
+                frame = self._expect(SILENCE_SECONDS, "Check cable and power.")
+                continue
+            if (missing := pulses - 1 - self._timeline.pulse) <= 0:
+                return
+            last = frame
+            frame = self._read(min(SILENCE_SECONDS, LATE_FRAME + missing / self.frame_rate))
+            if frame is None and not self._cancelled.is_set():
+                self._account_for(missing, last.number + self._first_number)
+            elif frame is not None and 0 < (frame.time - last.time) * self.frame_rate < 0.5:
+                raise TriggersLost(
+                    f"{self._camera.identity}: took a frame between two trigger pulses, so its "
+                    "frames would slip against the light. Shield or terminate the trigger cable."
+                )
+
+    def _account_for(self, missing: int, last_number: int) -> None:
+        """The frames ended short of the clock's count. Were the last lost, or the first ignored?"""
+        self._light.confirm(now=True)
+        self._light.off()
+        if self._dark_trains().lost_after(last_number) != missing and not self._cancelled.is_set():
+            self._arming.missed_triggers = True
+            raise TriggersLost(
+                f"{self._camera.identity}: missed {missing} of {self._request.frames} trigger "
+                "pulses, so its frames would slip against the light. Check the trigger cable, "
+                "lower `frame_rate`, or give it a longer `arming_time`."
+            )
 
     def _capture(self) -> Iterator[tuple[np.ndarray, float]]:
         """Frames inside the window. The light goes off here, however far the reader lags."""
         info = self._camera.info
-        # Timestamps that stand still must not keep a source on that has no finite bursts.
-        deadline = math.inf if info.waits else time.monotonic() + 1.5 * self.span[1] + 10
-        previous, changed, checked = None, 0.0, -math.inf
+        previous, changed, checked, deadline = None, 0.0, -math.inf, math.inf
         try:
-            while (frame := self._read(first=previous is None)) is not None:
+            for frame in self._arrivals():
                 now = self._timeline.place(frame) + info.exposure / 2
                 if now >= self.span[1]:
+                    if self._request.frames:
+                        continue  # to the last pulse
                     break
+                if previous is None and not info.waits:
+                    # Timestamps that stand still must not keep on a source without finite bursts.
+                    deadline = time.monotonic() + 1.5 * self.span[1] + 10
                 if time.monotonic() > deadline:
                     raise DeviceError(
                         f"{self._camera.identity}: its timestamps advance too slowly. "
                         "Run `coatwave check` on the rig."
                     )
                 if now - checked >= 0.05:
-                    self._station.check_temperature(frame.pixels)
+                    self._check_temperature(frame)
                     checked = now
                 repeated = previous is not None and same_image(previous, frame.pixels)
                 previous = frame.pixels
@@ -208,7 +284,7 @@ class Burst:
                     yield frame.pixels, now
         finally:
             if not self._cancelled.is_set():  # whoever cancels also switches off
-                self._station.off()
+                self._light.off()
 
     def __iter__(self) -> Iterator[Block]:
         frames: list[np.ndarray] = []
@@ -217,7 +293,7 @@ class Burst:
             frames.append(pixels)
             times.append(now)
             if len(times) == BLOCK_FRAMES or now - times[0] >= BLOCK_SECONDS:
-                self._station.confirm()
+                self._light.confirm()
                 yield self._block(frames, times, now)
                 frames, times = [], []
         if times:

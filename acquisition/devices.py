@@ -1,7 +1,8 @@
 """The two devices of a rig. Drivers, simulators and users' own classes all derive from these."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Literal, Self
@@ -18,6 +19,10 @@ class Timing(StrEnum):
     CLOCK = "clock"  # the generator triggers every frame, the first at the start of the burst
     CAMERA_SYNC = "camera-sync"  # the camera's first frame starts the burst
     PATCH = "patch"  # no cable: a patch in view shows the phase of the light
+
+    @property
+    def triggers_camera(self) -> bool:
+        return self in (Timing.TRIGGER, Timing.CLOCK)
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ class Modulation:
     high: float  # V at the source's input
     cycles: int
     frame_rate: float | None = None  # Hz, of the frame triggers; with Timing.CLOCK only
+    frames: int | None = None  # how many such triggers; None for enough to cover the burst
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,7 @@ class Device(ABC):
     """Making a device touches no hardware; `connect` does."""
 
     identity: str = "unnamed device"  # vendor, model and serial number, once connected
+    lock_name: str | None = None  # names the hardware, so that one program at a time has it
 
     @abstractmethod
     def connect(self, timing: Timing) -> None:
@@ -98,6 +105,7 @@ class Camera(Device):
     info: CameraInfo  # set by `connect`
     incomplete_frames: int = 0  # arrived damaged since `start`; each is also a gap in numbers
     has_timestamps: bool = True  # False once times had to be made from frame numbers
+    starts_ahead: bool = False  # True where it may be started long before its trigger comes
 
     @abstractmethod
     def start(self) -> None:
@@ -114,6 +122,21 @@ class Camera(Device):
     def confirm(self) -> None:
         """Raise `DeviceError` if the camera is gone. Polled while it does not stream."""
 
+    def ready(self) -> bool:
+        """False after `start` for as long as it may ignore a trigger."""
+        return True
+
+    @contextmanager
+    def running_free(self, timing: Timing) -> Iterator[None]:
+        """Leave the timing that it was connected for, and return to it. It is stopped at both."""
+        self.close()
+        self.connect(Timing.PATCH)
+        try:
+            yield
+        finally:
+            self.close()
+            self.connect(timing)
+
 
 class Source(Device):
     """A generator and the light that it drives. `connect` turns the output off first.
@@ -122,6 +145,7 @@ class Source(Device):
     """
 
     finite_bursts: bool = True  # False where the light stays on if the process is killed
+    counts_frames: bool = False  # True where it obeys `Modulation.frames`, and has `start_clock`
 
     @abstractmethod
     def prepare(self, modulation: Modulation) -> Modulation:
@@ -137,3 +161,10 @@ class Source(Device):
 
     def confirm(self) -> None:
         """Raise `DeviceError` unless the burst can still be running. Polled while it should."""
+
+    def start_clock(self) -> None:
+        """Like `start`, but give only the frame triggers, and leave the light's output off."""
+        raise NotImplementedError
+
+    def keep_ready(self) -> None:
+        """Do in the dark whatever makes the last burst quick to prepare again. Polled at rest."""

@@ -9,6 +9,17 @@ class DeviceLost(DeviceError):
     """A device that was connected has stopped answering or sending frames."""
 
 
+class DeviceInUse(DeviceError):
+    """Another program holds the device, and nothing on it was changed."""
+
+
+class TriggersLost(DeviceError):
+    """The camera missed triggers or took stray ones, so the frames of this burst have wrong times.
+
+    The station waits longer from then on, so the same burst is worth repeating.
+    """
+
+
 class SettingRefused(DeviceError):
     """A device lacks a setting, or read back another value than was written."""
 

@@ -1,30 +1,33 @@
 """A camera and a source, connected together, under the rig's safety rules."""
 
 import logging
-import threading
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Self
 
-import numpy as np
-
 from _coatwave_errors import InputError
+from acquisition.arming import Arming
 from acquisition.burst import Burst, Step
-from acquisition.devices import Camera, Modulation, Source, SourceLimits, Timing
-from acquisition.errors import DeviceError, SettingRefused, SourceMayBeOn
+from acquisition.claims import claim
+from acquisition.devices import Camera, Device, Frame, Source, SourceLimits, Timing
+from acquisition.errors import DeviceError, DeviceInUse, SourceMayBeOn
 from acquisition.interrupts import signals_deferred, signals_interrupt
-from acquisition.temperature import require_cool, require_watchable
+from acquisition.light import Light
+from acquisition.live import newest_frames
+from acquisition.plausibility import require_sound_info
+from acquisition.temperature import require_watchable
+from acquisition.windows import awake_and_guarded
 
 log = logging.getLogger("coatwave")
 
 CONFIRM_SECONDS = 1.0
-LEVEL_TOLERANCE = 1e-6  # V; the rounding of a readback
 
 
 class Station:
     """Entering connects both devices with the source off. Leaving turns it off again.
 
-    Every call to the source goes through here, one at a time, whichever thread makes it.
+    Use it from one thread at a time. Only `off` and `Burst.cancel` may be called from any.
     """
 
     def __init__(
@@ -39,19 +42,25 @@ class Station:
     ) -> None:
         self.camera = camera
         self.limits = limits
-        self.timing = timing
-        self._source = source
+        self.timing = Timing(timing)
+        self._light = Light(source, limits)
+        self._arming = Arming(camera, self.timing)
         self._armed = armed
         self._max_temperature = max_temperature
-        self._lock = threading.RLock()
         self._exits = ExitStack()
         self._confirmed = 0.0
-        self._off_failed = False
-        self.lit = False  # True from firing until "off" has been read back
+        self._live = False
+
+    @property
+    def lit(self) -> bool:
+        """True from firing until "off" has been read back."""
+        return self._light.lit
 
     def __enter__(self) -> Self:
         with ExitStack() as exits:
             exits.enter_context(signals_interrupt())
+            exits.enter_context(claimed(self._light.source, self.camera))
+            exits.enter_context(awake_and_guarded(self._light.bar))
             exits.callback(self._close)
             self._connect()
             self._exits = exits.pop_all()
@@ -61,98 +70,93 @@ class Station:
         self._exits.close()
 
     def _connect(self) -> None:
-        faults: list[DeviceError] = []
-        for device in (self._source, self.camera):  # the source first, which turns it off
+        source, faults = self._light.source, []
+        for device in (source, self.camera):  # the source first, which turns it off
             try:
                 device.connect(self.timing)
-                if device is self.camera and self._max_temperature is not None:
-                    require_watchable(self.camera, self._max_temperature)
+                if device is self.camera:
+                    require_sound_info(self.camera)
+                    if self._max_temperature is not None:
+                        require_watchable(self.camera, self._max_temperature)
             except DeviceError as fault:
                 faults.append(fault)
+                if isinstance(fault, DeviceInUse):
+                    break  # the other device is that program's too
         if len(faults) == 1:
             raise faults[0]
         if faults:
             kind = SourceMayBeOn if isinstance(faults[0], SourceMayBeOn) else DeviceError
             raise kind("\n".join(map(str, faults)))
-        if not self._source.finite_bursts:
+        if not source.finite_bursts:
             log.warning(
                 "%s runs without finite bursts: if this program is killed, the source stays on.",
-                self._source.identity,
+                source.identity,
             )
 
     def _close(self) -> None:
-        with signals_deferred(), self._lock, ExitStack() as exits:
+        with signals_deferred(), ExitStack() as exits:
             exits.callback(self.camera.close)
-            exits.callback(self._source.close)
-            if not self._off_failed:  # else closing the source makes the last attempt
-                self.off()
+            exits.callback(self._arming.stop)
+            self._light.close()
 
     def burst(self, step: Step) -> Burst:
-        """Set the generator up for one frequency. The light comes on when the burst is entered."""
+        """Get both devices ready for one frequency. The light comes on when the burst is entered.
+
+        Call it ahead and drop the result, and the same step is quick when its time comes: the
+        generator is then only read back, and the camera already waits for its trigger.
+        """
         if not self._armed:
             raise InputError("the laser is not armed")
-        return Burst(self, step)
-
-    def prepare(self, request: Modulation) -> Modulation:
-        """The limits are checked here too, because the source may be a user's own class."""
-        with self._lock:
-            actual = self._source.prepare(request)
-        limits = self.limits
-        if max(actual.high - limits.max_level, actual.low - limits.off_level) > LEVEL_TOLERANCE:
-            raise SettingRefused(
-                f"{self._source.identity}: set {actual.low:g} V to {actual.high:g} V, outside the "
-                f"rig's {limits.off_level:g} V to {limits.max_level:g} V. The output stayed off."
-            )
-        return actual
-
-    def fire(self) -> None:
-        with self._lock:
-            self.lit = True
-            self._source.start()
-            self._confirmed = time.monotonic()
-
-    def confirm(self) -> None:
-        """Notice a lost generator during a burst. Cheap enough to call for every block."""
-        if time.monotonic() - self._confirmed >= CONFIRM_SECONDS:
-            with self._lock:
-                if self.lit:
-                    self._source.confirm()
-                self._confirmed = time.monotonic()
+        if self._live:
+            raise RuntimeError("leave `live` before a burst")
+        burst = Burst(self._light, self._arming, step, self._max_temperature)
+        self._arming.start_ahead()
+        return burst
 
     def rest(self) -> None:
-        """Between bursts, see that both devices answer and that nobody has turned the source on."""
-        if time.monotonic() - self._confirmed >= CONFIRM_SECONDS:
-            self.lit = True  # until it has been read back as off
-            self.off()
-            self.camera.confirm()
-            self._confirmed = time.monotonic()
+        """Call often between bursts. It keeps both devices ready for the last step again, and
+        sees that they answer and that nobody has turned the source on."""
+        self._watch()
+        self._light.keep_ready()
+        if self._armed and not self._live:
+            self._arming.start_ahead()
+
+    @contextmanager
+    def live(self) -> Iterator[Iterator[Frame]]:
+        """A live image with the source off, in any timing mode and with a laser unarmed.
+
+            with station.live() as frames:
+                show(next(frames).pixels)
+
+        Each `next` gives the newest frame and skips older ones, so take them at any pace.
+        Leaving puts the camera back into the rig's timing, ready for `burst`.
+        """
+        self._light.make_sure_off()
+        self._arming.stop()
+        with ExitStack() as exits:
+            if self.timing is not Timing.PATCH:
+                exits.enter_context(self.camera.running_free(self.timing))
+            exits.callback(setattr, self, "_live", False)
+            exits.callback(self._arming.stop)
+            self._live = True
+            self._arming.start()
+            yield newest_frames(self.camera, self._watch)
 
     def off(self) -> None:
         """Turn the source off, or raise `SourceMayBeOn`."""
-        with signals_deferred(), self._lock:
-            if not self.lit:
-                return
-            try:
-                self._source.off()
-            except Exception as error:
-                # Said at once, because further attempts follow before the error is seen.
-                log.error("THE SOURCE MAY STILL BE ON. Switch it off by hand.")
-                self._off_failed = True
-                if isinstance(error, SourceMayBeOn):
-                    raise
-                raise SourceMayBeOn(
-                    f"{self._source.identity}: could not be turned off ({error}). "
-                    "Switch the source off by hand."
-                ) from error
-            self.lit = self._off_failed = False
+        self._light.off()
 
-    def stop_camera(self) -> None:
-        """A camera that fails to stop must not hide the fault that ended the burst."""
-        try:
-            self.camera.stop()
-        except DeviceError as error:
-            log.warning("%s", error)
+    def _watch(self) -> None:
+        if time.monotonic() - self._confirmed >= CONFIRM_SECONDS:
+            self._light.make_sure_off()
+            self.camera.confirm()
+            self._confirmed = time.monotonic()
 
-    def check_temperature(self, pixels: np.ndarray) -> None:
-        if self._max_temperature is not None:
-            require_cool(self.camera, pixels, self._max_temperature)
+
+@contextmanager
+def claimed(*devices: Device) -> Iterator[None]:
+    """Hold those that have a `lock_name`. Our own drivers claim theirs as they connect."""
+    with ExitStack() as claims:
+        for name in dict.fromkeys(device.lock_name for device in devices if device.lock_name):
+            claims.enter_context(claim(f"own {name}", f"The device {name}"))
+        yield

@@ -16,7 +16,7 @@ class Timeline:
         self._early: list[tuple[int, float]] | None = []
         self._origin: float | None = None  # switch-on, on the camera's clock
         self._last: tuple[int, float] | None = None
-        self._pulse = 0
+        self.pulse = -1  # of the generator's clock, that took the last frame
         self.origin_std = 0.0  # s; how well a wired start is known from jittery timestamps
 
     def switched_on_after(self, frame: Frame) -> None:
@@ -34,11 +34,11 @@ class Timeline:
         if self._timing is Timing.CLOCK:
             # A camera that misses a trigger leaves a gap in its timestamps, not in its numbers.
             if last is None:
-                self._pulse = frame.number
+                self.pulse = frame.number
             else:
                 by_time = round((frame.time - last[1]) * self._frame_rate)
-                self._pulse += max(frame.number - last[0], by_time)
-            return self._pulse / self._frame_rate
+                self.pulse += max(frame.number - last[0], by_time)
+            return self.pulse / self._frame_rate
         if self._origin is None:
             self._origin = frame.time - frame.number / self._frame_rate
         if self._timing is not Timing.PATCH and self._early is not None:

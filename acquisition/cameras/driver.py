@@ -15,14 +15,15 @@ from _coatwave_errors import InputError
 from acquisition.cameras import settings, wiring
 from acquisition.cameras.link import Image, Link
 from acquisition.cameras.nodes import Nodes
-from acquisition.cameras.profiles import PIXEL_BITS, PROFILES, Profile, Value, recognise
+from acquisition.cameras.profiles import PIXEL_BITS, PROFILES, Profile, Value, fitted, recognise
+from acquisition.cameras.rates import RATE_TOLERANCE, find_rate
 from acquisition.cameras.stream import Arrival, Stream, seconds_between
 from acquisition.devices import Camera, CameraInfo, Frame, Timing
 from acquisition.errors import DeviceError, SettingRefused
 
 log = logging.getLogger("coatwave")
 
-RATE_TOLERANCE = 0.02  # between the rate that a camera claims and the one measured
+SLOW_START = 0.3  # s to a first frame; a camera that takes longer is busy with itself meanwhile
 # The user's nodes for these come after the timing mode's own, which they refine.
 _WIRING_NODES = ("Trigger", "Line")
 
@@ -37,7 +38,10 @@ class GenICamCamera(Camera):
     frame_rate: in Hz. exposure: in seconds.
     line: the camera's name for the line that carries the trigger or the sync.
     nodes: further node values, set in order.
+    arming_time: seconds after a start for which it may ignore triggers; by default the profile's.
     """
+
+    starts_ahead = True
 
     def __init__(
         self,
@@ -50,6 +54,7 @@ class GenICamCamera(Camera):
         exposure: float | None = None,
         line: str | None = None,
         nodes: Mapping[str, Value] | None = None,
+        arming_time: float | None = None,
     ) -> None:
         if profile is not None and profile not in PROFILES:
             raise InputError(f"No camera profile {profile!r}. Use one of {', '.join(PROFILES)}.")
@@ -63,6 +68,7 @@ class GenICamCamera(Camera):
         self._frame_rate = frame_rate
         self._exposure = exposure
         self._line = line
+        self._arming_time = arming_time
         self._nodes = {
             name: settings.checked_value(name, value) for name, value in (nodes or {}).items()
         }
@@ -76,8 +82,7 @@ class GenICamCamera(Camera):
         link = self._link
         link.open(self._producer, self._serial)
         self.identity = f"{link.vendor} {link.model}, serial {link.serial}"
-        name = self._profile_name
-        self._profile = PROFILES[name] if name else recognise(link.vendor, link.model)
+        self._profile = self._choose_profile(link)
         self._stream = stream = Stream(link, self._profile)
         self._faults: list[DeviceError] = []
         self._settings: dict[str, Value] = {"profile": self._profile.name}
@@ -89,17 +94,52 @@ class GenICamCamera(Camera):
                 self._survey(stream, link.nodes, self._profile)
         with self._noting_faults():
             stream.stop()
-            self._settings |= wiring.wire(link.nodes, self._profile, timing, self._line)
-        self._set_user_nodes(wiring_nodes=True)
-        if not self._faults and timing in (Timing.TRIGGER, Timing.CLOCK):
+        self._wire()
+        if not self._faults and timing.triggers_camera:
             _check_waiting(stream.untriggered())
+        self._raise_faults()
+        self.info = self._describe(stream, link.nodes, self._profile)
+        self._connected = True
+
+    def _raise_faults(self) -> None:
         if self._faults:
-            link.ping()  # a camera that went away is one fault, not one for each setting
+            self._link.ping()  # a camera that went away is one fault, not one for each setting
             kinds = {type(fault) for fault in self._faults}
             kind = kinds.pop() if len(kinds) == 1 else DeviceError
             raise kind("\n".join(dict.fromkeys(str(fault) for fault in self._faults)))
-        self.info = self._describe(stream, link.nodes, self._profile)
-        self._connected = True
+
+    def _choose_profile(self, link: Link) -> Profile:
+        # FLIR's science cameras all call themselves "Xsc Series", and have the product in a node.
+        model = f"{link.model} {link.nodes.get('CameraModel') or ''}"
+        name = self._profile_name
+        profile = PROFILES[name] if name else recognise(link.vendor, model)
+        preset = None
+        if node := profile.preset_node:
+            preset = self._nodes.get(node, link.nodes.get(node))
+        return fitted(profile, model, preset)
+
+    def _wire(self) -> None:
+        nodes = self._link.nodes
+        self._unwired = nodes.mark
+        with self._noting_faults():
+            self._settings |= wiring.wire(nodes, self._profile, self._timing, self._line)
+        self._set_user_nodes(wiring_nodes=True)
+
+    @contextmanager
+    def running_free(self, timing: Timing) -> Iterator[None]:
+        """Undoes only the wiring, which keeps the correction and all that the trials showed."""
+        assert self._stream is not None
+        if failed := self._link.nodes.restore(self._unwired):
+            raise SettingRefused(f"The camera did not go back to {', '.join(failed)}. Restart it.")
+        self._timing = Timing.PATCH
+        try:
+            yield
+        finally:
+            self._timing, self._connected = timing, False  # until it is wired again
+            self._stream.find_last_id()
+            self._wire()
+            self._raise_faults()
+            self._connected = True
 
     def start(self) -> None:
         if not self._connected or self._stream is None:
@@ -107,6 +147,20 @@ class GenICamCamera(Camera):
         self.incomplete_frames = 0
         self._previous: Image | None = None
         self._stream.start()
+        self._started, self._was_busy = time.monotonic(), False
+
+    def ready(self) -> bool:
+        assert self._stream is not None
+        profile, lag = self._profile, self._stream.start_lag - 2 * self._stream.period
+        if profile.busy_node and self._link.nodes.get(profile.busy_node) not in (None, 0, "False"):
+            self._was_busy = True
+            return False
+        wait = self._arming_time
+        if wait is None:  # the node may not be set yet just after a start, so it must be seen
+            wait = (
+                0.0 if self._was_busy else max(profile.arming_time, 1.2 * lag * (lag > SLOW_START))
+            )
+        return time.monotonic() - self._started >= wait
 
     def read(self, timeout: float) -> Frame | None:
         stream = self._stream
@@ -225,7 +279,8 @@ class GenICamCamera(Camera):
             nodes.execute(profile.correction)
         arrivals = stream.survey(8 if claimed else 32, 1.0, corrects)
         self._origin, self._scale = arrivals[0].image, stream.scale
-        self._rate = rate = self._find_rate(stream, claimed, _stamped_rate(arrivals))
+        rate, self.has_timestamps = find_rate(stream, arrivals, claimed, self._timing)
+        self._rate = rate
         stream.period = 1 / rate
         if self._timing is not Timing.PATCH and not stream.numbering.known:
             raise DeviceError(
@@ -241,35 +296,12 @@ class GenICamCamera(Camera):
         if claimed and rate != claimed:
             log.warning("The camera claims %.4g Hz, but runs at %.4g Hz.", claimed, rate)
 
-    def _find_rate(self, stream: Stream, claimed: float | None, stamped: float | None) -> float:
-        """The frame rate to go by. Also settles whether the timestamps can be trusted."""
-        if claimed and stamped:
-            if math.isclose(stamped, claimed, rel_tol=RATE_TOLERANCE):
-                stamped = claimed
-            else:
-                # Either the claim or the length of a tick is wrong. The PC can tell which.
-                timed = stream.rate_by_pc()
-                if abs(math.log(claimed / timed)) < abs(math.log(stamped / timed)):
-                    stamped = None
-        self.has_timestamps = stamped is not None
-        if stamped:
-            return float(stamped)
-        if not claimed and self._timing in (Timing.TRIGGER, Timing.CAMERA_SYNC):
-            raise DeviceError(
-                "The camera tells neither its frame rate nor the times of its frames, which "
-                f"{self._timing} timing needs. Use clock or patch timing."
-            )
-        rate = float(claimed or stream.rate_by_pc())
-        log.warning(
-            "The camera gives no usable timestamps. Frames are timed from their numbers, "
-            "at %.6g Hz.",
-            rate,
-        )
-        return rate
-
     def _describe(self, stream: Stream, nodes: Nodes, profile: Profile) -> CameraInfo:
         for name in (*(setting.node for setting in profile.settings), *profile.recorded):
             if (value := nodes.get(name)) is not None:
+                self._settings[name] = value
+        for name, neutral in settings.NEUTRAL.items():
+            if (value := nodes.get(name)) not in (None, neutral):
                 self._settings[name] = value
         kelvin = stream.scale if self._settings.get("CalibrationMode") == "RT" else None
         for state, scale in profile.kelvin:
@@ -294,13 +326,6 @@ class GenICamCamera(Camera):
                 "The camera's clock jumped back. Turn off its time synchronisation (NTP, PTP)."
             )
         return seconds_between(self._origin, arrival.image)
-
-
-def _stamped_rate(arrivals: list[Arrival]) -> float | None:
-    steps = [seconds_between(a.image, b.image) for a, b in pairwise(arrivals)]
-    if min(steps) < 0 or not any(steps):
-        return None
-    return round((arrivals[-1].number - arrivals[0].number) / sum(steps), 6)
 
 
 def _check_waiting(arrivals: list[Arrival]) -> None:

@@ -4,7 +4,7 @@ import logging
 import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from acquisition.cameras.nodes import Nodes, reason, translated
-from acquisition.cameras.profiles import PIXEL_BITS
+from acquisition.cameras.profiles import PIXEL_BITS, SPARE_ROWS
+from acquisition.claims import claim
 from acquisition.errors import DeviceError, DeviceLost
 
 SEARCH_PATH = "GENICAM_GENTL64_PATH"
@@ -68,6 +69,7 @@ class Link:
         self._producers: list[Path] = []
         self._harvester: Any = None
         self._acquirer: Any = None
+        self._claim = ExitStack()
 
     def open(self, producer: Path | None, serial: str | None) -> None:
         paths = find_producers(producer)
@@ -86,6 +88,11 @@ class Link:
         self._harvester = core.Harvester(config=core.ParameterSet({key.LOGGER: _quiet}))
         device = self._choose(self._list_cameras(), serial)
         self.vendor, self.model, self.serial = _describe(device)
+        # Simulated cameras share serial numbers, so the producer counts too. Between producers
+        # it is the camera that admits only one program.
+        producer_path = Path(device.parent.parent.parent.path_name).resolve()
+        name = f"camera {producer_path} {_label(device)}"
+        self._claim.enter_context(claim(name, f"The camera {_label(device)}"))
 
         link = self
 
@@ -158,6 +165,7 @@ class Link:
         self._acquirer = self._harvester = None
         _in_use.difference_update(self._producers)
         self._producers = []
+        self._claim.close()
 
     def _list_cameras(self) -> list[Any]:
         faults = []
@@ -193,7 +201,8 @@ class Link:
     def _pixels(self, buffer: Any) -> np.ndarray:
         height, width = self._shape
         sent = _ask(buffer, "height") or height, _ask(buffer, "width") or width
-        if sent != self._shape:
+        # An A325 claims six rows more than it sends.
+        if sent[1] != width or not 0 <= sent[0] - height <= SPARE_ROWS:
             raise DeviceError(
                 f"The camera sent {sent[1]}×{sent[0]} pixels but is set to {width}×{height}. "
                 "Reset it to its defaults in the vendor's software."

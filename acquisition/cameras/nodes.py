@@ -110,8 +110,10 @@ class Nodes:
         if self.get(setting.node) in setting.keep:
             return True
         offered = self.choices(setting.node)
-        value = next((value for value in setting.values if value in offered), setting.values[0])
-        if setting.optional and not self.has(setting.node):
+        fitting: list[Value] = [value for value in setting.values if value in offered]
+        fitting += [value for value in setting.values if not isinstance(value, str)]
+        value = next(iter(fitting), setting.values[0])
+        if (setting.optional or setting.if_present) and self.get(setting.node) is None:
             return False
         try:
             self.set(setting.node, value)
@@ -121,14 +123,19 @@ class Nodes:
             return False
         return True
 
-    def restore(self) -> list[str]:
-        """Undo every write, and name the nodes that would not go back.
+    @property
+    def mark(self) -> int:
+        """A point to which `restore` can go back."""
+        return len(self._undo)
+
+    def restore(self, mark: int = 0) -> list[str]:
+        """Undo every write since the mark, and name the nodes that would not go back.
 
         Going backwards passes only through states that the camera has already accepted, and
         has each selector where it was for the write being undone.
         """
         failed = {}
-        while self._undo:
+        while len(self._undo) > mark:
             name, value = self._undo.pop()
             try:
                 if self.get(name) != value:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from acquisition.devices import Timing
 
@@ -19,6 +19,7 @@ PIXEL_BITS = {
     "Mono10p": 10,
     "Mono8": 8,
 }
+SPARE_ROWS = 6  # the most that a FLIR appends to its image
 NTSC = 30_000 / 1001  # Hz
 
 
@@ -29,6 +30,7 @@ class Setting:
     node: str
     values: tuple[Value, ...]
     optional: bool = False  # a camera may lack the node, or refuse the value
+    if_present: bool = False  # a camera may lack the node, but must not refuse the value
     keep: tuple[Value, ...] = ()  # values that are left alone when found
 
 
@@ -37,20 +39,25 @@ class Profile:
     """The defaults are the names of the GenICam standard."""
 
     name: str
-    pattern: str  # searched for in "vendor model"
+    pattern: str  # searched for in "vendor model", with the node CameraModel appended
     settings: tuple[Setting, ...] = (Setting("PixelFormat", tuple(PIXEL_BITS)),)
     shutter_off: Setting | None = None  # stops automatic correction
     correction: str | None = None  # the command for one correction, where that is harmless
     rate_nodes: tuple[str, ...] = ("AcquisitionFrameRate", "AcquisitionFrameRateAbs")
     rates: Mapping[str, float] = field(default_factory=dict)  # Hz, where the node is a list
+    period_node: str | None = None  # µs; sets the rate where there is no node for that
+    preset_node: str | None = None  # which preset is in use, where nodes are named PS0… for each
     exposure_nodes: tuple[str, ...] = ("ExposureTime", "ExposureTimeAbs")
     exposure_unit: float = 1e-6  # s, where the node names no unit
     # The settings for each timing that the camera can give; None for the standard's triggers.
     timings: Mapping[Timing, tuple[Setting, ...]] | None = None
     clock_rate: float | None = None  # Hz, where an external clock may have only one rate
+    free_running: str | None = None  # pattern for those of the family that take no sync
+    arming_time: float = 0.0  # s after a start for which it may ignore triggers
+    busy_node: str | None = None  # true for as long as it does
     header_rows: int = 0
     telops_header: bool = False
-    image_rows: int | None = None  # rows past these hold no image
+    image_rows: tuple[int, ...] = ()  # heights of its images; a few rows past one hold no image
     crops: bool = True  # whether Width, Height and the offsets choose a window
     raw_bits: int = 16  # of the converter, for output that is not a temperature
     # Kelvin per count, for each set of node values that gives temperatures.
@@ -93,24 +100,26 @@ _PROFILES = (
     ),
     Profile(
         "flir-a50-a70",
-        r"FLIR.*\bA(50|70|315|615|655)(sc)?\b",
+        r"FLIR.*\bA(50|70|3[012][05]|615|6[45]5)(sc|G)?\b",
         settings=(_MONO16, Setting("IRFormat", tuple(_IR_FORMATS))),
         shutter_off=Setting("NUCMode", ("Off",)),
         correction="NUCAction",
         rate_nodes=("IRFrameRate",),
-        rates={"Rate4Hz": 3.75, "Rate7Hz": 7.5, "Rate15Hz": 15, "Rate30Hz": 30, "Rate60Hz": 60},
-        image_rows=480,
+        free_running=r"\bA[36]\d\d",
+        image_rows=(120, 240, 480),
         crops=False,
         kelvin=_IR_KELVIN,
     ),
     Profile(
         "flir-a6750",
-        r"FLIR.*\bA67\d\d",
+        r"FLIR.*(\bA67\d\d|\bXsc ?Series)",
         # Temperatures need a loaded calibration; counts serve without one.
         settings=(_MONO16, Setting("IRFormat", tuple(_IR_FORMATS), optional=True)),
         shutter_off=Setting("CorrectionAutoEnabled", (False,), optional=True),
         rate_nodes=("PS0FrameRate",),
         exposure_nodes=("PS0IntegrationTime",),
+        preset_node="ActivePreset",
+        recorded=("ActivePreset",),
         exposure_unit=1e-3,
         header_rows=1,
         raw_bits=14,
@@ -126,11 +135,20 @@ _PROFILES = (
         settings=(_MONO16, Setting("ExposureAuto", ("Off",))),
         header_rows=2,
         telops_header=True,
+        arming_time=2.2,
+        busy_node="WaitingForSensor",
         recorded=("CalibrationMode",),
     ),
     Profile(
         "xenics",
         r"Xenics",
+        settings=(
+            *Profile.settings,
+            Setting("GainControl", ("Manual", 1), if_present=True),  # else they follow the scene
+            Setting("OffsetControl", ("Manual", 1), if_present=True),
+        ),
+        period_node="MinimumFrameTime",
+        arming_time=2.6,  # a Gobi calibrates as it starts, and its maker's sample waits 2.5 s
         shutter_off=Setting("AutoCorrectionEnabled", (0,), optional=True),
         correction="Calibrate",
         timings={
@@ -139,7 +157,10 @@ _PROFILES = (
                 Setting("TriggerDirection", (0,)),  # input
                 Setting("TriggerInMode", (1,)),  # externally triggered
                 Setting("TriggerInTiming", (1,)),  # "Optimal", 0, adds up to a frame of latency
-                Setting("TriggerInSkip", (0,), optional=True),
+                Setting("TriggerInSensitivity", (1,), if_present=True),  # edge
+                Setting("TriggerInPolarity", (1,), if_present=True),  # rising
+                Setting("TriggerInDelay", (0,), if_present=True),
+                Setting("TriggerInSkip", (0,), if_present=True),
                 Setting("TriggerInEnable", (1,)),
             ),
         },
@@ -152,3 +173,16 @@ PROFILES = {profile.name: profile for profile in _PROFILES}
 def recognise(vendor: str, model: str) -> Profile:
     """The first profile that fits. The generic one fits every camera."""
     return next(p for p in _PROFILES if re.search(p.pattern, f"{vendor} {model}", re.IGNORECASE))
+
+
+def fitted(profile: Profile, model: str, preset: Value | None) -> Profile:
+    """The family's profile for one model, and for the preset that it has in use."""
+    if profile.free_running and re.search(profile.free_running, model, re.IGNORECASE):
+        profile = replace(profile, timings={Timing.PATCH: ()})
+    if number := re.search(r"\d+", str(preset)):
+        rate, exposure = (
+            tuple(name.replace("PS0", f"PS{number[0]}") for name in names)
+            for names in (profile.rate_nodes, profile.exposure_nodes)
+        )
+        profile = replace(profile, rate_nodes=rate, exposure_nodes=exposure)
+    return profile

@@ -9,17 +9,28 @@ import numpy as np
 
 from _coatwave_errors import InputError
 from acquisition.cameras.nodes import TOLERANCE, Nodes
-from acquisition.cameras.profiles import PIXEL_BITS, Profile, Setting, Value
+from acquisition.cameras.profiles import PIXEL_BITS, SPARE_ROWS, Profile, Setting, Value
 from acquisition.errors import SettingRefused
 
 Window = tuple[int, int, int, int]  # x, y, width, height
 
-# Whatever would change the gain or the length of an acquisition by itself.
+# Whatever would bend, delay or replace the image, change its gain, or end an acquisition.
+_FILTERS = ("NoiseReduction", "NoiseReductionEnable", "GammaEnable", "LUTEnable")
+_AUTOMATIC = ("ExposureAuto", "GainAuto", "BlackLevelAuto")
+_OTHER_IMAGES = ("TestPattern", "TestImageSelector", "SequencerMode")
 STEADY = (
     Setting("AcquisitionMode", ("Continuous",)),
-    Setting("ExposureAuto", ("Off",), optional=True),
-    Setting("GainAuto", ("Off",), optional=True),
+    *(
+        Setting(node, ("Off", False), if_present=True)
+        for node in (*_FILTERS, *_AUTOMATIC, *_OTHER_IMAGES)
+    ),
 )
+# The user's own choice, which a reference must share. Stored where they are not these values.
+NEUTRAL = {
+    **dict.fromkeys(("ReverseX", "ReverseY"), False),
+    **dict.fromkeys(("BinningHorizontal", "BinningVertical"), 1),
+    **dict.fromkeys(("DecimationHorizontal", "DecimationVertical"), 1),
+}
 _RATE_SWITCH = "AcquisitionFrameRateEnable"
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
 
@@ -45,12 +56,13 @@ def checked_value(name: str, value: object) -> Value:
 
 def set_user_node(nodes: Nodes, profile: Profile, name: str, value: Value) -> None:
     """Set a node from the rig file, unless that would spoil the camera or the measurement."""
-    timing = ["AcquisitionMode", "TriggerMode", "TLParamsLocked"]
-    timing += [setting.node for mode in (profile.timings or {}).values() for setting in mode]
+    timing = ["AcquisitionMode", "TriggerMode", "TriggerFrameCount", "TLParamsLocked"]
+    modes = (profile.timings or {}).values()
+    timing += [setting.node for mode in modes for setting in mode if not setting.if_present]
     refusals = {
         **profile.forbidden,
         "Width|Height|Offset[XY]": "use `window`",
-        "|".join(profile.rate_nodes): "use `frame_rate`",
+        "|".join(filter(None, (*profile.rate_nodes, profile.period_node))): "use `frame_rate`",
         "|".join(profile.exposure_nodes): "use `exposure`",
         "TriggerSource|LineSource": "use `line`",
         "|".join(timing): "the timing mode sets it",
@@ -81,7 +93,7 @@ def set_window(nodes: Nodes, profile: Profile, window: Window | None) -> tuple[W
     x, y, width, height = window or (0, 0, 0, 0)
     left, columns = _set_span(nodes, profile, "OffsetX", "Width", x, width, 0)
     top, rows = _set_span(nodes, profile, "OffsetY", "Height", y, height, profile.header_rows)
-    rows = min(rows, profile.image_rows or rows)
+    rows = next((full for full in profile.image_rows if 0 < rows - full <= SPARE_ROWS), rows)
     x, y, width, height = window = window or (left, top, columns, rows)
     if x < left or y < top or x + width > left + columns or y + height > top + rows:
         raise SettingRefused(
@@ -140,20 +152,46 @@ def _exposure_unit(nodes: Nodes, profile: Profile, name: str) -> float:
 def get_rate(nodes: Nodes, profile: Profile) -> float | None:
     """The frame rate that the camera claims, in Hz."""
     name = nodes.first(profile.rate_nodes)
-    if name is None or nodes.get(_RATE_SWITCH) is False:
+    if name is None:
+        period = profile.period_node and nodes.get(profile.period_node)
+        return 1e6 / period if period else None
+    if nodes.get(_RATE_SWITCH) is False:
         return None
-    return profile.rates.get(nodes.get(name)) if profile.rates else nodes.get(name)
+    value = nodes.get(name)
+    return _listed_rates(nodes, profile, name).get(value) if isinstance(value, str) else value
+
+
+def _listed_rates(nodes: Nodes, profile: Profile, name: str) -> dict[str, float]:
+    """Hz for each entry of a list. FLIR halves 60 or 50 Hz, and rounds that in the names."""
+    entries = nodes.choices(name)
+    if profile.rates:
+        return {key: hertz for key, hertz in profile.rates.items() if key in entries}
+    named = {
+        entry: float(f"{match[1]}.{match[2] or 0}")
+        for entry in entries
+        if (match := re.fullmatch(r"Rate(\d+)(?:[_p](\d+))?Hz", entry))
+    }
+    base = 50 if {25, 50, 100, 200} & set(named.values()) else 60
+    exact = [base * 2.0**power for power in range(-5, 3)]
+    nearest = {key: min(exact, key=lambda hertz: abs(hertz - named[key])) for key in named}
+    return {
+        key: hertz if abs(hertz - named[key]) < 1 else named[key] for key, hertz in nearest.items()
+    }
 
 
 def set_rate(nodes: Nodes, profile: Profile, rate: float) -> None:
     nodes.apply(Setting(_RATE_SWITCH, (True,), optional=True))
     name = nodes.first(profile.rate_nodes)
-    if name is None:
-        return  # the rate is measured, and refused then if it is another
-    if not profile.rates:
+    if name is None and profile.period_node and nodes.has(profile.period_node):
+        nodes.set(profile.period_node, round(1e6 / rate))
+    elif name is not None and not nodes.choices(name):
         nodes.set(name, rate)
-        return
-    offered = {key: hertz for key, hertz in profile.rates.items() if key in nodes.choices(name)}
+    elif name is not None and (offered := _listed_rates(nodes, profile, name)):
+        _choose_rate(nodes, name, offered, rate)
+    # Otherwise the rate is measured, and refused then if it is another.
+
+
+def _choose_rate(nodes: Nodes, name: str, offered: dict[str, float], rate: float) -> None:
     for key, hertz in offered.items():
         if math.isclose(hertz, rate, rel_tol=TOLERANCE):
             nodes.set(name, key)

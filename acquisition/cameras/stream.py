@@ -1,6 +1,7 @@
 """Acquisitions from an open camera, and the trials that show how it numbers and times frames."""
 
 import logging
+import math
 import sys
 import threading
 import time
@@ -39,12 +40,19 @@ def seconds_between(before: Image, after: Image) -> float:
     return (ticks * before.stamp[1] - before.stamp[0] * rate) / (rate * before.stamp[1])
 
 
+def received_rate(arrivals: list[Arrival]) -> float:
+    """Hz by the PC's clock."""
+    period, _ = np.polyfit([a.number for a in arrivals], [a.received for a in arrivals], 1)
+    return float(1 / period)
+
+
 class Stream:
     """`next` may be called from one thread while another starts and stops."""
 
     def __init__(self, link: Link, profile: Profile) -> None:
         self.numbering = Numbering()
         self.period = 0.0  # s between frames, once known
+        self.start_lag = math.inf  # s; the least that a trial has waited for its first frame
         self.scale: tuple[float, float] | None = None  # of the counts, from a header
         self._link = link
         self._profile = profile
@@ -99,9 +107,12 @@ class Stream:
         return arrivals
 
     def rate_by_pc(self) -> float:
-        arrivals = self.survey(sys.maxsize, PC_CLOCK_SPAN, corrected=False)
-        period, _ = np.polyfit([a.number for a in arrivals], [a.received for a in arrivals], 1)
-        return float(1 / period)
+        return received_rate(self.survey(sys.maxsize, PC_CLOCK_SPAN, corrected=False))
+
+    def find_last_id(self) -> None:
+        """Where ids run on, after an acquisition whose last frames may have found no buffer."""
+        if self.numbering.runs_on:
+            self._trial(2, 0.0, corrected=False)
 
     def untriggered(self) -> list[Arrival]:
         """What a camera that ought to be waiting for its trigger sends all the same."""
@@ -140,7 +151,8 @@ class Stream:
         self.start(_TRIAL_STALL)
         self._learning = True
         patience = time.monotonic() + CORRECTION_WAIT
-        kept = [self._expect()]
+        began, kept = time.monotonic(), [self._expect()]
+        self.start_lag = min(self.start_lag, kept[0].received - began)
         while len(kept) < 2 or (
             len(kept) < frames and kept[-1].received - kept[0].received < duration
         ):

@@ -1,6 +1,7 @@
 """Set a camera's triggers and sync output for a timing mode."""
 
 import logging
+from dataclasses import replace
 
 from acquisition.cameras.nodes import Nodes
 from acquisition.cameras.profiles import Profile, Setting, Value
@@ -12,6 +13,16 @@ log = logging.getLogger("coatwave")
 _SELECTORS = {Timing.TRIGGER: "AcquisitionStart", Timing.CLOCK: "FrameStart"}
 _SINGLE_EDGE = "AcquisitionActive"
 _SYNC_SIGNALS = (_SINGLE_EDGE, "ExposureActive", "FrameActive")
+# What an earlier user can have put between an edge and its frame.
+_PROMPT = (
+    Setting("TriggerDelay", (0,), if_present=True),
+    Setting("TriggerDivider", (1,), if_present=True),
+    Setting("TriggerMultiplier", (1,), if_present=True),
+    # Otherwise a Calibir waits for its next readout, up to a frame later.
+    Setting("readoutAlignment", ("FrameOnDemand",), if_present=True),
+)
+_FRAME_COUNT = "TriggerFrameCount"  # frames for one edge; a Telops comes with 1
+_HEADROOM = 0.9  # of the clock's period, as the least time between frames
 _NEEDS = {
     Timing.TRIGGER: "an input that starts the acquisition",
     Timing.CLOCK: "an input that triggers each frame",
@@ -47,11 +58,15 @@ def wire(nodes: Nodes, profile: Profile, timing: Timing, line: str | None) -> di
             raise SettingRefused("The camera has one fixed trigger input. Take `line` out.")
         for setting in profile.timings[timing]:
             nodes.apply(setting)
-        return {}
+        if profile.period_node and (period := nodes.get(profile.period_node)):
+            # At the clock's own period, it would skip each trigger that comes a little early.
+            nodes.apply(Setting(profile.period_node, (round(_HEADROOM * period),), optional=True))
+        settings = [setting.node for setting in profile.timings[timing] if setting.if_present]
+        return {name: value for name in settings if (value := nodes.get(name)) is not None}
     if timing is Timing.CAMERA_SYNC:
         return {"LineSource": _wire_output(nodes, line)}
     _wire_input(nodes, _SELECTORS[timing], line)
-    return {name: value for name in ("TriggerDelay",) if (value := nodes.get(name))}
+    return {"TriggerDelay": delay} if (delay := nodes.get("TriggerDelay")) else {}
 
 
 def _modes(nodes: Nodes, profile: Profile) -> list[Timing]:
@@ -91,7 +106,15 @@ def _wire_input(nodes: Nodes, selector: str, line: str | None) -> None:
         nodes.set("TriggerActivation", "RisingEdge")
     if nodes.has("ExposureMode"):
         nodes.set("ExposureMode", "Timed")
+    if nodes.has(_FRAME_COUNT):
+        one_each = selector == _SELECTORS[Timing.CLOCK]
+        nodes.set(_FRAME_COUNT, 1 if one_each else min(nodes.limits(_FRAME_COUNT)[1], 2**31 - 1))
     nodes.set("TriggerMode", "On")
+    for setting in _PROMPT:
+        # The least delay that a camera takes may be above 0.
+        if setting.node == "TriggerDelay" and nodes.has(setting.node):
+            setting = replace(setting, values=(max(nodes.limits(setting.node)[0], 0),))
+        nodes.apply(setting)
     if selector == _SELECTORS[Timing.CLOCK]:
         # A camera that also keeps to its own rate skips a trigger that comes a little early.
         nodes.apply(Setting("AcquisitionFrameRateEnable", (False,), optional=True))

@@ -4,10 +4,11 @@ import math
 import time
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 from _coatwave_errors import InputError
+from acquisition.claims import claim
 from acquisition.devices import Modulation, Source, SourceLimits, Timing
 from acquisition.errors import DeviceError, DeviceLost, SettingRefused, SourceMayBeOn
 from acquisition.generators import levels
@@ -16,7 +17,10 @@ from acquisition.generators.link import Link
 OFF_PATIENCE = 4.0  # s for which `off` goes on reconnecting
 OFF_ATTEMPTS = 2  # at least, however long the timeout
 RETRY_PAUSE = 0.05  # s
-MOST_STALE_REPLIES = 16
+MOST_STALE_REPLIES = 64
+FRESH_SECONDS = 0.25  # for which a readback stands; no hand at the panel is quicker
+# s for the answer to a question that may get none. On a stream a later one is still caught.
+BRIEF_WAIT = {True: 0.05, False: 0.5}
 
 
 class Generator(Source):
@@ -40,17 +44,29 @@ class Generator(Source):
         self._timing: Timing | None = None  # set once `connect` has accepted it
         self._greeting: str | None = None  # the answer to `_identify`, while connected
         self._prepared = False
+        self._modulation: Modulation | None = None  # the last that was set up
+        self._verified = 0.0  # when, by time.monotonic
+        self._fired = False  # since then
+        self._claims = ExitStack()
 
     def connect(self, timing: Timing) -> None:
         self.close()
+        what = f"The generator at {self._link.address}"
+        self._claims.enter_context(claim(self._link.lock_name, what))
         try:
             try:
                 self._greet(timing)
             except DeviceError:  # a killed program can leave half a command or an unread reply
                 self._greet(timing)
         except DeviceError as error:
-            self._link.close()
+            self._release()
             raise DeviceError(f"{error} The state of its output is unknown: check it.") from error
+        if self._link.names_a_whole_instrument:
+            try:  # another program may have it by another cable or protocol
+                self._claims.enter_context(claim(f"generator {self.identity}", what))
+            except DeviceError:
+                self._release()
+                raise
         self.off()
         self.identity = self._full_identity()
         self._refuse([*self._timing_faults(timing), *levels.limit_faults(self._limits)])
@@ -73,14 +89,25 @@ class Generator(Source):
                 f"{self._name} read back {actual.low:g} V to {actual.high:g} V, outside the "
                 "source's limits. Restore its factory settings and try again."
             )
-        self._prepared = True
+        self._prepared, self._fired = True, False
+        self._modulation, self._verified = modulation, time.monotonic()
         return actual
 
+    def keep_ready(self) -> None:
+        if self._fired and self._modulation is not None:
+            self.prepare(self._modulation)
+
     def start(self) -> None:
-        if not (self._prepared and self._link.in_step):
-            raise DeviceError(f"{self._name} has no burst ready. Prepare one before each start.")
-        self._prepared = False
+        self._use_burst()
         self._fire()
+
+    def _use_burst(self) -> Modulation:
+        if not (self._prepared and self._link.in_step and self._modulation):
+            raise DeviceError(f"{self._name} has no burst ready. Prepare one before each start.")
+        if time.monotonic() - self._verified > FRESH_SECONDS:
+            self.prepare(self._modulation)
+        self._prepared, self._fired = False, True
+        return self._modulation
 
     def confirm(self) -> None:
         if not self._link.in_step:
@@ -116,8 +143,12 @@ class Generator(Source):
         try:
             self.off()
         finally:
-            self._greeting, self._timing, self._prepared = None, None, False
-            self._link.close()
+            self._release()
+
+    def _release(self) -> None:
+        self._greeting, self._timing, self._prepared, self._modulation = None, None, False, None
+        self._link.close()
+        self._claims.close()
 
     @property
     def _name(self) -> str:
@@ -140,14 +171,25 @@ class Generator(Source):
             self._send_off()
         self._link.open()
         self._send_off()
-        # Late replies outlive a serial reconnection. All that precedes the greeting is stale.
-        reply = self._link.query(self._identify)
-        for _ in range(MOST_STALE_REPLIES):
-            if reply == self._greeting:
-                self._link.in_step = True
-                return
-            reply = self._link.read()
-        raise self._link.garbled(self._identify, reply)
+        self._catch_up()  # late replies outlive a serial reconnection
+
+    def _catch_up(self) -> list[str]:
+        """Get the link in step. Returns the stale replies: all that precedes the greeting."""
+        self._link.in_step = False
+        replies = [self._link.query(self._identify)]
+        while replies[-1] != self._greeting:
+            if len(replies) > MOST_STALE_REPLIES:
+                raise self._link.garbled(self._identify, replies[-1])
+            replies.append(self._link.read())
+        self._link.in_step = True
+        return replies[:-1]
+
+    def _ask_if_known(self, question: str) -> str | None:
+        """None where the instrument leaves it unanswered, without waiting out the timeout."""
+        self._link.write(question)
+        if (reply := self._link.read_within(BRIEF_WAIT[self._link.streams])) is not None:
+            return reply
+        return next(iter(self._catch_up()), None)
 
     def _refuse(self, faults: Iterable[str]) -> None:
         if lines := [f"{self._name} {fault}" for fault in faults]:
@@ -172,7 +214,7 @@ class Generator(Source):
 
     @abstractmethod
     def _set_up(self, modulation: Modulation) -> Modulation:
-        """Write every setting, and return what was read back."""
+        """Bring every setting to what this burst needs, and return what was read back."""
 
     @abstractmethod
     def _fire(self) -> None: ...

@@ -5,8 +5,10 @@ import re
 from dataclasses import dataclass
 
 WORDS = {"ON": 1.0, "OFF": 0.0, "INF": 9.9e37}
-NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d+)?)(?:HZ|V|DEG)?")
+NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d+)?)(?:HZ|V|DEG|S)?")
 PHASE_TOLERANCE = math.radians(0.03)
+LEAST_DELAY = 5e-6  # s; a Siglent reads back its own latency, up to 0.7 µs, for a delay of 0
+OTHER_SPELLINGS = {"COUNT": "COUNTER", "CW": "FIX", '""': ""}
 
 
 @dataclass(frozen=True)
@@ -18,12 +20,15 @@ class Setting:
     def question(self) -> str:
         return f"{self.header}?"
 
-    def value_in(self, reply: str) -> str:
-        """This setting's part of the reply; empty where it has none."""
+    def value_in(self, reply: str) -> str | None:
+        """This setting's part of the reply, or None."""
         fields = [field.strip() for field in reply.removeprefix(self.header).upper().split(",")]
         if self.key is None:
             return fields[0]
-        return fields[fields.index(self.key) + 1] if self.key in fields[:-1] else ""
+        for key in (self.key, OTHER_SPELLINGS.get(self.key)):
+            if key in fields[:-1]:
+                return fields[fields.index(key) + 1]
+        return None
 
 
 def parse(command: str) -> tuple[Setting, str]:
@@ -39,7 +44,17 @@ def number(value: str) -> float:
     return float(match[1]) if match else WORDS.get(value, math.nan)
 
 
-def agrees(written: str, read: str) -> bool:
+def holds(command: str, reply: str) -> bool:
+    """Whether the reply to its question shows what the command sets."""
+    setting, written = parse(command)
+    if (read := setting.value_in(reply)) is None:
+        return False
+    if setting.key == "DLAY":
+        return abs(number(read) - number(written)) < LEAST_DELAY
+    return _agrees(written, read) or OTHER_SPELLINGS.get(written) == read[:3]
+
+
+def _agrees(written: str, read: str) -> bool:
     wanted, found = number(written), number(read)
     if math.isnan(wanted):
         # A word comes back in its short or its long form.

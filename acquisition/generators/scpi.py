@@ -7,46 +7,73 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
+from _coatwave_errors import InputError
 from acquisition.devices import Modulation, SourceLimits, Timing
 from acquisition.errors import DeviceError, SettingRefused
 from acquisition.generators import levels, readback
-from acquisition.generators.dialects import DIALECTS, Commands, Dialect, IfKnown
+from acquisition.generators.dialects import DIALECTS, Commands, Dialect
 from acquisition.generators.generator import Generator, as_read, frequency_faults
 from acquisition.generators.link import VisaLink
+from acquisition.generators.programming import Line, Programmer
+
+log = logging.getLogger("coatwave")
 
 START_PHASE = 270.0  # degrees: the trough, where the output also rests
 # A square that starts just short of its rising edge rests low and gives that edge at once.
 CLOCK_START_PHASE = 359.9  # degrees
 CLOCK_LEVEL = 3.3  # V into a high impedance: high for TTL, and harmless to 3.3 V inputs
 HIGHEST_FREQUENCY = 1e6  # Hz; every model bursts at least this fast
+TRIGGER_LATENCY = 0.1  # s at most, from the command to the start of the burst
 RELAY_SETTLING = 0.005  # s; the output relay bounces for about 1 ms
-LONGEST_ERROR_QUEUE = 64
-UNKNOWN_COMMAND = range(-199, -99)  # SCPI's command errors
+LONGEST_WAIT = 0.2  # s for a burst to run out; ending it takes two changes of mode, no quicker
 
 
 class VisaGenerator(Generator):
-    """A Keysight, Rigol, Siglent or Tektronix generator, recognised from `*IDN?`."""
+    """A Keysight, Rigol, Siglent or Tektronix generator, recognised from `*IDN?`.
+
+    `dialect` names the family of a sister model that is not recognised.
+    """
 
     _identify = "*IDN?"
     _level_step = 0.001
+    counts_frames = True
+    _programmer: Programmer
     _dialect: Dialect
     _channel_count: int
     _outputs: tuple[int, ...]  # the source's channel, then the frame clock's if it is in use
 
     def __init__(
-        self, resource: str, limits: SourceLimits, *, channel: int = 1, timeout: float = 2.0
+        self,
+        resource: str,
+        limits: SourceLimits,
+        *,
+        channel: int = 1,
+        timeout: float = 2.0,
+        dialect: str | None = None,
     ) -> None:
         super().__init__(VisaLink(resource, timeout), limits, channel)
+        named = {each.name: each for each in DIALECTS}
+        if dialect is not None and dialect not in named:
+            raise InputError(f"No generator dialect {dialect!r}. Use one of {', '.join(named)}.")
+        self._named_dialect = named.get(dialect or "")
+        self._runs_until = 0.0  # time.monotonic; a burst goes on inside while the output is off
         self._warned_of_square = False
 
     def _recognise(self, greeting: str, timing: Timing) -> str:
         fields = [field.strip() for field in greeting.split(",")]
         model = fields[1].upper() if len(fields) > 1 else ""
-        dialect = next((each for each in DIALECTS if re.fullmatch(each.models, model)), None)
-        if dialect is None:
+        listed = next((each for each in DIALECTS if re.fullmatch(each.models, model)), None)
+        if (dialect := self._named_dialect or listed) is None:
             raise DeviceError(
                 f"The instrument at {self._link.address} is {greeting[:80]!r}, which is not "
-                f"supported. Use one of: {', '.join(each.family for each in DIALECTS)}."
+                f"supported. Use one of: {', '.join(each.family for each in DIALECTS)}. For a "
+                f"sister model, set `dialect` to one of {', '.join(e.name for e in DIALECTS)}."
+            )
+        if dialect is not listed:
+            log.warning(
+                "The generator %s is not listed, and is driven as a %s. Check its levels, and "
+                "that it rests at off_level, on a scope before you connect the source.",
+                *(repr(model[:40]), dialect.family),
             )
         self._dialect, self._channel_count = dialect, dialect.channels(model)
         # Told channel 2 of a model that has only one, the source must be on that one.
@@ -54,7 +81,11 @@ class VisaGenerator(Generator):
         if timing == Timing.CLOCK and self._can_clock:
             self._outputs += (3 - self._channel,)
         self.finite_bursts = self._ends_by_itself(timing)
-        return " ".join(fields[:3])
+        self.identity = " ".join(fields[:3])
+        self._programmer = Programmer(
+            self._link, dialect, self._name, self._ask_if_known, self._catch_up
+        )
+        return self.identity
 
     @staticmethod
     def _ends_by_itself(timing: Timing | None) -> bool:
@@ -94,39 +125,48 @@ class VisaGenerator(Generator):
 
     def _frame_clock(self, modulation: Modulation) -> Modulation:
         rate = self._rounded(modulation.frame_rate or 0.0)
-        frames = math.ceil(modulation.cycles * rate / self._rounded(modulation.frequency))
-        return Modulation(rate, "square", 0.0, CLOCK_LEVEL, frames)
+        covering = math.ceil(modulation.cycles * rate / self._rounded(modulation.frequency))
+        return Modulation(rate, "square", 0.0, CLOCK_LEVEL, modulation.frames or covering)
 
     def _set_up(self, modulation: Modulation) -> Modulation:
-        self._errors()  # left by earlier users
-        plans = [self._write_channel(self._channel, modulation, self._limits, START_PHASE)]
+        lines = self._lines(self._channel, modulation, self._limits, START_PHASE)
         if self._timing == Timing.CLOCK:
             clock, ttl = self._frame_clock(modulation), SourceLimits(0.0, CLOCK_LEVEL)
-            plans.append(self._write_channel(self._outputs[1], clock, ttl, CLOCK_START_PHASE))
-        # Only now, since a later setting or a coupled channel can move an earlier one.
-        light, *clocks = [self._read_back(plan) for plan in plans]
-        self._refuse(f"reports {text}. Restore its factory settings." for _, text in self._errors())
+            lines += self._lines(self._outputs[1], clock, ttl, CLOCK_START_PHASE)
+        # A burst that has not run out would ignore the trigger, and show as the output comes on.
+        remaining = self._runs_until - time.monotonic()
+        if 0 < remaining <= LONGEST_WAIT:
+            time.sleep(remaining)
+        read = self._programmer.program(lines, restart=remaining > LONGEST_WAIT)
+        self._runs_until = 0.0
+        for channel in self._outputs:  # leaving a mode or a coupling may have switched it
+            self._require_off(channel)
         self._note_resting_level(modulation)
+        light = read[self._channel]
         actual = as_read(modulation, light["frequency"], light["amplitude"], light["offset"])
-        return replace(actual, frame_rate=clocks[0]["frequency"]) if clocks else actual
+        if self._timing == Timing.CLOCK:
+            return replace(actual, frame_rate=read[self._outputs[1]]["frequency"])
+        return actual
 
     def _commands(self, modulation: Modulation) -> Commands:
-        dialect = self._dialect
-        routing = dialect.trigger_out_source if self._channel_count == 2 else ()
+        dialect, two = self._dialect, self._channel_count == 2
+        routing = dialect.trigger_out_source if two else ()
+        clocks = self._timing == Timing.CLOCK
         return (
-            dialect.carrier
-            + (dialect.square if modulation.waveform == "square" else ())
+            (dialect.uncouple if two else ())  # first, or the rest would reach the other channel
+            + (dialect.burst_off, *dialect.left_over, *dialect.carrier)
+            + (dialect.square if modulation.waveform == "square" else dialect.sine)
             + dialect.burst
             + (dialect.external if self._timing == Timing.CAMERA_SYNC else dialect.manual)
             + (routing + dialect.trigger_out if self._timing == Timing.TRIGGER else ())
             + dialect.arm
-            + ((dialect.fire_together or ()) if self._timing == Timing.CLOCK else ())
+            + ((dialect.fire_together or ()) if clocks else dialect.fire_apart)
         )
 
-    def _write_channel(
+    def _lines(
         self, channel: int, modulation: Modulation, limits: SourceLimits, phase: float
-    ) -> dict[str, str]:
-        """Write one channel's settings, and return the commands sent by their templates."""
+    ) -> list[Line]:
+        """The whole set-up of one channel."""
         dialect, step = self._dialect, self._level_step
         amplitude, offset = levels.amplitude_and_offset(modulation.low, modulation.high, step)
         numbers = {
@@ -137,6 +177,7 @@ class VisaGenerator(Generator):
             "floor": levels.round_down(modulation.low, step),
             "ceiling": levels.round_down(limits.max_level, step),
             "reach": levels.reach(limits),
+            "half_reach": levels.reach(limits) / 2,
             "cycles": modulation.cycles,
             "phase": phase - 360 if dialect.signed_phase else phase,
         }
@@ -144,74 +185,28 @@ class VisaGenerator(Generator):
         # With the real load declared, the instrument's volts are those that arrive.
         values["load"] = dialect.high_impedance if limits.input_impedance == "high" else "50"
         values["shape"] = dialect.shapes[modulation.waveform == "square"]
-        sent = {}
-        for template in self._commands(modulation):
-            command = template.format(**values)
-            if self._write(command, if_known=isinstance(template, IfKnown)):
-                sent[template] = command
-        return sent
-
-    def _write(self, command: str, *, if_known: bool = False) -> bool:
-        """Whether the instrument knew the command. Asking also keeps slow firmware in pace."""
-        self._link.write(command)
-        errors = self._errors()
-        if if_known and errors and all(code in UNKNOWN_COMMAND for code, _ in errors):
-            return False
-        self._refuse(
-            f"answered {command!r} with {text}. Ask for a value within its range, or restore "
-            "its factory settings."
-            for _, text in errors
-        )
-        return True
-
-    def _errors(self) -> list[tuple[int, str]]:
-        """Empty the error queue."""
-        errors: list[tuple[int, str]] = []
-        for _ in range(LONGEST_ERROR_QUEUE):
-            reply = self._ask(self._dialect.next_error)
-            if not (match := re.match(r"([-+]?\d+) *,", reply)):
-                break
-            if int(match[1]) == 0:
-                return errors
-            errors.append((int(match[1]), reply))
-        raise self._link.garbled(self._dialect.next_error, reply)
-
-    def _read_back(self, sent: dict[str, str]) -> dict[str, float]:
-        """Check each setting, and return the numbers read by their names in the templates."""
-        final = {}
-        for template, command in sent.items():
-            setting, written = readback.parse(command)
-            final[setting] = template, command, written
-        questions = dict.fromkeys(setting.question for setting in final)
-        replies = {question: self._ask(question) for question in questions}
-        numbers, faults = {}, []
-        for setting, (template, command, written) in final.items():
-            read = setting.value_in(replies[setting.question])
-            if not readback.agrees(written, read):
-                faults.append(
-                    f"read back {read!r} after {command!r}. Ask for a value within its range, "
-                    "and turn off its own limits and channel coupling."
-                )
-            elif name := re.search(r"\{(\w+)\}$", template):
-                numbers[name[1]] = readback.number(read)
-        self._refuse(faults)
-        return numbers
+        return [Line(channel, each, each.format(**values)) for each in self._commands(modulation)]
 
     def _note_resting_level(self, modulation: Modulation) -> None:
         rests_low = modulation.waveform == "sine" or self._dialect.square_rests_low
         self.finite_bursts = rests_low and self._ends_by_itself(self._timing)
         if not (rests_low or self._warned_of_square):
             self._warned_of_square = True
-            logging.getLogger("coatwave").warning(
+            log.warning(
                 "%s is not known to rest low before and after a square burst, so the source may "
                 "be lit whenever the output is on. Check it on a scope, or use a sine.",
                 self._name,
             )
 
-    def _fire(self) -> None:
-        for channel in reversed(self._outputs):
+    def start_clock(self) -> None:
+        self._use_burst()
+        self._fire(dark=True)
+
+    def _fire(self, *, dark: bool = False) -> None:
+        assert self._modulation is not None
+        self._runs_until = math.inf  # and stays so where it is the camera that says when
+        for channel in reversed(self._outputs[1:] if dark else self._outputs):
             self._link.write(f"{self._output(channel)} ON")
-            # The reply also empties the socket, so that Nagle's algorithm cannot hold the trigger.
             if not self._is_on(channel):
                 raise SettingRefused(
                     f"{self._name} did not turn output {channel} on. Check it for an overload."
@@ -220,6 +215,8 @@ class VisaGenerator(Generator):
             time.sleep(RELAY_SETTLING)
             # No *OPC? after this: it would hold up "off" until the burst has ended.
             self._link.write(self._dialect.fire.format(n=self._channel))
+            seconds = self._modulation.cycles / self._modulation.frequency
+            self._runs_until = time.monotonic() + 1.001 * seconds + TRIGGER_LATENCY
 
     def _output(self, channel: int) -> str:
         return self._dialect.output.format(n=channel)

@@ -13,7 +13,12 @@ from _coatwave_errors import InputError
 from acquisition.devices import Modulation, Source, SourceLimits, Timing
 from acquisition.errors import DeviceError, SettingRefused
 from acquisition.generators import levels
-from acquisition.generators.generator import Generator, as_read, frequency_faults
+from acquisition.generators.generator import (
+    MOST_STALE_REPLIES,
+    Generator,
+    as_read,
+    frequency_faults,
+)
 from acquisition.generators.link import SerialLink
 
 FREQUENCIES = (1e-3, 80e3)  # Hz
@@ -21,6 +26,7 @@ FREQUENCIES = (1e-3, 80e3)  # Hz
 
 class SerialGenerator(Generator):
     finite_bursts = False
+    _link: SerialLink
     _stop_bits: int
     _open_circuit_step: float  # V
 
@@ -50,17 +56,23 @@ class SerialGenerator(Generator):
             "offset": offset,
             "duty": 50.0,
         }
-        self._write_settings(**wanted)
-        read = self._read_settings()
-        self._refuse(
-            f"read back the {name} as {read[name]:.10g} instead of {value:.10g}. Ask for a value "
-            "within its range; the offset's range narrows with the amplitude."
-            for name, value in wanted.items()
-            if not math.isclose(read[name], value, abs_tol=1e-7)
-        )
-        return as_read(
-            modulation, read["frequency"], read["amplitude"] * share, read["offset"] * share
-        )
+        self._end_other_modes()
+        if modulation != self._modulation or any(self._differences(wanted)):
+            self._write_settings(**wanted)
+            self._refuse(self._differences(wanted))
+        self._require_off(self._channel)  # leaving a mode may have switched it
+        return as_read(modulation, wanted["frequency"], amplitude * share, offset * share)
+
+    def _differences(self, wanted: dict[str, float]) -> Iterator[str]:
+        for name, read in self._read_settings().items():
+            if not self._agrees(name, wanted[name], read):
+                yield (
+                    f"read back the {name} as {read:.10g} instead of {wanted[name]:.10g}. Ask for "
+                    "a value within its range; the offset's range narrows with the amplitude."
+                )
+
+    def _agrees(self, name: str, wanted: float, read: float) -> bool:
+        return math.isclose(read, wanted, abs_tol=1e-7)
 
     def _fire(self) -> None:
         self._switch(on=True)
@@ -84,6 +96,10 @@ class SerialGenerator(Generator):
         )
 
     @abstractmethod
+    def _end_other_modes(self) -> None:
+        """Sweep, burst and coupling, as an earlier user may have left them."""
+
+    @abstractmethod
     def _switch(self, *, on: bool) -> None: ...
 
     @abstractmethod
@@ -102,7 +118,7 @@ class Jds6600(SerialGenerator):
 
     # Registers of channel 1; those of channel 2 follow each.
     SHAPE, FREQUENCY, AMPLITUDE, OFFSET, DUTY = 21, 23, 25, 27, 29
-    OUTPUTS = 20
+    OUTPUTS, ACTION, MODE, COUPLING = 20, 32, 33, 54
     COUNTS_PER_HERTZ = (1e2, 1e2, 1e2, 1e5, 1e8)  # by the unit that goes with the count
 
     def _recognise(self, greeting: str, timing: Timing) -> str:
@@ -114,6 +130,21 @@ class Jds6600(SerialGenerator):
 
     def _full_identity(self) -> str:
         return f"{self.identity} {self._read(1)[0]}"
+
+    def _end_other_modes(self) -> None:
+        if self._modulation is None or self._channel == 2:
+            # Channel 2 follows channel 1. Firmware differs in where this is read back.
+            self._ask_if_known(f":w{self.COUPLING}=0,0,0,0,0.")
+        if self._modulation is None or not self._gives_plain_waves():
+            self._ask_if_known(f":w{self.ACTION}=0,0,0,0.")
+            self._ask_if_known(f":w{self.MODE}=0.")
+            if not self._gives_plain_waves():
+                self._refuse(["stays in its sweep, pulse or burst mode. Press WAVE on its panel."])
+
+    def _gives_plain_waves(self) -> bool:
+        reply = self._ask_if_known(f":r{self.MODE}=0.") or ""
+        mode = re.fullmatch(rf":r{self.MODE}=(\d+)\.", reply)
+        return not mode or int(mode[1]) == 0
 
     def _read(self, register: int, count: int = 1) -> list[int]:
         values = ",".join([r"(\d+)"] * count)
@@ -164,20 +195,48 @@ class Fy6900(SerialGenerator):
     _open_circuit_step = 0.001
 
     ASKINGS = 3  # a question is sometimes answered by an empty line
+    AFTER_EMPTY_LINE = 0.3  # s for which an answer may still follow it
+    FRACTION_WRAP = 2**16  # µHz; some firmware reads the fraction of a hertz back modulo this
 
     def _recognise(self, greeting: str, timing: Timing) -> str:
         if not greeting.upper().startswith("FY69"):
             raise self._stranger(greeting, "an FY6900")
+        self._takes_hertz: bool | None = None
         return f"FeelElec {greeting}"
 
     def _full_identity(self) -> str:
         return f"{self.identity} {self._ask('UID')}"
 
     def _ask(self, question: str) -> str:
-        for _ in range(self.ASKINGS):
-            if reply := self._link.query(question):
-                break
-        return reply
+        for asking in range(self.ASKINGS):
+            self._link.discard_input()
+            in_step = self._link.in_step
+            reply: str | None = self._link.query(question)
+            for _ in range(MOST_STALE_REPLIES):
+                if reply != "":
+                    break
+                reply = self._link.read_within(self.AFTER_EMPTY_LINE)
+            self._link.in_step = in_step
+            if reply:
+                if asking and in_step:
+                    self._catch_up()  # that may have been the late answer to the first asking
+                return reply
+        return ""
+
+    def _end_other_modes(self) -> None:
+        # None of these can be asked for, and firmware without them may not acknowledge them.
+        couplings = range(5) if self._channel == 2 else ()  # channel 2 follows channel 1
+        for command in ("SBE0", *(f"USD{setting}" for setting in couplings)):
+            self._link.discard_input()
+            self._ask_if_known(command)
+
+    def _agrees(self, name: str, wanted: float, read: float) -> bool:
+        if name == "offset":  # it may read one count out
+            return abs(read - wanted) < 1.5 * self._open_circuit_step
+        if name == "frequency":
+            hertz, fraction = divmod(round(wanted * 1e6), 10**6)
+            return round(read * 1e6) - hertz * 10**6 in (fraction, fraction % self.FRACTION_WRAP)
+        return super()._agrees(name, wanted, read)
 
     def _letter(self, channel: int) -> str:
         return "M" if channel == 1 else "F"
@@ -187,6 +246,7 @@ class Fy6900(SerialGenerator):
 
     def _write(self, setting: str) -> None:
         command = f"W{self._letter(self._channel)}{setting}"
+        self._link.discard_input()  # spare empty lines would pass for the acknowledgement
         if reply := self._link.query(command):
             raise self._link.garbled(command, reply)
 
@@ -194,10 +254,12 @@ class Fy6900(SerialGenerator):
         self, shape: float, frequency: float, amplitude: float, offset: float, duty: float
     ) -> None:
         self._write(f"W{shape:02.0f}")
-        # Newer firmware takes hertz and older microhertz; only the readback tells which.
-        self._write(f"F{frequency:015.6f}")
-        if not math.isclose(self._read("F"), frequency, abs_tol=1e-7):
-            self._write(f"F{frequency * 1e6:014.0f}")
+        if self._takes_hertz is None:
+            # Newer firmware takes hertz and older microhertz. A whole number reads back true.
+            trial = 3.0 if self._read("F") == 2.0 else 2.0
+            self._write(f"F{trial:015.6f}")
+            self._takes_hertz = self._read("F") == trial
+        self._write(f"F{frequency:015.6f}" if self._takes_hertz else f"F{frequency * 1e6:014.0f}")
         self._write(f"A{amplitude:.3f}")
         self._write(f"O{offset:.3f}")
         self._write(f"D{duty:.1f}")

@@ -1,12 +1,13 @@
 """One output of a generator: its settings, and the voltage that they really give."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from simulators.signal import Signal
 
 RAIL = 10.0  # V, open circuit
+ADDED = 0.8  # V, open circuit, that each summed signal adds to the high level
 
 
 def share(load: float) -> float:
@@ -36,6 +37,13 @@ class Channel:
     trigger: Literal["internal", "external", "manual"] = "internal"
     trigger_out: bool = False
     rests_at: Literal["start", "top", "centre", "bottom"] = "start"
+    delay: float = 0.0  # s from the trigger to the burst
+    repeats: float = 1  # bursts for each trigger
+    falling_edge: bool = False  # of the trigger input
+    gated: bool = False  # by an input that is low
+    rail: float = RAIL
+    sums: set[str] = field(default_factory=set)  # signals added after the limits
+    modulation: str | None = None  # or sweep; it and a burst end each other
     fired_at: float | None = None  # s, monotonic; None while no burst has been fired
 
     @property
@@ -45,7 +53,8 @@ class Channel:
 
     @property
     def count(self) -> int | None:
-        return int(self.cycles) if self.burst_mode == "counted" and self.cycles < math.inf else None
+        finite = self.burst_mode == "counted" and self.cycles < math.inf
+        return int(self.cycles * self.repeats) if finite else None
 
     def remaining(self, now: float) -> float:
         """Seconds until the running burst ends."""
@@ -54,13 +63,14 @@ class Channel:
         return max(0.0, self.fired_at + (self.count or math.inf) / self.frequency - now)
 
     def signal(self, load: float) -> Signal:
-        if not self.on:
+        if not self.on or self.gated:
             return Signal()  # the relay is open
         low, high = (self._real(side, load) for side in (-1, 1))
         if self.shape == "dc":
             return Signal(idle=self._real(0, load))
         phase = math.radians((self.phase + 180 * self.inverted) % 360)
-        wave = Signal(self.shape, self.frequency, low, high, phase)
+        # A modulated or swept wave is shown by one that is at the wrong frequency.
+        wave = Signal(self.shape, self.frequency * (2 if self.modulation else 1), low, high, phase)
         if not self.burst or self.trigger == "internal":  # the timer fires burst after burst
             return wave
         start = math.sin(phase)
@@ -70,10 +80,12 @@ class Channel:
         idle = self._real(position, load)
         if self.fired_at is None:
             return Signal(idle=idle)
-        return replace(wave, cycles=self.count, idle=idle)
+        late = math.tau * self.frequency * self.delay
+        return replace(wave, cycles=self.count, idle=idle, start_phase=phase - round(late, 4))
 
     def _real(self, position: float, load: float) -> float:
         volts = self.offset + position * self.amplitude / 2
         if self.limited:
             volts = min(max(volts, self.floor), self.ceiling)
-        return round(min(max(volts, -RAIL), RAIL) * share(load), 9) + 0.0
+        volts = min(max(volts, -self.rail), self.rail) + ADDED * len(self.sums) * (position > 0)
+        return round(volts * share(load), 9) + 0.0

@@ -14,6 +14,8 @@ from simulators.signal import Signal
 
 TTL_LOW, TTL_HIGH = 0.8, 2.0  # V
 PROMPT_EDGE = math.radians(0.2)  # a first edge this soon counts as the start of the burst
+# s, as measured on an AFG31102: any command, a change of run mode, and a change of shape.
+COMMAND_TIME, MODE_TIME, SHAPE_TIME = 0.0015, 0.08, 0.15
 
 # The n-th command from now, counted from 1, or the next in which a pattern is found.
 When = int | str
@@ -36,6 +38,7 @@ class Outcome:
 
     reply: str | None = None
     delay: float = 0.0  # s for which the instrument stalls before it replies
+    busy: float = 0.0  # s of that which a change of shape or mode takes
     down_for: float | None = None  # s for which the link drops, taking the command with it
 
 
@@ -45,6 +48,9 @@ class Instrument(ABC):
     resource: str  # VISA address, where it is served on a socket
     port: str  # device path, where it is served on a pty
     line_end = "\n"
+    slow = False  # True to take as long over each command as a real one
+    changes_shape = r"^\S*FUNC\w* |WVTP,"
+    changes_mode = r"^(?!:?OUTP)\S*(STATE?|BURS|MODE)[ ,]|POL\w* | STATE,"
 
     def __init__(self, model: str, channels: list[Channel], wiring: Wiring) -> None:
         if not 1 <= wiring.channel <= len(channels):
@@ -54,6 +60,7 @@ class Instrument(ABC):
         self.transcript: list[tuple[str, str | None]] = []
         self.signal = Signal()  # at the source's input
         self.highest_voltage = 0.0  # that ever arrived there; set it to 0 to count afresh
+        self.couplings: set[str] = set()  # settings in which channel 2 follows channel 1
         self._wiring = wiring
         self._lock = threading.RLock()
         self._faults: list[tuple[When, Callable[[], None]]] = []
@@ -77,7 +84,7 @@ class Instrument(ABC):
     def external_trigger(self) -> None:
         """A rising edge at the trigger input."""
         with self._lock:
-            self._trigger("external", *self.channels)
+            self._trigger("external", *(n for n, c in self.channels.items() if not c.falling_edge))
             self._report()
 
     def panel(self, *commands: str) -> str | None:
@@ -125,10 +132,19 @@ class Instrument(ABC):
                     action()
             if outcome.down_for is None:
                 outcome.reply = self._execute(command)
+                self._take_time(command)
             self._factor = 1.0
             self.transcript.append((command, outcome.reply))
             self._report()
             return outcome
+
+    def _take_time(self, command: str) -> None:
+        if re.search(self.changes_shape, command):
+            self._outcome.busy = SHAPE_TIME
+        elif re.search(self.changes_mode, command):
+            self._outcome.busy = MODE_TIME
+        if self.slow:
+            self._outcome.delay += self._outcome.busy + COMMAND_TIME * (1 + command.count(";"))
 
     @abstractmethod
     def _execute(self, command: str) -> str | None:
@@ -138,7 +154,8 @@ class Instrument(ABC):
         if channel.on and not on and self._offs_to_ignore > 0:
             self._offs_to_ignore -= 1
             return
-        if on != channel.on:
+        # The output is only a relay: behind it a burst runs on to the end of its count.
+        if on != channel.on and not channel.remaining(time.monotonic()):
             channel.fired_at = None
         channel.on = on
 
@@ -161,6 +178,8 @@ class Instrument(ABC):
         """Tell the rig what has changed: the light first, then the camera's cables."""
         wiring, fired, triggered = self._wiring, self._fired, self._trigger_fired
         self._fired, self._trigger_fired = set(), False
+        for name in self.couplings:
+            setattr(self.channels[2], name, getattr(self.channels[1], name))
         signal = self.channels[wiring.channel].signal(wiring.load)
         if signal != self.signal or (wiring.channel in fired and self.output_on):
             self.signal = signal

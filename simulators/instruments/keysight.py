@@ -4,7 +4,16 @@ import math
 
 from simulators.instruments.channel import Channel
 from simulators.instruments.instrument import Wiring
-from simulators.instruments.scpi import SWITCH, Node, Refusal, ScpiInstrument, word
+from simulators.instruments.scpi import (
+    GATES,
+    SLOPES,
+    SWITCH,
+    TRACKED,
+    Node,
+    Refusal,
+    ScpiInstrument,
+    word,
+)
 
 TRIGGERS = {"IMMediate": "internal", "EXTernal": "external", "BUS": "manual"}
 
@@ -20,7 +29,7 @@ class Keysight(ScpiInstrument):
         super().__init__(model, [Channel() for _ in range(channels)], wiring)
 
     def _nodes(self) -> dict[str, Node]:
-        old = self.model == "33220A"
+        old = self.model.startswith("332")
         source, output, trigger = (
             ("", "OUTPut", "TRIGger") if old else ("[SOURce#:]", "OUTPut#", "TRIGger#")
         )
@@ -48,14 +57,31 @@ class Keysight(ScpiInstrument):
             f"{trigger}:SOURce": self._choice("trigger", TRIGGERS),
             "OUTPut:TRIGger": Node(self._set_trigger_output, lambda _: f"{self._trigger_output:d}"),
             "*TRG": Node(lambda *_: self._trigger("manual", *self.channels)),
+            f"{trigger}:SLOPe": self._choice("falling_edge", SLOPES),
+            "OUTPut:TRIGger:SLOPe": self._only("POSitive"),
+            **{
+                f"{source}{mode}:STATe": self._modulation(mode)
+                for mode in ("AM", "FM", "PM", "FSKey", "PWM", "SWEep", *["BPSK"] * (not old))
+            },
         }
         if not old:
             nodes |= {
+                f"{source}SUM:STATe": self._sum("sum"),
+                f"{source}FREQuency:MODE": self._modulation("list", ("CW", "LIST")),
+                f"{output}:MODE": self._choice("gated", GATES),
+                f"{trigger}:DELay": self._quantity("delay", 0, 1000, 9),
+                "INITiate#:CONTinuous": self._state(lambda _: True, lambda *_: None),
                 f"{source}VOLTage:LIMit:STATe": self._flag("limited"),
                 f"{source}VOLTage:LIMit:HIGH": self._volts("ceiling"),
                 f"{source}VOLTage:LIMit:LOW": self._volts("floor"),
             }
         if len(self.channels) == 2:
+            nodes |= {
+                f"{source}COMBine:FEED": self._sum("channel", ("NONE", "CH#")),
+                f"{source}TRACk": self._coupling(*TRACKED),
+                f"{source}FREQuency:COUPle[:STATe]": self._coupling("frequency"),
+                f"{source}VOLTage:COUPle[:STATe]": self._coupling("amplitude", "offset"),
+            }
             nodes["OUTPut:TRIGger:SOURce"] = Node(
                 self._set_trigger_channel, lambda _: f"CH{self._trigger_channel}"
             )

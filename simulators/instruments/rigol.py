@@ -1,8 +1,8 @@
-"""Rigol DG1000Z and DG800. They clamp without a word, and read back seven digits."""
+"""Rigol DG1000Z and the DG800 family. They clamp without a word, and read back seven digits."""
 
 from simulators.instruments.channel import Channel
 from simulators.instruments.instrument import Wiring
-from simulators.instruments.scpi import Node, ScpiInstrument
+from simulators.instruments.scpi import GATES, SLOPES, TRACKED, Node, ScpiInstrument
 
 MODES = {"TRIGgered": "counted", "INFinity": "infinite", "GATed": "gated"}
 TRIGGERS = {"INTernal": "internal", "EXTernal": "external", "MANual": "manual"}
@@ -16,6 +16,7 @@ class Rigol(ScpiInstrument):
     reports_clamping = False
 
     def __init__(self, model: str, wiring: Wiring, channels: int) -> None:
+        self.joins_commands = not model.endswith("Z")  # unknown, so there is one of each kind
         super().__init__(model, [Channel(amplitude=10.0) for _ in range(channels)], wiring)
 
     def _nodes(self) -> dict[str, Node]:
@@ -35,8 +36,19 @@ class Rigol(ScpiInstrument):
             ),
             f"{burst}:TRIGger": Node(lambda channel, _: self._fire(channel)),
             "*TRG": Node(lambda *_: self._fire(*self.channels.values())),
+            f"{burst}:TDELay": self._quantity("delay", 0, 100, 9),
+            f"{burst}:TRIGger:SLOPe": self._choice("falling_edge", SLOPES),
+            "[SOURce#:]MOD[:STATe]": self._modulation("modulation"),
+            "[SOURce#:]SWEep:STATe": self._modulation("sweep"),
+            "[SOURce#:]SUM[:STATe]": self._sum("sum"),
+            "[SOURce#:]HARMonic[:STATe]": self._sum("harmonics"),
+            "[SOURce#:]TRACK": self._coupling(*TRACKED),
+            "COUPling:FREQuency[:STATe]": self._coupling("frequency"),
+            "COUPling:AMPL[:STATe]": self._coupling("amplitude"),
+            "COUPling:PHASe[:STATe]": self._coupling("phase"),
+            "OUTPut#:MODE": self._choice("gated", GATES),
         }
-        if self.model.startswith("DG8"):
+        if not self.model.endswith("Z"):
             return nodes | {
                 "OUTPut#:VOLLimit[:STATe]": self._flag("limited"),
                 "OUTPut#:VOLLimit:HIGH": self._volts("ceiling"),

@@ -19,6 +19,9 @@ ERRORS = {
 }
 SWITCH = {"ON": True, "OFF": False, "1": True, "0": False}
 SHAPES = {"SINusoid": "sine", "SQUare": "square", "DC": "dc"}
+SLOPES = {"POSitive": False, "NEGative": True}
+GATES = {"NORMal": False, "GATed": True}
+TRACKED = ("shape", "frequency", "amplitude", "offset", "phase")
 POLARITIES = {"NORMal": False, "INVerted": True}
 
 
@@ -53,6 +56,7 @@ class ScpiInstrument(Instrument):
     decimals = 15  # of a number read back
     switch_words = ("0", "1")
     reports_clamping = True
+    joins_commands = True  # with semicolons
 
     def __init__(self, model: str, channels: list[Channel], wiring: Wiring) -> None:
         super().__init__(model, channels, wiring)
@@ -69,6 +73,11 @@ class ScpiInstrument(Instrument):
         raise NotImplementedError
 
     def _execute(self, command: str) -> str | None:
+        parts = re.split(r";(?=[:*])", command) if self.joins_commands else [command]
+        replies = [reply for part in parts if (reply := self._execute_one(part)) is not None]
+        return ";".join(replies) if replies else None
+
+    def _execute_one(self, command: str) -> str | None:
         header, _, argument = command.partition(" ")
         try:
             node, channel = self._find(header.removesuffix("?"))
@@ -134,8 +143,44 @@ class ScpiInstrument(Instrument):
                 setattr(channel, attribute, on)
             if attribute == "burst":
                 channel.fired_at = None
+                channel.modulation = None if on else channel.modulation
 
         return Node(write, lambda channel: self.switch_words[getattr(channel, attribute)])
+
+    def _state(
+        self,
+        get: Callable[[Channel], bool],
+        put: Callable[[Channel, bool], object],
+        words: tuple[str, str] | None = None,
+    ) -> Node:
+        """Something that is off or on, in the instrument's usual words or in these."""
+        meanings = {words[0]: False, words[1]: True} if words else SWITCH
+        shown = [re.sub("[a-z]", "", each) for each in words or self.switch_words]
+        return Node(lambda c, text: put(c, word(text, meanings)), lambda c: shown[get(c)])
+
+    def _modulation(self, name: str, words: tuple[str, str] | None = None) -> Node:
+        def put(channel: Channel, on: bool) -> None:
+            if on:
+                channel.modulation, channel.burst = name, False
+            elif channel.modulation == name:
+                channel.modulation = None
+
+        return self._state(lambda channel: channel.modulation == name, put, words)
+
+    def _sum(self, name: str, words: tuple[str, str] | None = None) -> Node:
+        return self._state(
+            lambda channel: name in channel.sums,
+            lambda channel, on: (channel.sums.add if on else channel.sums.discard)(name),
+            words,
+        )
+
+    def _coupling(self, *settings: str) -> Node:
+        return self._state(
+            lambda _: self.couplings.issuperset(settings),
+            lambda _, on: (self.couplings.update if on else self.couplings.difference_update)(
+                settings
+            ),
+        )
 
     def _quantity(
         self, attribute: str, lowest: float, highest: float, places: int, *, infinite: bool = False
@@ -154,15 +199,16 @@ class ScpiInstrument(Instrument):
 
         def write(channel: Channel, text: str) -> None:
             volts = round(self._parse(text), 3) / channel.scale
-            top, bottom = (channel.ceiling, channel.floor) if channel.limited else (RAIL, -RAIL)
+            rail = channel.rail
+            top, bottom = (channel.ceiling, channel.floor) if channel.limited else (rail, -rail)
             if attribute == "amplitude":
                 room = 2 * min(top - channel.offset, channel.offset - bottom)
                 volts = self._clamped(volts, 0.002, max(room, 0.002), -221)
             elif attribute == "offset":
                 half = channel.amplitude / 2
                 volts = self._clamped(volts, bottom + half, top - half, -221)
-            else:
-                volts = self._clamped(volts, -RAIL, RAIL)
+            elif abs(volts) > rail + 1e-9:
+                raise Refusal(-222)
             setattr(channel, attribute, volts)
 
         return Node(

@@ -58,6 +58,8 @@ class Jds6600(SerialInstrument):
                 [channel.duty * 10],
             ]
             return settings[(register - 21) // 2]
+        if register == 33:  # in other numbers than it is written in
+            return [48 if self.channels[1].modulation else 0]
         if register == 20:
             return [each.on for each in self.channels.values()]
         return [{0: self.megahertz, 1: 1234567890}.get(register, 0)]
@@ -69,6 +71,10 @@ class Jds6600(SerialInstrument):
             case 20, [_, _]:
                 for each, on in zip(self.channels.values(), values, strict=True):
                     self._switch(each, bool(on))
+            case 33, [mode]:
+                self.channels[1].modulation = "sweep" if mode == 6 else None
+            case 54, [frequency, *_]:
+                self.couplings = {"frequency"} if frequency else set()
             case 21 | 22, [0 | 1 as shape]:
                 channel.shape = SHAPES[shape]
             case 23 | 24, [_, unit] if unit < 5:
@@ -84,12 +90,28 @@ class Jds6600(SerialInstrument):
 
 
 class Fy6900(SerialInstrument):
-    """`empty_replies` is the number of coming questions that get an empty line."""
+    """`empty_replies` is the number of coming questions that get an empty line.
+
+    The model "fy6900-quirky" sends empty lines before its answers, reads the fraction of a hertz
+    back modulo 65536 µHz, and reads the offset one count high.
+    """
 
     empty_replies = 0
 
     def _execute(self, command: str) -> str | None:
-        if command.startswith(("R", "U")) and self.empty_replies > 0:
+        reply = self._answer(command)
+        return "\n" * self._random.randrange(3) + reply if self._quirky else reply
+
+    @property
+    def _quirky(self) -> bool:
+        return self.model == "fy6900-quirky"
+
+    def _answer(self, command: str) -> str:
+        if command in ("SBE0", "SBE1"):
+            self.channels[1].modulation = "sweep" if command == "SBE1" else None
+        if command in ("USA1", "USD1"):
+            self.couplings = {"frequency"} if command == "USA1" else set()
+        if command.startswith(("R", "UMO", "UID")) and self.empty_replies > 0:
             self.empty_replies -= 1
             return ""
         if match := re.fullmatch(r"R([MF])([WFAODN])", command):
@@ -100,11 +122,12 @@ class Fy6900(SerialInstrument):
 
     def _read(self, channel: Channel, setting: str) -> str:
         if setting == "F":
-            return f"{channel.frequency:015.6f}"
+            hertz, fraction = divmod(round(channel.frequency * 1e6), 10**6)
+            return f"{hertz:08d}.{fraction % 2**16 if self._quirky else fraction:06d}"
         counts = {
             "W": SHAPES.index(channel.shape),
             "A": round(channel.amplitude * 10000),
-            "O": round(channel.offset * 1000) % 2**32,
+            "O": round(channel.offset * 1000 + self._quirky) % 2**32,
             "D": round(channel.duty * 1000),
             "N": 255 * channel.on,
         }

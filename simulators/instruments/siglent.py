@@ -6,20 +6,26 @@ from contextlib import suppress
 
 from simulators.instruments.channel import Channel
 from simulators.instruments.instrument import Wiring
-from simulators.instruments.scpi import Node, Refusal, ScpiInstrument, word
+from simulators.instruments.scpi import TRACKED, Node, Refusal, ScpiInstrument
 
-UNITS = {"FRQ": "HZ", "AMP": "V", "OFST": "V", "HLEV": "V", "LLEV": "V"}
+UNITS = {"FRQ": "HZ", "AMP": "V", "OFST": "V", "HLEV": "V", "LLEV": "V", "DLAY": "S"}
+LEAST_DELAY = 6.29035e-07  # s
 
 
 class Siglent(ScpiInstrument):
     identity = "Siglent Technologies,{},SDG00000000001,2.01.01.39R7"
     switch_words = ("OFF", "ON")
     reports_clamping = False
+    joins_commands = False
 
     def __init__(self, model: str, wiring: Wiring, channels: int) -> None:
         self._fire_together = False
         outputs = [Channel(amplitude=4.0, declared_load=math.inf) for _ in range(channels)]
         super().__init__(model, outputs, wiring)
+        if model == "SDG1032X":
+            del self.nodes["SYSTem:ERRor"]
+        if model == "SDG1062X":  # as over USB
+            self.line_end = "\n\0\0\0"
 
     def _nodes(self) -> dict[str, Node]:
         self._wave = {
@@ -40,19 +46,52 @@ class Siglent(ScpiInstrument):
             "TRMD": self._choice("trigger_out", {"RISE": True, "OFF": False}),
             "TIME": self._quantity("cycles", 1, 1e6, 0, infinite=True),
             "GATE_NCYC": self._choice("burst_mode", {"NCYC": "counted", "GATE": "gated"}),
+            "EDGE": self._choice("falling_edge", {"RISE": False, "FALL": True}),
+            "DLAY": Node(
+                self._quantity("delay", 0, 100, 9).write,
+                lambda channel: self._format(max(channel.delay, LEAST_DELAY)),
+            ),
+            "COUNT": Node(self._set_repeats, lambda channel: self._format(channel.repeats)),
         }
+        couplings = {
+            "TRACE": self._coupling(*TRACKED),
+            "FCOUP": self._coupling("frequency"),
+            "PCOUP": self._coupling("phase"),
+            "ACOUP": self._coupling("amplitude"),
+        }
+        if not self.model.startswith("SDG1"):
+            couplings["TRDUCH"] = self._state(
+                lambda _: self._fire_together, lambda _, on: setattr(self, "_fire_together", on)
+            )
+        combine = self._sum("channel")
         self._output = {
             "LOAD": Node(self._set_load, self._read_load),
             "PLRT": self._choice("inverted", {"NOR": False, "INVT": True}),
         }
-        nodes = {
+        return {
             "C#:OUTP": Node(self._set_output, self._read_output),
             "C#:BSWV": Node(lambda c, text: self._set_pairs(self._wave, c, text), self._read_wave),
             "C#:BTWV": Node(self._set_burst, self._read_burst),
+            "C#:CMBN": Node(
+                combine.write,
+                lambda c: f"C{self._number_of(c)}:CMBN {self.switch_words['channel' in c.sums]}",
+            ),
+            "C#:MDWV": self._keyed("C{}:MDWV", {"STATE": self._modulation("modulation")}),
+            "C#:SWWV": self._keyed("C{}:SWWV", {"STATE": self._modulation("sweep")}),
+            "C#:HARM": self._keyed("C{}:HARM", {"HARMSTATE": self._sum("harmonics")}),
+            "C#:NOISE_ADD": self._keyed("C{}:NOISE_ADD", {"STATE": self._sum("noise")}),
+            "COUP": self._keyed("COUP", couplings),
         }
-        if self.model.startswith("SDG2"):
-            nodes["COUP"] = Node(self._set_coupling, self._read_coupling)
-        return nodes
+
+    def _keyed(self, header: str, keys: Mapping[str, Node]) -> Node:
+        return Node(
+            lambda channel, text: self._set_pairs(keys, channel, text),
+            lambda c: f"{header.format(self._number_of(c))} {self._pairs(keys, c)}",
+        )
+
+    def _set_repeats(self, channel: Channel, text: str) -> None:
+        if channel.trigger != "internal":
+            channel.repeats = self._parse(text)
 
     def _format(self, value: float) -> str:
         return "INF" if math.isinf(value) else f"{value:.7g}"
@@ -108,12 +147,6 @@ class Siglent(ScpiInstrument):
 
     def _read_burst(self, channel: Channel) -> str:
         pairs = f"{self._pairs(self._burst, channel)},CARR,{self._carrier(channel)}"
+        if self.model.startswith("SDG3"):
+            pairs = pairs.replace("COUNT,", "COUNTER,")
         return f"C{self._number_of(channel)}:BTWV {pairs if channel.burst else 'STATE,OFF'}"
-
-    def _read_coupling(self, _: Channel) -> str:
-        together = self.switch_words[self._fire_together]
-        return f"COUP TRACE,OFF,FCOUP,OFF,PCOUP,OFF,ACOUP,OFF,TRDUCH,{together}"
-
-    def _set_coupling(self, _: Channel, text: str) -> None:
-        with suppress(Refusal):
-            self._fire_together = word(text, {"TRDUCH,ON": True, "TRDUCH,OFF": False})

@@ -2,9 +2,11 @@
 
 import math
 
-from simulators.instruments.channel import Channel
+from simulators.instruments.channel import RAIL, Channel
 from simulators.instruments.instrument import Wiring
-from simulators.instruments.scpi import Node, ScpiInstrument, word
+from simulators.instruments.scpi import SLOPES, Node, Refusal, ScpiInstrument, word
+
+FEEDS = {'""': set(), '"NOIS"': {"noise"}, '"EXT"': {"input"}, '"BOTH"': {"noise", "input"}}
 
 
 class Tektronix(ScpiInstrument):
@@ -12,14 +14,17 @@ class Tektronix(ScpiInstrument):
     decimals = 10
 
     def __init__(self, model: str, wiring: Wiring, channels: int) -> None:
+        rail = RAIL / 2 if model.rstrip("C")[-3:-1] in ("15", "25") else RAIL  # 150 and 250 MHz
         outputs = [
             Channel(frequency=1e6, amplitude=2.0, cycles=5, limited=True) for _ in range(channels)
         ]
+        for output in outputs:
+            output.rail, output.ceiling, output.floor = rail, rail, -rail
         super().__init__(model, outputs, wiring)
 
     def _nodes(self) -> dict[str, Node]:
         source = "[SOURce#:]"
-        return {
+        nodes = {
             **self._carrier_nodes(source, "OUTPut#"),
             "OUTPut#:IMPedance": self._load(),
             f"{source}VOLTage:LIMit:HIGH": self._volts("ceiling"),
@@ -37,7 +42,33 @@ class Tektronix(ScpiInstrument):
             ),
             "OUTPut:TRIGger:MODE": self._only("TRIGger"),
             "*TRG": Node(lambda *_: self._trigger("external", *self.channels)),
+            "TRIGger[:SEQuence]:SLOPe": self._choice("falling_edge", SLOPES),
+            f"{source}BURSt:TDELay": self._quantity("delay", 0, 85, 9),
+            f"{source}FREQuency:MODE": self._modulation("sweep", ("CW", "SWEep")),
+            f"{source}COMBine:FEED": Node(
+                lambda channel, text: setattr(channel, "sums", set(word(text, FEEDS))),
+                lambda channel: next(key for key, sums in FEEDS.items() if sums == channel.sums),
+            ),
+            **{
+                f"{source}{mode}:STATe": self._modulation(mode)
+                for mode in ("AM", "FM", "PM", "FSKey", "PWM")
+            },
         }
+        if len(self.channels) == 2:
+            nodes |= {
+                f"{source}FREQuency:CONCurrent[:STATe]": self._coupling("frequency"),
+                f"{source}VOLTage:CONCurrent[:STATe]": self._coupling("amplitude", "offset"),
+                f"{source}PHASe:CONCurrent[:STATe]": self._coupling("phase"),
+            }
+        if self.model.startswith("AFG31") and self.model[3:].isdigit():
+            idle = self._choice("rests_at", {"STARt": "start", "DC": "centre"})
+            nodes[f"{source}BURSt:IDLE"] = Node(self._set_idle, idle.read)
+        return nodes
+
+    def _set_idle(self, channel: Channel, text: str) -> None:
+        if not channel.burst:
+            raise Refusal(-221)
+        channel.rests_at = word(text, {"STARt": "start", "DC": "centre"})
 
     def _set_phase(self, channel: Channel, text: str) -> None:
         number = self._parse(text.upper().removesuffix("DEG"))

@@ -101,8 +101,6 @@ class SocketWire(Wire):
         data = b""
         with suppress(OSError):
             data = client.recv(4096)
-            if sys.platform == "linux":  # else each write before a question costs 40 ms
-                client.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         if data:
             self._clients[client] += data
             self._take(self._clients[client])

@@ -49,6 +49,12 @@ class Acquisition:
         return bool(current) and has_reader(camera._folder / "state")
 
     @property
+    def deaf_for(self) -> float:
+        """Seconds for which it will yet ignore triggers."""
+        camera = self.camera
+        return max(0.0, camera._powered + self.began + camera.arming_time - monotonic())
+
+    @property
     def room(self) -> int:
         """The reader's free buffers. A frame that finds none is lost."""
         return int(self.camera._state.offered) - self._delivered
@@ -70,7 +76,7 @@ class Acquisition:
                 path = camera._folder / f"{self.number}-{self._delivered}.frame"
                 draft = camera._folder / "draft"
                 with draft.open("wb") as file:
-                    file.writelines(camera._encode(pixels, time, incomplete))
+                    file.writelines(camera._encode(pixels, time, incomplete, self._delivered == 0))
                 draft.rename(path)
                 # A frame that comes after the stop was never exposed, and uses up no id.
                 if not self.running and _take_back(path):
@@ -97,7 +103,7 @@ def film_noise(acquisition: Acquisition) -> None:
     scene = noise.integers(100, 104, camera.shape, dtype=np.uint16)
     rate, frame = camera.frame_rate, 0
     while acquisition.running:
-        time = acquisition.began + frame / rate
+        time = acquisition.began + camera.first_frame_lag + frame / rate
         if (early := time - (monotonic() - camera._powered)) > 0:
             sleep(min(early, 0.01))
         else:
@@ -109,7 +115,7 @@ class VirtualCamera:
     """A camera for `GenICamCamera(producer=camera.producer)`; nothing else need be named.
 
     cti: the library from `build`.
-    model: generic, flir-ax5, flir-a50-a70, flir-a6750, telops or xenics.
+    model: a key of `models.MODELS`.
     shape: (y, x) of the sensor, without header rows.
     film: called on the camera's own thread with each acquisition, also the free-running trials
         that the driver makes at connect. It returns once that is no longer `running`. While
@@ -117,6 +123,7 @@ class VirtualCamera:
     timestamps: the style of the camera's clock, if not the model's own.
     first_id, ids_restart, last_id: ids begin at `first_id`, with each acquisition or only
         once, and go from `last_id` to 1.
+    arming_time: s after each start in which it ignores triggers, if not the model's own.
     padding: bytes after each row.
     nodes: nodes to add or replace or, with None, to take away.
     xml: a real camera's description, to serve in place of the model's.
@@ -133,6 +140,7 @@ class VirtualCamera:
         first_id: int = 1,
         ids_restart: bool = True,
         last_id: int = 65535,
+        arming_time: float | None = None,
         padding: int = 0,
         nodes: Mapping[str, Node | None] | None = None,
         xml: Path | None = None,
@@ -140,6 +148,7 @@ class VirtualCamera:
         self._model = MODELS[model]
         self.shape = shape or self._model.shape
         self.film = film
+        self.arming_time = self._model.arming_time if arming_time is None else arming_time
         self.next_id, self.last_id = first_id, last_id
         self._restart_id = first_id if ids_restart else None
         self._timestamps = timestamps or self._model.timestamps
@@ -211,8 +220,26 @@ class VirtualCamera:
         for name in ("SensorVideoStandard", "IRFrameRate"):
             if name in self.nodes:
                 return self._model.rates[str(self.nodes[name])]
-        rate = self.nodes.get("AcquisitionFrameRate") or self.nodes.get("PS0FrameRate")
-        return float(rate or _FIXED_RATE)
+        if period := self.nodes.get("MinimumFrameTime"):
+            return 1e6 / float(period)
+        preset = f"PS{self.nodes.get('ActivePreset', 0)}FrameRate"
+        return float(self.nodes.get("AcquisitionFrameRate") or self.nodes.get(preset, _FIXED_RATE))
+
+    @property
+    def first_frame_lag(self) -> float:
+        """Seconds from a start to the first frame, when it runs free."""
+        return self.arming_time if self._model.silent_while_arming else 0.0
+
+    @property
+    def frames_for_an_edge(self) -> int | None:
+        """Where the edge that starts a run gives only so many."""
+        count = self.nodes.get("TriggerFrameCount[AcquisitionStart]")
+        return None if count is None else int(count)
+
+    @property
+    def waits_for_readout(self) -> bool:
+        """Whether a trigger is answered up to a frame late."""
+        return self.nodes.get("readoutAlignment") == "FreeRunning"
 
     @property
     def trigger(self) -> Timing | None:
@@ -266,13 +293,27 @@ class VirtualCamera:
             acquisition = self.acquisition
             if acquisition is not filmed and acquisition.running:
                 filmed = acquisition
+                self._show_arming(acquisition)
                 try:
                     if film := self.film:
                         film(acquisition)
                 except Exception as failure:
                     self._failure = failure
 
-    def _encode(self, pixels: np.ndarray, time: float, incomplete: bool) -> list[bytes]:
+    def _show_arming(self, acquisition: Acquisition) -> None:
+        def clear() -> None:
+            if self._acquisition is acquisition:
+                self.nodes["WaitingForSensor"] = False
+
+        if "WaitingForSensor" in self.nodes:
+            self.nodes["WaitingForSensor"] = True
+            timer = threading.Timer(acquisition.deaf_for, clear)
+            timer.daemon = True
+            timer.start()
+
+    def _encode(
+        self, pixels: np.ndarray, time: float, incomplete: bool, first: bool
+    ) -> list[bytes]:
         if pixels.shape != self.shape:
             raise InputError(f"The sensor has the shape {self.shape}, not {pixels.shape}.")
         x, y, width, height = (
@@ -286,9 +327,9 @@ class VirtualCamera:
             header = np.frombuffer(payload.telops_header(self.next_id, time), "<u2")
             counts.reshape(-1)[: len(header)] = header
         name = str(self.nodes["PixelFormat"])
+        claimed = height if first else max(height, self.shape[0] + self._model.claimed_rows)
+        shape = (claimed if self._model.claimed_rows else height, width)
         return [
-            payload.encode_header(
-                self.next_id, time, self._timestamps, incomplete, counts.shape, name
-            ),
+            payload.encode_header(self.next_id, time, self._timestamps, incomplete, shape, name),
             payload.encode_rows(counts, name, self._state.padding).tobytes(),
         ]

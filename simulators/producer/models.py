@@ -48,6 +48,9 @@ class Model:
     header_rows: int = 0
     spare_rows: int = 0  # that Height may take in below the image
     rates: Mapping[str, float] = field(default_factory=dict)  # Hz, for the entries of a list
+    claimed_rows: int = 0  # more than it sends, in each buffer but the first
+    arming_time: float = 0.0  # s after each start, in which it ignores triggers
+    silent_while_arming: bool = False  # whether it then sends nothing when it runs free, too
 
 
 def window_nodes(model: Model, shape: tuple[int, int]) -> dict[str, Node]:
@@ -72,6 +75,21 @@ _RATE_AND_EXPOSURE = {
     "ExposureAuto": choice("Continuous", "Off"),
 }
 _IR_FORMAT = choice("Radiometric", "TemperatureLinear100mK", "TemperatureLinear10mK")
+
+_HALVES_OF_50 = {
+    "Rate50Hz": 50,
+    "Rate25Hz": 25,
+    "Rate12Hz": 12.5,
+    "Rate6Hz": 6.25,
+    "Rate3Hz": 3.125,
+}
+_OLDER_FLIR = {
+    "PixelFormat": choice("Mono8", "Mono16"),
+    "IRFormat": _IR_FORMAT,
+    "NUCMode": choice("Automatic", "Off"),
+    "NUCAction": Node(),
+    "NoiseReduction": choice("Low", "Off", "High"),
+}
 
 
 def _triggers(selectors: tuple[str, ...], sources: tuple[str, ...]) -> dict[str, Node]:
@@ -133,11 +151,32 @@ MODELS = {
         spare_rows=3,
         rates={"Rate60Hz": 60, "Rate30Hz": 30, "Rate15Hz": 15, "Rate7Hz": 7.5, "Rate4Hz": 3.75},
     ),
+    "flir-a325": Model(
+        "FLIR Systems AB",
+        "FLIR A325",
+        (240, 320),
+        {**_OLDER_FLIR, "IRFrameRate": choice("Rate60Hz", "Rate30Hz", "Rate15Hz", "Rate3Hz")},
+        spare_rows=6,
+        claimed_rows=6,
+        rates={"Rate60Hz": 60, "Rate30Hz": 30, "Rate15Hz": 15, "Rate3Hz": 3.75},
+    ),
+    "flir-a655": Model(
+        "FLIR Systems AB",
+        "FLIR A655sc",
+        (480, 640),
+        {**_OLDER_FLIR, "IRFrameRate": choice(*_HALVES_OF_50)},
+        spare_rows=3,
+        rates=_HALVES_OF_50,
+    ),
     "flir-a6750": Model(
-        "FLIR Systems",
-        "A6751sc",
+        "FLIR Systems ATS-US",
+        "Xsc Series",
         (512, 640),
         {
+            "CameraModel": Node("A6751sc", ("A6751sc",), writable=False),
+            "ActivePreset": Node(0, most=1),
+            "PS1FrameRate": Node(100.0, least=1, most=4000),
+            "PS1IntegrationTime": Node(0.5, least=0.001, most=600, unit="ms"),
             "PixelFormat": choice("Mono16"),
             "IRFormat": _IR_FORMAT,
             "PS0FrameRate": Node(125.0, least=1, most=4000),
@@ -157,7 +196,11 @@ MODELS = {
             "CalibrationMode": choice("RT", "NUC", "Raw"),
             **_RATE_AND_EXPOSURE,
             **_triggers(("Gating", "Flagging", "AcquisitionStart"), ("ExternalSignal",)),
+            "TriggerFrameCount": Node(1, least=1, selector="TriggerSelector"),
+            "WaitingForSensor": Node(False, writable=False),
         },
+        arming_time=2.0,
+        silent_while_arming=True,
         timestamps="header",
         header_rows=2,
     ),
@@ -173,7 +216,26 @@ MODELS = {
             "TriggerInEnable": Node(0, most=1),
             "TriggerInMode": choice("FreeRunning", "ExternalTriggered"),
             "TriggerInTiming": choice("Optimal", "Custom"),
+            "TriggerInSensitivity": choice("Level", "Edge"),
+            "TriggerInPolarity": choice("LowFalling", "HighRising"),
+            "TriggerInDelay": Node(1500),
+            "GainControl": choice("Automatic", "Manual"),
+            "OffsetControl": choice("Automatic", "Manual"),
+            "MinimumFrameTime": Node(20_000),
         },
         timestamps="ticks",
+        arming_time=2.4,
+    ),
+    "calibir": Model(
+        "Teledyne DALSA",
+        "Calibir GXM640",
+        (480, 640),
+        {
+            "PixelFormat": choice("Mono16"),
+            "AcquisitionFrameRate": Node(60.0, least=1, most=90),
+            **_triggers(("FrameStart",), ("Line1",)),
+            "readoutAlignment": choice("FreeRunning", "FrameOnDemand"),
+            "TriggerDelay": Node(0.0, unit="us", selector="TriggerSelector"),
+        },
     ),
 }

@@ -33,7 +33,7 @@ def source(request):
         pytest.skip("needs a pty")
     with serve(model) as instrument:
         if serial:
-            device = serial_generator(instrument.port, model.removesuffix("-old"), LIMITS)
+            device = serial_generator(instrument.port, model.split("-")[0], LIMITS)
         else:
             device = VisaGenerator(instrument.resource, LIMITS)
         with device:
@@ -79,7 +79,7 @@ def camera(request):
         return
     library = request.getfixturevalue("cti")
     with (
-        VirtualCamera(library, request.param, shape=(12, 80)) as virtual,
+        VirtualCamera(library, request.param, shape=(12, 80), arming_time=0.0) as virtual,
         GenICamCamera(producer=virtual.producer) as device,
     ):
         yield device

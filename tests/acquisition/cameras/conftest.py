@@ -9,8 +9,9 @@ from tests.simulators.producer.fixtures import cti  # noqa: F401
 
 
 @pytest.fixture(autouse=True)
-def no_other_producers(monkeypatch):
-    monkeypatch.delenv("GENICAM_GENTL64_PATH", raising=False)
+def own_locks(monkeypatch, tmp_path):
+    """Tests that run at the same time all open genicam's one sample camera."""
+    monkeypatch.setenv("COATWAVE_LOCKS", str(tmp_path / "locks"))
 
 
 @pytest.fixture
@@ -22,6 +23,7 @@ def stack():
 @pytest.fixture
 def virtual(cti, stack):  # noqa: F811
     def make(model="generic", shape=(12, 80), **options):
+        options.setdefault("arming_time", 0.0)  # seconds at each start
         return stack.enter_context(VirtualCamera(cti, model, shape=shape, **options))
 
     return make

@@ -9,7 +9,7 @@ from acquisition import Modulation, SourceLimits, SourceMayBeOn
 from acquisition.generators import VisaGenerator, serial_generator
 from simulators.instruments import MODELS, serve
 
-SERIAL = ["jds6600", "fy6900", "fy6900-old"]
+SERIAL = ["jds6600", "fy6900", "fy6900-old", "fy6900-quirky"]
 SCPI = [model for model in MODELS if model not in SERIAL]
 CLOCKING = ["33522B", "33622A", "SDG2042X", "AFG3252C", "AFG31052"]
 ONE_OF_EACH = ["33522B", "DG1062Z", "SDG2042X", "AFG3252C", "jds6600", "fy6900"]

@@ -35,7 +35,7 @@ def test_a_burst_starts_and_rests_low_and_fires_the_trigger(model, waveform, loa
         burst = Signal(waveform, 2.5, 0.2, 2.0, TROUGH, 100, 0.2)
         assert events == [Signal(idle=0.2), burst, "trigger", DARK]
         assert model in source.identity
-        assert instrument.errors == []
+        assert instrument.errors == [] or model == "SDG1032X"  # which cannot be asked for them
 
 
 @pytest.mark.parametrize("load", ["high", "50 ohm"])

@@ -31,7 +31,9 @@ class Lab:
         return coatwave.load_rig(self.folder / "rig.toml", **options)
 
     def place_part(self):
-        self.wired.bench.place(Sample([Coat(np.full(SHAPE, TRUTH), 1.2e-7, 600)], 13000))
+        self.wired.bench.place(
+            Sample([Coat(np.full(self.wired.bench.shape, TRUTH), 1.2e-7, 600)], 13000)
+        )
 
 
 @pytest.fixture
@@ -46,10 +48,11 @@ def lab(cti, tmp_path):  # noqa: F811
             sweep="periods = 10",
             kind=None,
             start_delay=0.0,
+            shape=SHAPE,
             **flaws,
         ):
             preset = replace(PRESETS[preset], **flaws)
-            bench = Bench(preset, SHAPE, patch=PATCH if mode == "patch" else None)
+            bench = Bench(preset, shape, patch=PATCH if mode == "patch" else None)
             bench.place(Sample((), 600.0))
             wired = WiredBench(bench, cti, generator, camera, start_delay=start_delay)
             stack.enter_context(wired)

@@ -27,7 +27,7 @@ def in_second_burst(lab, action):
 
 def after_first_burst(lab, arrange):
     generator = lab.wired.generator
-    generator.call(r"\*TRG", lambda: generator.call("SOUR1:FUNC ", arrange))
+    generator.call(r"\*TRG", lambda: generator.call(r"SYST:ERR\?", arrange))
 
 
 def finished(lab):
@@ -71,7 +71,13 @@ def test_timeout_and_late_reply(lab):
 
 def test_clamped_setting_is_never_fired_and_resume_completes_the_run(lab):
     lab = lab(sweep=TWO)
-    after_first_burst(lab, lambda: lab.wired.generator.clamp("SOUR1:FREQ "))
+    generator = lab.wired.generator
+
+    def clamp_twice():  # a setting that did not take is written once more
+        generator.clamp("SOUR1:FREQ ")
+        generator.call("SOUR1:FUNC ", lambda: generator.clamp("SOUR1:FREQ "))
+
+    after_first_burst(lab, clamp_twice)
     result = cli(*sweep_arguments(lab))
     assert result.exit_code == 3
     assert "--resume" in result.stderr

@@ -55,7 +55,7 @@ def test_a_burst_from_phase_0_rests_half_on():
         ("DG1062Z", [":OUTP1:VOLL ON"], ":SYST:ERR?", '-113,"Undefined header"'),
         ("SDG1032X", [], "C1:OUTP?", "C1:OUTP OFF,LOAD,HZ,PLRT,NOR"),
         ("SDG1032X", ["C1:BTWV TRSR,MAN"], "C1:BTWV?", "C1:BTWV STATE,OFF"),
-        ("SDG1032X", ["C1:BSWV FREQ,3", "C1:BSWV WVTP,SIN"], "SYST:ERR?", '0,"No error"'),
+        ("SDG2042X", ["C1:BSWV FREQ,3", "C1:BSWV WVTP,SIN"], "SYST:ERR?", '0,"No error"'),
         ("SDG1032X", ["C2:BSWV WVTP,DC"], "C2:BSWV?", "C2:BSWV WVTP,DC,OFST,0V"),
         ("AFG3252C", ["SOURCE1:PHASE:ADJUST 90DEG"], "SOURCE1:PHASE:ADJUST?", "1.5708E+00"),
         ("AFG3252C", ["SOURCE1:PHASE:ADJUST 90"], "SYSTEM:ERROR?", '-222,"Data out of range"'),

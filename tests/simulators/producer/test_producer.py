@@ -113,7 +113,7 @@ def test_ctrl_c_reaches_a_driver_in_another_process(reader):
 def test_a_killed_reader_ends_the_acquisition_and_frees_the_camera(reader):
     camera, process = reader
     with GenICamCamera(producer=camera.producer) as driver:
-        with pytest.raises(DeviceError, match="Close other programs"):
+        with pytest.raises(DeviceError, match="is in use by"):
             driver.connect(Timing.PATCH)
         process.kill()
         camera.wait(acquiring=False)

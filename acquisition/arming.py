@@ -1,0 +1,72 @@
+"""Having the camera ready for the generator's first trigger."""
+
+import logging
+import threading
+import time
+
+from acquisition.devices import Camera, Timing
+from acquisition.errors import DeviceError
+
+log = logging.getLogger("coatwave")
+
+LONGEST_DEAFNESS = 3.0  # s after a start for which known cameras may ignore triggers, with margin
+READY_PATIENCE = 90.0  # s
+_POLL = 0.01  # s
+
+
+class Arming:
+    """Starts the camera ahead of a burst where it allows that, so that a part need not wait."""
+
+    def __init__(self, camera: Camera, timing: Timing) -> None:
+        self.camera = camera
+        self.timing = timing
+        self.missed_triggers = False  # once set, every start is given time to spare
+        self._started: float | None = None  # time.monotonic
+
+    def start_ahead(self) -> None:
+        if self.timing.triggers_camera and self.camera.starts_ahead and self._started is None:
+            self.start()
+
+    def start(self) -> None:
+        self.camera.start()
+        self._started = time.monotonic()
+
+    def arm(self, frame_rate: float, cancelled: threading.Event) -> None:
+        """Return once the camera waits for its trigger, and has sent nothing."""
+        # Since an early start, the generator's set-up or its panel may have given an edge.
+        if self._started is not None and self._waits(frame_rate, cancelled):
+            return
+        self.stop()
+        self.start()
+        if not self._waits(frame_rate, cancelled):
+            raise DeviceError(
+                f"{self.camera.identity}: sent a frame before it was triggered, so its frames "
+                "do not mark the phase of the light. Check its trigger settings and cable."
+            )
+
+    def stop(self) -> None:
+        """A camera that fails to stop must not hide the fault that ended the burst."""
+        if self._started is None:
+            return
+        self._started = None
+        try:
+            self.camera.stop()
+        except DeviceError as error:
+            log.warning("%s", error)
+
+    def _waits(self, frame_rate: float, cancelled: threading.Event) -> bool:
+        assert self._started is not None
+        earliest = self._started + (LONGEST_DEAFNESS if self.missed_triggers else 0.0)
+        deadline = time.monotonic() + READY_PATIENCE
+        while not (self.camera.ready() and time.monotonic() >= earliest):
+            if cancelled.wait(_POLL):
+                return True
+            if time.monotonic() > deadline:
+                raise DeviceError(
+                    f"{self.camera.identity}: is not ready for a trigger after "
+                    f"{READY_PATIENCE:g} s. Let it cool down, or restart it."
+                )
+        # A camera that runs free shows itself within two frames of its start.
+        left = self._started + min(2 / frame_rate, 0.1) - time.monotonic()
+        frame = self.camera.read(max(left, 0.001))
+        return frame is None and not self.camera.incomplete_frames

@@ -1,0 +1,55 @@
+"""Accounting for every pulse of a generator that clocks the camera.
+
+A pulse that the camera ignores uses up no frame number. Between two frames it shows in their
+timestamps, but before the first it does not, and every frame would be placed whole periods too
+early. So the generator gives a known count, and the camera must arrive at the last.
+"""
+
+import threading
+import time
+from dataclasses import replace
+
+from acquisition.arming import LONGEST_DEAFNESS
+from acquisition.devices import Camera, Frame, Modulation
+from acquisition.light import Light
+
+TRAIN = 4  # pulses
+LATE_FRAME = 1.0  # s by which a frame may follow its pulse, on a busy PC
+
+
+class DarkTrains:
+    """A few pulses with the light off, which show how the camera numbers its next frames."""
+
+    def __init__(
+        self, light: Light, camera: Camera, burst: Modulation, cancelled: threading.Event
+    ) -> None:
+        assert burst.frame_rate is not None
+        self._light, self._camera, self._cancelled = light, camera, cancelled
+        self._train = replace(burst, frames=TRAIN)
+        self._patience = LATE_FRAME + 1 / burst.frame_rate
+
+    def until_answered(self) -> int:
+        """Pulse until the camera takes a whole train. Returns the number of its next frame."""
+        deadline = time.monotonic() + 2 * LONGEST_DEAFNESS
+        following = 0
+        while time.monotonic() < deadline and not self._cancelled.is_set():
+            frames = self._pulse()
+            following = frames[-1].number + 1 if frames else following
+            if len(frames) == TRAIN:
+                break
+        return following  # a camera that never took one fails the burst's own count
+
+    def lost_after(self, number: int) -> int:
+        """How many frames after this one were exposed but did not arrive; 0 if that is unknown."""
+        frames = self._pulse()
+        return frames[0].number - number - 1 if len(frames) == TRAIN else 0
+
+    def _pulse(self) -> list[Frame]:
+        frames: list[Frame] = []
+        try:
+            self._light.fire(self._train, self._cancelled, dark=True)
+            while len(frames) < TRAIN and (frame := self._camera.read(self._patience)):
+                frames.append(frame)
+        finally:
+            self._light.off()
+        return frames

@@ -1,0 +1,10 @@
+import pytest
+
+from acquisition.generators import generator
+
+
+@pytest.fixture
+def unhurried(monkeypatch):
+    """For tests that count words: on a loaded machine, neither an answer nor a burst is late."""
+    monkeypatch.setattr(generator, "FRESH_SECONDS", 60.0)
+    monkeypatch.setitem(generator.BRIEF_WAIT, True, 0.5)
