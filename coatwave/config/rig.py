@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
@@ -13,6 +13,7 @@ from pydantic import Field, field_validator, model_validator
 from _coatwave_errors import InputError
 from acquisition import Camera, Source, SourceLimits, Station, Timing
 from acquisition.burst import PATCH_MARGIN
+from coatwave.config.plugins import installed_device
 from coatwave.config.quantities import (
     Angle,
     Duration,
@@ -27,11 +28,34 @@ from coatwave.config.terms import EffectsTable
 from coatwave.config.toml import Rectangle, Table, Version, parse, read_text
 
 LAMP_TIME_CONSTANT = 0.1  # s, of a halogen filament
+LONGEST_TIMEOUT = 30.0  # s; an "off" may have to wait that long for its turn
 LEAST_SETTLING = 0.5  # s
 LOCK_IN_ACCURACY = math.radians(0.02)  # on a warming sample, with the switch-on time known
 
 
-class CameraTable(Table):
+class DeviceTable(Table):
+    driver: str | None = None  # one that an installed package offers
+    options: dict[str, Any] = Field(default_factory=dict)  # for that driver
+
+    # Keys that hold for any driver. The others are for our own.
+    _general: ClassVar[frozenset[str]] = frozenset()
+
+    @model_validator(mode="after")
+    def _one_driver(self) -> Self:
+        if self.options and self.driver is None:
+            raise InputError("has options, which are for a driver from a package. Name its driver")
+        ours = self.model_fields_set - self._general - {"driver", "options"}
+        if self.driver is not None and ours:
+            raise InputError(
+                f"has a driver, which does not get {', '.join(sorted(ours))}. "
+                "Put what it takes under options"
+            )
+        return self
+
+
+class CameraTable(DeviceTable):
+    _general = frozenset({"pixel_size", "time_constant", "noise"})
+
     producer: str | None = None
     serial: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
     profile: str | None = None
@@ -39,19 +63,22 @@ class CameraTable(Table):
     frame_rate: Frequency | None = None
     exposure: Duration | None = None
     line: str | None = None
+    arming_time: Duration | None = None
     nodes: dict[str, Any] = Field(default_factory=dict)
     pixel_size: Length | None = None  # on the sample
     time_constant: Duration | None = None  # of the detector
     noise: Noise | None = None  # NETD
 
 
-class GeneratorTable(Table):
+class GeneratorTable(DeviceTable):
     resource: str | None = None
     port: str | None = None
     model: Literal["jds6600", "fy6900"] | None = None
     channel: Literal[1, 2] = 1
+    dialect: str | None = None
+    timeout: Duration = 2.0
 
-    @field_validator("model", mode="before")
+    @field_validator("model", "dialect", mode="before")
     @classmethod
     def _any_case(cls, value: Any) -> Any:
         return value.strip().lower() if isinstance(value, str) else value
@@ -62,6 +89,10 @@ class GeneratorTable(Table):
             raise InputError("has a resource and also a port or model. Keep one kind of address")
         if (self.port is None) != (self.model is None):
             raise InputError('needs both port and model, as in port = "COM3", model = "jds6600"')
+        if self.dialect is not None and self.port is not None:
+            raise InputError("has a dialect, which is for a VISA resource. Take it out")
+        if not 0 < self.timeout <= LONGEST_TIMEOUT:
+            raise InputError(f"timeout must be above 0 s and at most {LONGEST_TIMEOUT:g} s")
         return self
 
 
@@ -185,6 +216,8 @@ def load_rig(
 
 
 def build_camera(table: CameraTable, folder: Path) -> Camera:
+    if table.driver is not None:
+        return installed_device(Camera, table.driver, table.options)
     from acquisition.cameras import GenICamCamera
 
     return GenICamCamera(
@@ -196,16 +229,27 @@ def build_camera(table: CameraTable, folder: Path) -> Camera:
         exposure=table.exposure,
         line=table.line,
         nodes=table.nodes,
+        arming_time=table.arming_time,
     )
 
 
 def build_generator(table: GeneratorTable, limits: SourceLimits) -> Source:
+    if table.driver is not None:
+        return installed_device(Source, table.driver, table.options, limits=limits)
     from acquisition.generators import VisaGenerator, serial_generator
 
     if table.resource is not None:
-        return VisaGenerator(table.resource, limits, channel=table.channel)
+        return VisaGenerator(
+            table.resource,
+            limits,
+            channel=table.channel,
+            timeout=table.timeout,
+            dialect=table.dialect,
+        )
     if table.port is not None and table.model is not None:
-        return serial_generator(table.port, table.model, limits, channel=table.channel)
+        return serial_generator(
+            table.port, table.model, limits, channel=table.channel, timeout=table.timeout
+        )
     raise InputError(
         "[generator] has no address. Give its VISA resource, or its serial port and model."
     )

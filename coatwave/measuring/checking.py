@@ -1,20 +1,34 @@
 """Trying a rig with the source off."""
 
+import logging
+import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from _coatwave_errors import InputError
-from acquisition import Camera, DeviceError, Modulation, SourceMayBeOn, Timing
+from acquisition import Camera, DeviceError, Modulation, Source, SourceMayBeOn, Timing, Waveform
+from acquisition.errors import DeviceInUse, SettingRefused
 from acquisition.interrupts import signals_interrupt
+from acquisition.light import Light
+from acquisition.plausibility import require_sound_info
+from acquisition.station import claimed
 from acquisition.temperature import ZERO_CELSIUS, require_watchable
 from acquisition.trial import Trial, film
 from coatwave.config.regions import rectangle_mask
 from coatwave.config.rig import RigFile, build_camera, build_generator
 from coatwave.config.toml import parse, read_text
 
+log = logging.getLogger("coatwave")
+
+# Over the range that recipes use, and with as many digits as `plan` gives them.
+TRIED: tuple[tuple[float, Waveform], ...] = (
+    *((hertz, "sine") for hertz in (0.0537, 0.37, 1.0, 2.3, 4.713, 9.1, 23.69, 97.31, 454.07)),
+    (1.87, "square"),
+)
+TRIED_SECONDS = 30.0  # the length of each burst that is set up
 FILM_SECONDS = 2.0
 RATE_TOLERANCE = 0.02
 
@@ -26,6 +40,8 @@ class _Faults(list[Exception]):
     def noted(self) -> Iterator[None]:
         try:
             yield
+        except DeviceInUse:
+            raise  # nothing more of that program's rig may be touched
         except (DeviceError, InputError) as fault:
             self.append(fault)
 
@@ -34,33 +50,50 @@ def check_rig(path: Path, say: Say) -> None:
     """Tell `say` what is found, then raise one `DeviceError` with a line for each fault."""
     tables = parse(RigFile, read_text(path, "rig file"), path)
     faults = _Faults()
-    with signals_interrupt():
+    with signals_interrupt(), ExitStack() as held:  # the generator is held to the end
         with faults.noted():
-            _check_generator(tables, say, faults)
+            source = build_generator(tables.generator, tables.source.limits)
+            held.enter_context(claimed(source))
+            held.callback(_close, source, faults)
+            _check_generator(source, tables, say, faults)
         with faults.noted():
-            _check_camera(build_camera(tables.camera, path.parent), tables, say, faults)
+            camera = build_camera(tables.camera, path.parent)
+            held.enter_context(claimed(camera))
+            _check_camera(camera, tables, say, faults)
     if faults:
         unsafe = any(isinstance(fault, SourceMayBeOn) for fault in faults)
         lines = dict.fromkeys(line for fault in faults for line in str(fault).splitlines())
         raise (SourceMayBeOn if unsafe else DeviceError)("\n".join(lines))
 
 
-def _check_generator(tables: RigFile, say: Say, faults: _Faults) -> None:
+def _close(source: Source, faults: _Faults) -> None:
+    with faults.noted():
+        source.close()
+
+
+def _check_generator(source: Source, tables: RigFile, say: Say, faults: _Faults) -> None:
     limits, timing = tables.source.limits, tables.timing.mode
-    with build_generator(tables.generator, limits) as source:
-        known = len(faults)
-        with faults.noted():
-            source.connect(timing)
-        if source.identity != type(source).identity:
-            say(f"Generator: {source.identity}")
-        if len(faults) > known:
-            return
-        rate = (tables.camera.frame_rate or 25.0) if timing is Timing.CLOCK else None
-        actual = source.prepare(
-            Modulation(1.0, "sine", limits.off_level, limits.max_level, 2, rate)
-        )
-        source.off()
-        say(f"  output off; takes {actual.low:g} V to {actual.high:g} V and {timing} timing")
+    known = len(faults)
+    with faults.noted():
+        source.connect(timing)
+    if source.identity != "unnamed device":
+        say(f"Generator: {source.identity}")
+    if len(faults) > known:
+        return
+    rate = (tables.camera.frame_rate or 25.0) if timing is Timing.CLOCK else None
+    light, taken = Light(source, limits), []
+    for hertz, waveform in TRIED:
+        cycles = math.ceil(TRIED_SECONDS * hertz)
+        burst = Modulation(hertz, waveform, limits.off_level, limits.max_level, cycles, rate)
+        try:
+            taken.append(light.prepare(burst))
+        except SettingRefused as refusal:
+            faults.append(refusal)
+    light.make_sure_off()
+    if taken:
+        say(f"  output off; takes {taken[0].low:g} V to {taken[0].high:g} V and {timing} timing")
+        lowest, highest = (end(burst.frequency for burst in taken) for end in (min, max))
+        say(f"  takes {len(taken)} of {len(TRIED)} bursts, from {lowest:g} Hz to {highest:g} Hz")
 
 
 def _check_camera(camera: Camera, tables: RigFile, say: Say, faults: _Faults) -> None:
@@ -69,10 +102,20 @@ def _check_camera(camera: Camera, tables: RigFile, say: Say, faults: _Faults) ->
             camera.connect(tables.timing.mode)
     with camera:
         camera.connect(Timing.PATCH)  # a trigger would need the generator to fire
+        require_sound_info(camera)
         info = camera.info
         say(f"Camera: {camera.identity}")
         exposure = f"exposure {info.exposure * 1e3:g} ms" if info.exposure else "no exposure time"
         say(f"  {info.shape[1]} × {info.shape[0]} pixels, {exposure}")
+        if info.settings.get("profile") == "generic":
+            log.warning(
+                "%s has no profile of its own, so only the generic one applies. Unknown are: "
+                "whether it corrects itself with a shutter, filters noise or follows the scene "
+                "under a name of its own; whether rows of its image are a header; how long it "
+                "ignores triggers after a start; and its temperature scale. See its manual, then "
+                "set `profile`, `nodes`, `window` or `arming_time`.",
+                camera.identity,
+            )
         with faults.noted():
             if tables.source.max_temperature is not None:
                 require_watchable(camera, tables.source.max_temperature)
