@@ -1,7 +1,7 @@
 """From frames to phase."""
 
-from processing.aliasing import check_frequency, is_resolvable
-from processing.basis import phase_variance_factor
+from processing.aliasing import check_frequency, is_resolvable, mains_warning
+from processing.basis import least_settling, phase_variance_factor
 from processing.lockin import LockIn, demodulate, warm_up
 from processing.wave import PixelFlag, Wave
 
@@ -12,6 +12,8 @@ __all__ = [
     "check_frequency",
     "demodulate",
     "is_resolvable",
+    "least_settling",
+    "mains_warning",
     "phase_variance_factor",
     "warm_up",
 ]

@@ -16,6 +16,34 @@ STRONG_HARMONICS = {"sine": (2, 3), "square": (2, 3, 5, 7, 9, 11, 13, 15)}
 _FEWEST_FRAMES = {"sine": 11, "square": 28}
 # Two waves are told apart by one period of their beat, which may lack a frame at either end.
 FEWEST_PERIODS = 0.9
+_RIPPLES = {100.0: 50, 120.0: 60}  # Hz, of a lamp on mains of this frequency
+_MAINS_WANDER = 0.002  # share by which the mains strays from its frequency
+
+
+def mains_warning(frame_rate: float, duration: float = 4.0) -> str | None:
+    """The words for a frame rate at which a lamp's ripple stands still in the frames, or None.
+
+    The ripple's sidebands then alias onto the wave, whatever its frequency, and the noise beside
+    the wave cannot show them. `duration` is that of the shortest window, in seconds.
+    """
+
+    def caught(rate: float) -> list[float]:
+        return [
+            ripple
+            for ripple in _RIPPLES
+            if abs(math.remainder(ripple, rate)) < 1 / duration + _MAINS_WANDER * ripple
+        ]
+
+    if not (ripples := caught(frame_rate)):
+        return None
+    words = (
+        f"The frame rate of {frame_rate:.4g} frames/s divides the ripple of "
+        + " and of ".join(f"{_RIPPLES[ripple]} Hz mains ({ripple:g} Hz)" for ripple in ripples)
+        + ". If the source ripples, that shifts every phase unnoticed. Use a smoothed DC supply"
+    )
+    slower = (float(f"{frame_rate * share / 100:.2g}") for share in range(87, 50, -1))
+    clear = next((rate for rate in slower if not caught(rate)), None)
+    return f"{words}, or a frame rate such as {clear:g}." if clear else f"{words}."
 
 
 def check_request(frequency: float, waveform: Waveform, harmonics: Sequence[int]) -> None:

@@ -11,14 +11,23 @@ from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from processing.aliasing import STRONG_HARMONICS, Waveform, check_frequency, refusal
 
-_FEW_PERIODS = 8
 _FITTED_HARMONICS = {"sine": (1, 2, 3, 4, 5), "square": (1, 2, 4, *range(3, 32, 2))}
 # Too many to fit, but their leak into the result is worked out and counted as uncertainty.
 _TAIL_HARMONICS = {"sine": (), "square": tuple(range(33, 256, 2))}
+
+_DECAYS, _DECAY_TIMES = 60, 120
+_SLOWEST, _FASTEST = 0.02, 30.0  # decay rates: per window, and per radian of the wave
+_UNFORESEEN = 1e-4  # of a decay's size at switch-on, which any window allows for
+_PERHAPS_JUST_ON = 0.03  # the same, where the switch-on is not known
+_EARLIEST = 3.0  # times of the fastest decay; before the span the decays must not run away
+
+_PERIODS_FROM_SWITCH_ON = 3  # in fewer, the switch-on cannot be told from the wave
+_SETTLING_PERIODS = 2
+_HARMLESS_LAG = {"sine": 0.2, "square": 0.1}  # rad; more weakens the wave, but not the transient
+_LAGS = 2  # time constants to wait where the lag is not harmless
 
 # Variances are relative to that of a bare sine fitted to whole periods.
 _WORST_VARIANCE = 30.0  # beyond this a frequency counts as not resolved
@@ -31,7 +40,7 @@ _FEWEST_SPARE_FRAMES = 3
 
 @dataclass(frozen=True)
 class Basis:
-    """Rows: the drift terms, then a cosine and a sine for each of `orders`."""
+    """Rows: the drift terms, then a cosine and a sine for each of `fitted`."""
 
     frequency: float
     span: tuple[float, float]
@@ -53,58 +62,71 @@ class Basis:
         return tuple(sorted({*_FITTED_HARMONICS[self.waveform], *self.wanted}))
 
     @cached_property
-    def orders(self) -> tuple[int, ...]:
-        fitted = self.fitted
-        return fitted + tuple(k for k in _TAIL_HARMONICS[self.waveform] if k not in fitted)
+    def tail(self) -> tuple[int, ...]:
+        return tuple(k for k in _TAIL_HARMONICS[self.waveform] if k not in self.fitted)
 
     @property
     def size(self) -> int:
-        """The number of leading rows that are summed for each pixel."""
         return self.drift_terms + 2 * len(self.fitted)
 
     def rows_of(self, harmonic: int) -> list[int]:
-        cosine = self.drift_terms + 2 * self.orders.index(harmonic)
+        cosine = self.drift_terms + 2 * self.fitted.index(harmonic)
         return [cosine, cosine + 1]
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """Every function at these times, as (function, time)."""
+        return np.vstack([self._drift(times), self._waves(self.fitted, times)])
+
+    def unfitted(self, times: np.ndarray) -> np.ndarray:
+        """A cosine and a sine for each of `tail`."""
+        return self._waves(self.tail, times)
+
+    def _waves(self, orders: tuple[int, ...], times: np.ndarray) -> np.ndarray:
         start = self.span[0]
         # Exact, because epoch seconds times a frequency leave few digits for the phase.
         cycles_at_start = float(Fraction(self.frequency) * Fraction(start) % 1)
         cycles = (times - start) * self.frequency + cycles_at_start
-        angles = 2 * np.pi * np.outer(self.orders, cycles % 1)
-        waves = np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, len(times))
-        return np.vstack([self._separation @ self._drift(times), waves])
-
-    @cached_property
-    def _separation(self) -> np.ndarray:
-        """Takes from each drift term what it shares with the earlier ones.
-
-        The fit is the same, but terms that look alike would magnify float32's rounding.
-        """
-        first, last = self.span
-        drift = self._drift(first + (last - first) * np.linspace(0, 1, 128) ** 2)
-        triangle = np.linalg.qr(drift.T).R
-        return np.linalg.inv(triangle / triangle[0, 0]).T
+        angles = 2 * np.pi * np.outer(orders, cycles % 1)
+        return np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, len(times))
 
     def _drift(self, times: np.ndarray) -> np.ndarray:
-        """The drift terms, of order 1 within the span, the most needed first."""
+        """A line, and then the shapes that a warming sample takes, the most needed first."""
+        rates, mixes = self._drift_shapes
+        elapsed = (times - self.span[0]) / (self.span[1] - self.span[0])
+        line = _line(elapsed)
+        decays = np.expm1(-np.outer(rates, np.maximum(elapsed, -_EARLIEST / rates[-1])))
+        return np.vstack([line, mixes @ np.vstack([decays, line])])
+
+    @cached_property
+    def _drift_shapes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Decay rates per span, and the orthonormal mixes of those decays and the line.
+
+        Whatever the layers, the lags and the earlier heat, all that is not the steady wave is a
+        sum of decays. Beside the wave that it carries, a decay of rate λ starts with a size of
+        about (ω/λ)/(1 + λ²/ω²). These are the principal components of all such decays.
+        """
         first, last = self.span
-        if self.switch_on is None and self.periods < _FEW_PERIODS:
-            # Few terms are affordable, and the light may have come on at any time so far.
-            elapsed = np.maximum(times - first, 0) / (last - first)
-            x = 2 * elapsed - 1
-            early = [np.sqrt(elapsed + shift / self.periods) for shift in (0, 1, 0.1)]
-            return np.array([x**0, x, x**2, x**3, early[0], early[1], x**4, early[2]])
-        origin = first if self.switch_on is None else self.switch_on
-        root = np.sqrt(np.maximum(times - origin, 0))
-        low, high = (math.sqrt(max(end - origin, 0)) for end in self.span)
-        # These span 1, √t, t, t^1.5, then 1/√t (a late lamp, a vague switch-on), t², ...,
-        # but stay distinct long after switch-on, where the plain powers all look alike.
-        terms = legvander(2 * (root - low) / (high - low) - 1, self.drift_terms - 1).T
-        pole = max(0.0, 0.5 / math.sqrt(self.frequency) - low)
-        terms[4:] *= (low + pole) / (root + pole)
-        return terms
+        length, omega = last - first, 2 * np.pi * self.frequency
+        rates = np.geomspace(_SLOWEST / length, _FASTEST * max(omega, 1 / length), _DECAYS)
+        if self.switch_on is None:
+            left = np.exp(-rates * min(2 / self.frequency, length)) + _PERHAPS_JUST_ON
+        else:
+            left = np.exp(-rates * min(first - self.switch_on, length)) + _UNFORESEEN
+        sizes = left * (omega / rates) / (1 + (rates / omega) ** 2)
+        elapsed = np.linspace(0, 1, _DECAY_TIMES) ** 3  # dense where the fast ones live
+        weights = np.sqrt(np.gradient(elapsed))
+        decays = sizes[:, None] * np.expm1(-np.outer(rates * length, elapsed)) * weights
+        line = _line(elapsed) * weights
+        straight = np.linalg.lstsq(line.T, decays.T)[0].T
+        components, strengths, _ = np.linalg.svd(decays - straight @ line, full_matrices=False)
+        mixes = (components / strengths).T[: self.drift_terms - 2]
+        return rates * length, np.hstack([mixes * sizes, -mixes @ straight])
+
+    def warming(self, times: np.ndarray) -> np.ndarray:
+        """That of a thick sample, from −1 to 1 within the span."""
+        origin = self.span[0] if self.switch_on is None else self.switch_on
+        low, high = (math.sqrt(end - origin) for end in self.span)
+        return np.asarray(2 * (np.sqrt(np.maximum(times - origin, 0)) - low) / (high - low) - 1)
 
     def drift_budget(self) -> tuple[int, float]:
         """The drift terms to fit at any cost, and what more may multiply the variance by."""
@@ -116,11 +138,14 @@ class Basis:
         return (4 if self.periods > 1.7 else 3), _EARLY_DRIFT_COST
 
 
+def _line(elapsed: np.ndarray) -> np.ndarray:
+    return np.array([np.ones(len(elapsed)), 2 * elapsed - 1])
+
+
 @dataclass(frozen=True)
 class Solution:
-    """The least-squares fit, as linear maps of a pixel's sums over the basis."""
+    """The least-squares fit, as a linear map of a pixel's sums over the basis."""
 
-    whiten: np.ndarray  # (chosen, size): to the parts along orthonormal functions
     inverse: np.ndarray  # (size, size): to the coefficients; their covariance for unit noise
     chosen: list[int]
 
@@ -173,7 +198,22 @@ def solve(basis: Basis, gram: np.ndarray) -> Solution | None:
 
     whiten = np.zeros((len(chosen), basis.size))
     whiten[:, chosen] = np.linalg.inv(np.linalg.cholesky(count * gram[np.ix_(chosen, chosen)]))
-    return Solution(whiten, whiten.T @ whiten, chosen)
+    return Solution(whiten.T @ whiten, chosen)
+
+
+def least_settling(
+    frequency: float, duration: float, waveform: Waveform = "sine", *, lag: float = 0.0
+) -> float:
+    """Seconds from switch-on to a window of `duration` seconds, for a bias below 0.05°.
+
+    `lag` is the source's and the detector's time constants together. The bias is that of the
+    wave and its third harmonic, also where an earlier burst has only just ended.
+    """
+    if duration * frequency < _PERIODS_FROM_SWITCH_ON * (1 - 1e-9):
+        return _SETTLING_PERIODS / frequency
+    if math.tau * frequency * lag < _HARMLESS_LAG[waveform]:
+        return 0.0
+    return min(_LAGS * lag, _SETTLING_PERIODS / frequency)
 
 
 def phase_variance_factor(
@@ -195,7 +235,7 @@ def phase_variance_factor(
     switch_on = None if settling is None else 0.0
     basis = Basis(frequency, (times[0], times[-1]), switch_on, waveform, tuple(harmonics))
     pieces = np.array_split(times, 1 + len(times) // 4096)
-    functions = (basis.at(piece)[: basis.size] for piece in pieces)
+    functions = (basis.at(piece) for piece in pieces)
     solution = solve(basis, np.asarray(sum(rows @ rows.T for rows in functions)))
     if solution is None:
         raise refusal(frequency, frame_rate, duration, waveform, harmonics)

@@ -1,7 +1,7 @@
 """Streaming least squares of a wave, its harmonics and the drift, on each frame's own time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,17 @@ from numpy.typing import ArrayLike
 
 from _coatwave_errors import InputError
 from processing.aliasing import FEWEST_PERIODS, Waveform, check_frequency, check_request, refusal
-from processing.basis import Basis, Solution, solve
+from processing.basis import Basis
+from processing.design import Design, Estimator
 from processing.kernels import PASS
-from processing.sums import Sums
+from processing.noise import FEWEST_POOLED
+from processing.reading import Outputs, read_waves
+from processing.sums import PIECE_FRAMES, Sums, piece_length, stored_type
 from processing.wave import Wave
 
-_THERMAL_DECAY = 1.5  # harmonic k of a square wave heats a thick sample as k^−1.5
+# Frequencies beside the wave at which the noise is taken. A lone series has no others to lean on.
+_NEIGHBOURS_IN_IMAGE, _NEIGHBOURS_IN_SERIES = 7, 60
+_TOO_FEW = "There are too few frames to demodulate. Record for longer."
 
 
 class LockIn:
@@ -23,6 +28,7 @@ class LockIn:
     `span` is the expected first and last time in seconds; it need only be roughly right.
     Frames before `switch_on` hold no wave and are left out. `harmonics` are those that `result`
     will be asked for. With `frame_rate`, a frequency that will not work is refused at once.
+    With `patch`, a (y, x) mask, `shared_std` is that of the phases less the patch's.
     One LockIn serves one thread at a time; several may run side by side.
     """
 
@@ -36,76 +42,155 @@ class LockIn:
         waveform: Waveform = "sine",
         harmonics: Sequence[int] = (1,),
         frame_rate: float | None = None,
+        patch: np.ndarray | None = None,
     ) -> None:
-        check_request(frequency, waveform, harmonics)
-        first, last = float(span[0]), float(span[1])
-        if not (math.isfinite(last - first) and last > first):
-            raise InputError(f"The frames must span some time, not {first} s to {last} s.")
-        if switch_on is not None:
-            if not -math.inf < switch_on < last:
-                raise InputError(f"Switch-on at {switch_on} s must precede the end at {last} s.")
-            first = max(first, switch_on)
+        self._basis = _checked_basis(frequency, span, switch_on, waveform, harmonics)
         if frame_rate is not None:
+            first, last = self._basis.span
             duration = last - first + (1 / frame_rate if frame_rate > 0 else 0)
             check_frequency(frequency, frame_rate, duration, waveform, harmonics)
-        wanted = tuple(sorted({int(k) for k in harmonics}))
-        self._basis = Basis(float(frequency), (first, last), switch_on, waveform, wanted)
-        self._saturation = saturation
-        self._sums: Sums | None = None
-        self._first, self._last = math.inf, -math.inf
-        self._interval = math.inf  # s between frames, for messages
+        self._saturation, self._patch = saturation, patch
+        self._stream: _Stream | None = None
         self._waves: dict[int, Wave] = {}
 
     def add(self, frames: Any, times: ArrayLike) -> None:
         """Take a block of frames, (time, ...), of any length. The caller may then reuse it."""
-        self._add(frames, times, only=False)
-
-    def _add(self, frames: Any, times: ArrayLike, *, only: bool) -> None:
-        """If they are the `only` frames, they may be read as late as in `result`."""
         frames, times = _checked(frames, times)
-        if self._sums is None and len(times):
-            self._sums = Sums(self._basis, frames.shape[1:], np.dtype(frames.dtype))
-        if self._sums is None or not len(times):
+        if not len(times):
             return
-        self._sums.check(frames)
+        if self._stream is None:
+            self._stream = _Stream(self._basis, frames)
+        self._stream.check(frames)
         self._waves = {}
-        step = self._sums.piece_length(frames)
-        switch_on = self._basis.switch_on
-        for start in range(0, len(times), step):
-            piece, when = frames[start : start + step], times[start : start + step]
-            if switch_on is not None and when.min() < switch_on:
-                piece, when = piece[when >= switch_on], when[when >= switch_on]
-            if len(when):
-                self._note_times(when)
-                self._sums.add(piece, when, borrow=only and len(times) <= step)
+        for piece, when in _pieces(frames, times, self._basis.switch_on):
+            self._stream.add(piece, when)
 
     def result(self, harmonic: int = 1) -> Wave:
         """The wave at `harmonic` times the frequency, from all frames so far."""
         if harmonic not in self._basis.wanted:
             raise InputError(f"Harmonic {harmonic} must be named in `harmonics` beforehand.")
+        if self._stream is None:
+            raise InputError(_TOO_FEW)
         if not self._waves:
-            self._waves = self._fit()
+            self._waves = read_waves(self._stream.outputs(), self._saturation, self._patch)
         return self._waves[harmonic]
 
-    def _note_times(self, times: np.ndarray) -> None:
+
+class _Times:
+    """All that is kept of the frames' times."""
+
+    def __init__(self, basis: Basis, shape: tuple[int, ...]) -> None:
+        pooled = math.prod(shape) >= FEWEST_POOLED
+        self.design = Design(basis, _NEIGHBOURS_IN_IMAGE if pooled else _NEIGHBOURS_IN_SERIES)
+        self._gram: Any = 0.0
+        self._first, self._last = math.inf, -math.inf
+        self._interval = math.inf  # s between frames
+
+    def add(self, times: np.ndarray) -> np.ndarray:
+        """Gives the design's functions at these times."""
         steps = np.diff(np.sort(times), prepend=self._last)
         steps = steps[steps > 0]
         if len(steps) and (len(steps) >= PASS or steps.min() < self._interval):
             self._interval = float(np.quantile(steps, 0.5, method="lower"))
         self._first, self._last = min(self._first, times.min()), max(self._last, times.max())
+        functions = self.design.at(times)
+        self._gram = self._gram + self.design.gram(times, functions)
+        return functions
 
-    def _fit(self) -> dict[int, Wave]:
-        basis, sums = self._basis, self._sums
-        if sums is None or self._last <= self._first:
-            raise InputError("There are too few frames to demodulate. Record for longer.")
-        sums.flush()
-        duration = self._last - self._first + self._interval
+    def estimator(self) -> Estimator:
+        basis = self.design.basis
+        if self._last <= self._first:
+            raise InputError(_TOO_FEW)
+        duration, rate = self._last - self._first + self._interval, 1 / self._interval
         long_enough = duration * basis.frequency >= FEWEST_PERIODS * (1 - 1e-9)
-        solution = solve(basis, sums.gram) if long_enough else None
-        if solution is None:
-            rate = 1 / self._interval
+        estimator = self.design.estimator(self._gram, rate) if long_enough else None
+        if estimator is None:
             raise refusal(basis.frequency, rate, duration, basis.waveform, basis.wanted)
-        return _waves(basis, solution, sums, self._saturation)
+        return estimator
+
+
+class _Stream:
+    """Frames whose times are not known ahead, so that each of the design's functions is summed.
+
+    They wait until they fill a pass, and at first until they take more room than their sums
+    would. So a short burst is never summed that way.
+    """
+
+    def __init__(self, basis: Basis, frames: Any) -> None:
+        self._shape, self._dtype = tuple(frames.shape[1:]), frames.dtype.newbyteorder("=")
+        self._times = _Times(basis, self._shape)
+        self._sums: Sums | None = None
+        stored = stored_type(self._dtype)
+        room = max(self._times.design.size * np.dtype(float).itemsize // stored.itemsize, PASS)
+        self._waiting = np.empty((room, *self._shape), stored)
+        self._waiting_times: list[float] = []
+
+    def check(self, frames: Any) -> None:
+        if tuple(frames.shape[1:]) != self._shape or frames.dtype.newbyteorder("=") != self._dtype:
+            raise InputError(
+                f"Frames changed from {self._shape} of {self._dtype} "
+                f"to {frames.shape[1:]} of {frames.dtype}."
+            )
+
+    def add(self, frames: np.ndarray, times: np.ndarray) -> None:
+        if len(times) >= len(self._waiting):
+            self._flush()
+            self._sum(frames, times)
+            return
+        for frame, time in zip(frames, times, strict=True):
+            self._waiting[len(self._waiting_times)] = frame
+            self._waiting_times.append(time)
+            if len(self._waiting_times) == len(self._waiting):
+                self._flush()
+
+    def outputs(self) -> Outputs:
+        if self._sums is None:
+            times = np.array(self._waiting_times)
+            basis = self._times.design.basis
+            return _at_known_times(basis, self._waiting[: len(times)], times, self._dtype)
+        self._flush()
+        estimator = self._times.estimator()
+        with np.errstate(invalid="ignore"):  # of a pixel that was infinite
+            outputs = estimator.matrix @ self._sums.weighted
+        return Outputs(estimator, outputs, self._sums, self._shape)
+
+    def _flush(self) -> None:
+        if times := self._waiting_times:
+            self._waiting_times = []
+            self._sum(self._waiting[: len(times)], np.array(times))
+
+    def _sum(self, frames: np.ndarray, times: np.ndarray) -> None:
+        if self._sums is None:
+            self._sums = Sums(self._times.design.size, math.prod(self._shape), self._dtype)
+            self._waiting = np.empty_like(self._waiting[:PASS])
+        self._sums.add(frames, self._times.add(times))
+
+
+def _at_known_times(basis: Basis, frames: Any, times: np.ndarray, dtype: np.dtype) -> Outputs:
+    """With all times known, only the outputs are summed, however many functions are fitted."""
+    shape = tuple(frames.shape[1:])
+    known = _Times(basis, shape)
+    lit = times if basis.switch_on is None else times[times >= basis.switch_on]
+    for start in range(0, len(lit), PIECE_FRAMES):
+        known.add(lit[start : start + PIECE_FRAMES])
+    estimator = known.estimator()
+    sums = Sums(len(estimator.matrix), math.prod(shape), dtype)
+    for piece, when in _pieces(frames, times, basis.switch_on):
+        sums.add(piece, estimator.matrix @ known.design.at(when))
+    return Outputs(estimator, sums.weighted, sums, shape)
+
+
+def _pieces(
+    frames: Any, times: np.ndarray, switch_on: float | None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The frames from switch-on, and their times, in pieces that fit into memory."""
+    step = piece_length(frames)
+    for start in range(0, len(times), step):
+        piece, when = frames[start : start + step], times[start : start + step]
+        if switch_on is not None and when.min() < switch_on:
+            piece, when = piece[when >= switch_on], when[when >= switch_on]
+        if len(when):
+            yield piece, when
 
 
 def demodulate(
@@ -125,11 +210,9 @@ def demodulate(
     """
     frames, times = _checked(frames, times)
     if len(times) < 2:
-        raise InputError("There are too few frames to demodulate. Record for longer.")
-    span = (times.min(), times.max())
-    lock_in = LockIn(frequency, span, switch_on=switch_on, saturation=saturation, waveform=waveform)
-    lock_in._add(frames, times, only=True)
-    return lock_in.result()
+        raise InputError(_TOO_FEW)
+    basis = _checked_basis(frequency, (times.min(), times.max()), switch_on, waveform, (1,))
+    return read_waves(_at_known_times(basis, frames, times, np.dtype(frames.dtype)), saturation)[1]
 
 
 def warm_up() -> None:
@@ -137,6 +220,25 @@ def warm_up() -> None:
     times = np.arange(PASS) / PASS
     for dtype in (np.uint16, np.float32):
         demodulate(np.zeros((PASS, 2), dtype), times, 3.0)
+
+
+def _checked_basis(
+    frequency: float,
+    span: tuple[float, float],
+    switch_on: float | None,
+    waveform: Waveform,
+    harmonics: Sequence[int],
+) -> Basis:
+    check_request(frequency, waveform, harmonics)
+    first, last = float(span[0]), float(span[1])
+    if not (math.isfinite(last - first) and last > first):
+        raise InputError(f"The frames must span some time, not {first} s to {last} s.")
+    if switch_on is not None:
+        if not -math.inf < switch_on < last:
+            raise InputError(f"Switch-on at {switch_on} s must precede the end at {last} s.")
+        first = max(first, switch_on)
+    wanted = tuple(sorted({int(k) for k in harmonics}))
+    return Basis(float(frequency), (first, last), switch_on, waveform, wanted)
 
 
 def _checked(frames: Any, times: ArrayLike) -> tuple[Any, np.ndarray]:
@@ -159,66 +261,3 @@ def _checked(frames: Any, times: ArrayLike) -> tuple[Any, np.ndarray]:
     if not np.isfinite(seconds).all():
         raise InputError(f"The time of frame {np.argmin(np.isfinite(seconds))} is not a number.")
     return frames, seconds
-
-
-def _waves(
-    basis: Basis, solution: Solution, sums: Sums, saturation: float | None
-) -> dict[int, Wave]:
-    count = sums.gram[0, 0]
-    gauge = _gauge(basis, solution, count)
-    pairs = [basis.rows_of(k) for k in (*basis.wanted, gauge)]
-    maps = np.vstack([*(solution.inverse[rows] for rows in pairs), solution.whiten])
-    maps = maps @ sums.unrounding(solution.chosen)
-    covariances = np.array([solution.inverse[np.ix_(rows, rows)] for rows in pairs])
-    leaks = np.array([_leak(basis, solution, sums.gram, rows, gauge) for rows in pairs])
-    # Two fewer, for the variance of Student's t: few spare frames leave the noise uncertain.
-    spare = count - len(solution.chosen) - 2
-    parts = np.empty((len(basis.wanted), 4, sums.pixels))
-    gauged = np.empty((2, sums.pixels))
-    mean, invalid = np.empty(sums.pixels), np.empty(sums.pixels, bool)
-    sums.finish(maps, spare, covariances, leaks, parts, gauged, mean, invalid)
-    flags = sums.flags(invalid, saturation)
-    shared = _shared_stds([*parts[:, :2], gauged], leaks, flags)
-    parts[:, :, np.flatnonzero(flags)] = np.nan
-    with np.errstate(invalid="ignore"):
-        mean /= count
-        mean += sums.origin
-    waves = {}
-    for harmonic, part, shared_std in zip(basis.wanted, parts, shared, strict=True):
-        real, imaginary, amplitude, phase_std = part
-        fields = (amplitude, np.arctan2(imaginary, real, out=real), phase_std, mean, flags)
-        amplitude, phase, phase_std, level, marks = (x.reshape(sums.shape) for x in fields)
-        waves[harmonic] = Wave(amplitude, phase, phase_std, level, marks, float(shared_std))
-    return waves
-
-
-def _shared_stds(
-    coefficients: list[np.ndarray], leaks: np.ndarray, flags: np.ndarray
-) -> np.ndarray:
-    """What leaks into each wanted harmonic's phase, judged on the sum of all good pixels."""
-    if not leaks.any():
-        return leaks[:-1]
-    pooled = np.array([pair.sum(axis=1, where=flags == 0) for pair in coefficients])
-    powers = (pooled**2).sum(axis=1)
-    return np.sqrt(leaks[:-1] * powers[-1] / np.maximum(powers[:-1], 1e-300))
-
-
-def _gauge(basis: Basis, solution: Solution, count: float) -> int:
-    """A well-measured harmonic of a square wave, whose size tells that of the unfitted ones."""
-    for harmonic in (7, 5, 3) if basis.waveform == "square" else ():
-        rows = basis.rows_of(harmonic)
-        variances = solution.inverse[rows, rows] * count / 2
-        if variances.min() > 0 and variances.max() < 4:
-            return harmonic
-    return basis.wanted[0]
-
-
-def _leak(basis: Basis, solution: Solution, gram: np.ndarray, rows: list[int], gauge: int) -> float:
-    """The variance that a square wave's unfitted harmonics add, if the gauge has amplitude 1."""
-    if basis.waveform == "sine":
-        return 0.0
-    leaks = solution.inverse[rows] @ gram
-    leaks[:, solution.chosen] = 0
-    orders = np.repeat(basis.orders, 2)
-    powers = np.where(orders % 2, (gauge / orders) ** (2 * _THERMAL_DECAY), 0)
-    return float((leaks[:, basis.drift_terms :] ** 2 @ powers).mean() / 2)

@@ -1,11 +1,14 @@
 """From a lock-in's phase to the model's: what the light, a patch and the rig have added."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from _coatwave_errors import InputError
-from processing.pooling import pool, wrap
+from processing.pooling import pool, shared_variance, wrap
+from processing.smoothing import smooth_phase
 
 WEAKEST_PATCH = np.radians(5.0)  # beyond this the patch's phase is more noise than reference
 
@@ -22,6 +25,23 @@ class PhaseMap:
     row_std: float = 0.0
     column_std: float = 0.0
 
+    @cached_property
+    def smoothed(self) -> "PhaseMap":
+        """Without the noise between pixels, but with all that really differs between them."""
+        if self.phase.ndim != 2:
+            return self
+        lines = self.row_std**2 + self.column_std**2
+        # The lines' share is that of a typical pixel, and may exceed a bright one's whole.
+        own = np.maximum(self.noise**2 - lines, self.noise**2 / 4)
+        phase, variance, spread = smooth_phase(self.phase, own)
+        return replace(
+            self,
+            phase=phase,
+            noise=np.sqrt(self.noise**2 - own + variance),
+            row_std=math.sqrt(self.row_std**2 + spread),
+            column_std=math.sqrt(self.column_std**2 + spread),
+        )
+
 
 def against_light(wave: PhaseMap, light_phase: float) -> PhaseMap:
     """For a wave timed against the light. A thick sample lags the light by 45°."""
@@ -30,23 +50,27 @@ def against_light(wave: PhaseMap, light_phase: float) -> PhaseMap:
 
 def against_patch(wave: PhaseMap, patch: np.ndarray) -> PhaseMap:
     """For a wave with an unknown start. `patch` masks a thick homogeneous piece in the image."""
-    _, phase, std = pool(wave.amplitude[patch], wave.phase[patch], wave.noise[patch])
+    amplitude, phase, std = pool(wave.amplitude[patch], wave.phase[patch], wave.noise[patch])
     if not std < WEAKEST_PATCH:
         raise InputError(
             "the reference patch shows no wave. Check that the source comes on, and that the "
             "patch's rectangle lies on a black, lit piece that does not saturate the camera."
         )
-    common_std = float(np.hypot(wave.common_std, std))
+    usable = np.isfinite(wave.phase)
+    lines = shared_variance(patch & usable, wave.row_std, wave.column_std)
+    dimmer = np.median(wave.amplitude[usable]) / amplitude
+    common_std = math.sqrt(wave.common_std**2 + std**2 + lines * dimmer**2)
     return replace(wave, phase=wrap(wave.phase - float(phase)), common_std=common_std)
 
 
 def against_reference(wave: PhaseMap, reference: PhaseMap, known_phase: np.ndarray) -> PhaseMap:
     """Remove the rig's own phase, seen on a sample whose true phase is `known_phase`."""
+    reference = reference.smoothed
     return PhaseMap(
         amplitude=wave.amplitude,
         phase=wrap(wave.phase - reference.phase + known_phase),
         noise=np.hypot(wave.noise, reference.noise),
-        common_std=float(np.hypot(wave.common_std, reference.common_std)),
+        **_in_quadrature([wave, reference]),
     )
 
 
@@ -58,8 +82,13 @@ def mean_of(repeats: list[PhaseMap]) -> PhaseMap:
             for name in ("amplitude", "phase", "noise")
         )
     )
-    common = np.sqrt(sum(wave.common_std**2 for wave in repeats)) / len(repeats)
-    return PhaseMap(amplitude, phase, noise, float(common))
+    return PhaseMap(amplitude, phase, noise, **_in_quadrature(repeats, 1 / len(repeats)))
+
+
+def _in_quadrature(waves: list[PhaseMap], factor: float = 1.0) -> dict[str, float]:
+    """The shared parts of the waves' sum, times `factor`."""
+    names = ("common_std", "row_std", "column_std")
+    return {name: factor * math.hypot(*(getattr(w, name) for w in waves)) for name in names}
 
 
 def scatter_between(repeats: list[PhaseMap]) -> float:
@@ -70,6 +99,10 @@ def scatter_between(repeats: list[PhaseMap]) -> float:
     _, shifts, noise = np.transpose(
         [pool(r.amplitude.ravel(), r.phase.ravel() - mean, r.noise.ravel()) for r in repeats]
     )
-    expected = np.mean(noise**2 + [wave.common_std**2 for wave in repeats])
+    shared = [
+        r.common_std**2 + shared_variance(np.isfinite(r.phase), r.row_std, r.column_std)
+        for r in repeats
+    ]
+    expected = np.mean(noise**2 + shared)
     variance = np.var(shifts, ddof=1)
     return float(np.sqrt(variance - expected)) if variance > 9 * expected else 0.0

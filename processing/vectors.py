@@ -1,11 +1,11 @@
-"""Exact sums of 16-bit counts, as vector instructions for the lock-in's kernel.
+"""The innermost loops of the lock-in, as vector instructions.
 
-Frames go in pairs, each in one half of an int32, since x86 multiplies two int16 by two others
-and adds them up in one instruction. The vectors are LLVM's own, which it fits to any processor.
-Arrays must be C-contiguous, and nothing here checks bounds or overflow.
+Left to itself, the compiler keeps no block of sums in registers, and falls back on scalars where
+arrays might overlap. The vectors are LLVM's own, which it fits to any processor. Arrays must be
+C-contiguous, and nothing here checks bounds.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -13,91 +13,89 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-# As many pixels, frames and functions as the registers hold at once.
-LANES, FRAMES, FUNCTIONS = 32, 8, 6
+# In float32 their sums fill 12 of the 16 registers of AVX2.
+LANES, FUNCTIONS = 16, 6
+FRAMES = 8  # read side by side
 
 # The first parameter of an intrinsic is numba's own, and callers leave it out.
 _intrinsic: Callable[[Callable], Any] = extending.intrinsic
 
-_INT16, _INT32, _INDEX = ir.IntType(16), ir.IntType(32), ir.IntType(64)
-_COUNTS, _PAIRS = ir.VectorType(_INT16, LANES), ir.VectorType(_INT16, 2 * LANES)
-_SUMS, _PRODUCTS = ir.VectorType(_INT32, LANES), ir.VectorType(_INT32, 2 * LANES)
-_REALS, _ONE_REAL = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.DoubleType(), 1)
-_ONE_PAIR = ir.VectorType(_INT32, 1)
-_INTERLEAVED = [lane + half for lane in range(LANES) for half in (0, LANES)]
-_FUSE = ("contract",)
+_INT32, _INDEX = ir.IntType(32), ir.IntType(64)
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 
 
-@_intrinsic
-def pair_up(_: Any, block: Any, n: Any, left: Any, p: Any, work: Any) -> tuple:
-    """Take in FRAMES × LANES counts from block[n, left + p] on.
+def _taking_in(lanes: int) -> Any:
+    @_intrinsic
+    def take_in(_: Any, block: Any, n: Any, pixel: Any, extremes: Any, tile: Any, p: Any) -> tuple:
+        """Take in FRAMES × `lanes` values from block[n, pixel] on.
 
-    `work` is pairs (vector, pair, lane) for the change since block[0]; extremes, whose two rows
-    keep the lowest and highest counts; and moments, whose two add up the change and its square.
-    """
+        `extremes` keep each pixel's lowest and highest value. `tile` is the change since block[0],
+        as (vector, time, lane), and its sum over time; both are filled from their pixel `p` on.
+        """
 
-    def emit(code: _Code, block: Any, n: Any, left: Any, p: Any, work: list) -> None:
-        pairs, extremes, moments = work
-        builder, pixel = code.builder, code.builder.add(left, p)
-        frames = []
-        for row in code.indices(n, FRAMES):
+        def emit(
+            code: _Code, block: Any, n: Any, pixel: Any, extremes: list, tile: list, p: Any
+        ) -> None:
+            builder, (change, rise) = code.builder, tile
+            rows = [builder.add(n, _INDEX(i)) for i in range(FRAMES)]
             # A short pass is filled up with its first frame, whose change is zero.
-            present = builder.select(code.within(block, row), row, _INDEX(0))
-            frames.append(code.load(block, [present, pixel], _COUNTS))
-        for side, beyond in enumerate("<>"):
-            extreme = code.load(extremes, [_INDEX(side), p], _COUNTS)
-            for frame in frames:
-                further = builder.icmp_unsigned(beyond, frame, extreme)
-                extreme = builder.select(further, frame, extreme)
-            code.store(extremes, [_INDEX(side), p], extreme)
-        pivot = code.load(block, [_INDEX(0), pixel], _COUNTS)
-        changes = [builder.sub(frame, pivot) for frame in frames]
-        paired = [code.pick(changes[i : i + 2], _INTERLEAVED) for i in range(0, FRAMES, 2)]
-        vector, first = builder.udiv(p, _INDEX(LANES)), builder.udiv(n, _INDEX(2))
-        for row, pair in zip(code.indices(first, len(paired)), paired, strict=True):
-            code.store(pairs, [vector, row, _INDEX(0)], pair)
-        linear = [code.products(reduce(builder.add, paired), _PAIRS(1))]
-        for power, terms in enumerate([linear, [code.products(pair, pair) for pair in paired]]):
-            moment = code.load(moments, [_INDEX(power), p], _SUMS)
-            code.store(moments, [_INDEX(power), p], reduce(builder.add, terms, moment))
+            present = [builder.select(code.within(block, row), row, _INDEX(0)) for row in rows]
+            frames = [code.load(block, [row, pixel], lanes) for row in present]
+            pivot = code.load(block, [_INDEX(0), pixel], lanes)
+            counts = isinstance(pivot.type.element, ir.IntType)
+            compare = builder.icmp_unsigned if counts else builder.fcmp_ordered
+            for extreme, beyond in zip(extremes, "<>", strict=True):
+                value = code.load(extreme, [pixel], lanes)
+                for frame in frames:
+                    value = builder.select(compare(beyond, frame, value), frame, value)
+                code.store(extreme, [pixel], value)
+            total = code.load(rise, [p], lanes)
+            if counts:
+                pivot, *frames = (builder.uitofp(x, total.type) for x in (pivot, *frames))
+            changes = [builder.fsub(frame, pivot) for frame in frames]
+            vector, lane = builder.udiv(p, _INDEX(LANES)), builder.urem(p, _INDEX(LANES))
+            for row, values in zip(rows, changes, strict=True):
+                code.store(change, [vector, row, lane], values)
+            code.store(rise, [p], reduce(builder.fadd, changes, total))
 
-    return _procedure(emit, block, n, left, p, work)
+        return _procedure(emit, block, n, pixel, extremes, tile, p)
+
+    return take_in
+
+
+take_in_vector, take_in_pixel = _taking_in(LANES), _taking_in(1)
 
 
 @_intrinsic
 def add_weighted(
-    _: Any, sums: Any, k: Any, p: Any, functions: Any, pairs: Any, count: Any, total: Any
+    _: Any, sums: Any, k: Any, pixel: Any, functions: Any, tile: Any, p: Any, count: Any
 ) -> tuple:
-    """Add scales·(weights @ change) + centres·total to FUNCTIONS × LANES of sums[k:, p:].
+    """Add weights @ change + totals·shift to FUNCTIONS × LANES of sums[k:, pixel:].
 
-    The change is the first `count` pairs. `functions` is the int16 weights, with spare rows at
-    the end, the scales and the centres.
+    `functions` is the weights (time, function) and their totals. `tile` is the change, of which
+    `count` frames are used, and the shift; both are read from their pixel `p` on.
     """
 
     def emit(
-        code: _Code, sums: Any, k: Any, p: Any, functions: list, pairs: Any, count: Any, total: Any
+        code: _Code, sums: Any, k: Any, pixel: Any, functions: list, tile: list, p: Any, count: Any
     ) -> None:
-        weights, scales, centres = functions
-        builder, rows = code.builder, code.indices(k, FUNCTIONS)
-        parts = [cgutils.alloca_once_value(builder, _SUMS(None)) for _ in rows]
-        vector = builder.udiv(p, _INDEX(LANES))
-        with cgutils.for_range(builder, count) as loop:
-            pair = code.load(pairs, [vector, loop.index, _INDEX(0)], _PAIRS)
+        (weights, totals), (change, shift) = functions, tile
+        builder = code.builder
+        rows = [builder.add(k, _INDEX(i)) for i in range(FUNCTIONS)]
+        reals = ir.VectorType(change.data.type.pointee, LANES)
+        parts = [cgutils.alloca_once_value(builder, reals(None)) for _ in rows]
+        with cgutils.for_range(builder, count) as time:
+            values = code.load(change, [builder.udiv(p, _INDEX(LANES)), time.index, _INDEX(0)])
             for row, part in zip(rows, parts, strict=True):
-                two = code.repeated(weights, [row, builder.mul(loop.index, _INDEX(2))], _ONE_PAIR)
-                products = code.products(pair, builder.bitcast(two, _PAIRS))
-                builder.store(builder.add(builder.load(part), products), part)
-        level = code.load(total, [p], _REALS)
+                weight = code.repeated(weights, [time.index, row])
+                builder.store(code.multiply_add(weight, values, builder.load(part)), part)
+        level = code.load(shift, [p])
         for row, part in zip(rows, parts, strict=True):
-            with builder.if_then(code.within(scales, row), likely=True):
-                weighted = builder.sitofp(builder.load(part), _REALS)
-                value = code.load(sums, [row, p], _REALS)
-                for factors, term in ((scales, weighted), (centres, level)):
-                    factor = code.repeated(factors, [row], _ONE_REAL)
-                    value = builder.fadd(value, builder.fmul(factor, term, "", _FUSE), "", _FUSE)
-                code.store(sums, [row, p], value)
+            value = builder.fpext(builder.load(part), _DOUBLES)
+            value = code.multiply_add(code.repeated(totals, [row]), level, value)
+            code.store(sums, [row, pixel], builder.fadd(code.load(sums, [row, pixel]), value))
 
-    return _procedure(emit, sums, k, p, functions, pairs, count, total)
+    return _procedure(emit, sums, k, pixel, functions, tile, p, count)
 
 
 @_intrinsic
@@ -135,9 +133,6 @@ class _Code:
     def __init__(self, builder: Any) -> None:
         self.builder = builder
 
-    def indices(self, first: Any, count: int) -> list:
-        return [self.builder.add(first, _INDEX(i)) for i in range(count)]
-
     def within(self, array: Any, row: Any) -> Any:
         return self.builder.icmp_signed("<", row, self.builder.extract_value(array.shape, 0))
 
@@ -147,23 +142,17 @@ class _Code:
             offset = builder.add(builder.mul(offset, length), step)
         return builder.bitcast(builder.gep(array.data, [offset]), kind.as_pointer())
 
-    def load(self, array: Any, index: list, kind: Any) -> Any:
+    def load(self, array: Any, index: list, lanes: int = LANES) -> Any:
+        kind = ir.VectorType(array.data.type.pointee, lanes)
         return self.builder.load(self.place(array, index, kind), align=1)
 
     def store(self, array: Any, index: list, vector: Any) -> None:
         self.builder.store(vector, self.place(array, index, vector.type), align=1)
 
-    def repeated(self, array: Any, index: list, kind: Any) -> Any:
-        return self.pick([self.load(array, index, kind)], [0] * LANES)
+    def repeated(self, array: Any, index: list) -> Any:
+        one = self.load(array, index, lanes=1)
+        return self.builder.shuffle_vector(one, one, ir.VectorType(_INT32, LANES)(None))
 
-    def pick(self, vectors: list, lanes: Iterable[int]) -> Any:
-        """These lanes of one vector, or of two laid end to end."""
-        order = [_INT32(lane) for lane in lanes]
-        mask = ir.VectorType(_INT32, len(order))(order)
-        return self.builder.shuffle_vector(vectors[0], vectors[-1], mask)
-
-    def products(self, one: Any, other: Any) -> Any:
-        """LLVM makes one instruction of just this form, if no part can be moved out of a loop."""
-        builder = self.builder
-        both = builder.mul(builder.sext(one, _PRODUCTS), builder.sext(other, _PRODUCTS))
-        return builder.add(*(self.pick([both], range(half, 2 * LANES, 2)) for half in (0, 1)))
+    def multiply_add(self, one: Any, other: Any, addend: Any) -> Any:
+        fuse = ("contract",)
+        return self.builder.fadd(self.builder.fmul(one, other, "", fuse), addend, "", fuse)

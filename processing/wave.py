@@ -18,7 +18,7 @@ class PixelFlag(IntFlag):
 class Wave:
     """Per pixel, signal ≈ amplitude·cos(2πft + phase) on top of its drift.
 
-    Flagged pixels have NaN for amplitude, phase and phase_std.
+    Flagged pixels have NaN for amplitude, phase, phase_std and noise.
     """
 
     amplitude: np.ndarray  # counts
@@ -27,5 +27,9 @@ class Wave:
     phase_std: np.ndarray
     mean: np.ndarray  # counts
     flags: np.ndarray  # uint8 of PixelFlag
-    # rad: the part of phase_std that all pixels share, from a square wave's aliased harmonics
-    shared_std: float = 0.0
+    # rad: the part of phase_std that all pixels share, so that averaging does not shrink it
+    shared_std: float
+    noise: np.ndarray  # rad: each pixel's phase_std without shared_std
+    # rad at the median amplitude: the parts of `noise` that a row's or a column's pixels share
+    row_std: float
+    column_std: float

@@ -3,7 +3,14 @@ import re
 import numpy as np
 import pytest
 
-from processing import LockIn, check_frequency, demodulate, is_resolvable, phase_variance_factor
+from processing import (
+    LockIn,
+    check_frequency,
+    demodulate,
+    is_resolvable,
+    mains_warning,
+    phase_variance_factor,
+)
 
 
 @pytest.mark.parametrize(
@@ -72,3 +79,17 @@ def test_what_the_plan_accepts_the_fit_resolves(waveform, harmonics):
     assert len(factors) > 15
     assert min(factors) > 0.99
     assert np.median(factors) < 1.5
+
+
+@pytest.mark.parametrize(
+    ("rate", "mains"), [(100, "50"), (33.33, "50"), (49.97, "50"), (30, "60"), (20, "50.*60")]
+)
+def test_a_frame_rate_that_divides_the_mains_ripple_is_named_with_a_better_one(rate, mains):
+    words = mains_warning(rate)
+    assert re.search(f"{mains} Hz mains", words)
+    assert mains_warning(float(words.split()[-1].rstrip("."))) is None
+
+
+@pytest.mark.parametrize("rate", [87, 9, 200, 383])
+def test_other_frame_rates_pass(rate):
+    assert mains_warning(rate) is None

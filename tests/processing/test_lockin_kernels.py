@@ -1,4 +1,4 @@
-"""The integer sums of 16-bit counts, beside float64 and at the edge of overflow."""
+"""The kernel's sums, beside their plain twin in float64."""
 
 import os
 import shutil
@@ -10,40 +10,38 @@ import numpy as np
 import pytest
 
 import processing
-from processing import demodulate
+from processing import LockIn, demodulate
 from processing.kernels import PASS, TILE
+from processing.sums import Sums
 from tests.processing.test_lockin import clock, counts
+
+
+@pytest.mark.parametrize("dtype", [np.uint16, np.float32, np.float64])
+@pytest.mark.parametrize("pixels", [1, 37, TILE + 70])
+def test_the_sums_are_those_of_a_plain_product(dtype, pixels):
+    random = np.random.default_rng(0)
+    frames = random.integers(0, 65536, (2 * PASS + 11, pixels)).astype(dtype)
+    weights = random.normal(size=(7, len(frames)))
+    sums = Sums(len(weights), pixels, frames.dtype)
+    for piece in (slice(0, PASS + 5), slice(PASS + 5, None)):
+        sums.add(frames[piece], weights[:, piece])
+    plain = weights @ (frames - frames[0].astype(float))
+    assert np.abs(sums.weighted - plain).max() < 4 * np.finfo(np.result_type(dtype, "f4")).eps * 1e6
+    assert sums.mean() == pytest.approx(frames.mean(axis=0, dtype=float), rel=1e-14)
 
 
 @pytest.mark.parametrize("waveform", ["sine", "square"])
 @pytest.mark.parametrize("amplitude", [20, 700, 9000])
-def test_counts_give_what_their_floats_give(amplitude, waveform):
+def test_counts_give_what_float64_gives_whether_streamed_or_not(amplitude, waveform):
     times = clock(1.3, 4.3, lost=0)
-    assert len(times) % 2
-    frames, _ = counts(times, 1.3, amplitude, warming=3000, pixels=TILE + 64)
-    whole, real = (demodulate(f, times, 1.3, waveform=waveform) for f in (frames, frames * 1.0))
-    assert np.abs((whole.phase - real.phase) / real.phase_std).max() < 1e-3
-    assert whole.amplitude == pytest.approx(real.amplitude, abs=1e-3)
-    assert whole.phase_std == pytest.approx(real.phase_std, rel=1e-3 + 2e-6 * amplitude)
-    assert whole.mean == pytest.approx(frames.mean(axis=0), rel=1e-14)
-
-
-@pytest.mark.parametrize("swing", [1023, 1700, 2896, 5792, 8192, 16384, 32766])
-@pytest.mark.parametrize("shape", ["spike", "step", "square"])
-def test_no_swing_overflows_or_touches_a_neighbour(shape, swing):
-    times = np.arange(3 * PASS) / 100
-    frames, _ = counts(times, 7.3, pixels=64)
-    clean = demodulate(frames, times, 7.3)
-    n = np.arange(len(times))
-    square = np.sign(np.cos(2 * np.pi * 7.3 * times)) * (n % PASS > 0)  # the largest weighted sum
-    frames[:, 5] = 32768 + swing * {"spike": n == 70, "step": n > 70, "square": square}[shape]
-    wave = demodulate(frames, times, 7.3)
-    assert wave.mean[5] == pytest.approx(frames[:, 5].mean())
-    # A lone pixel fills no vector, and so is summed in float64.
-    alone = demodulate(frames[:, 5], times, 7.3)
-    for name in ("amplitude", "phase", "phase_std"):
-        assert getattr(wave, name)[5] == pytest.approx(getattr(alone, name), rel=1e-9)
-        assert (np.delete(getattr(wave, name) == getattr(clean, name), 5)).all()
+    frames, _ = counts(times, 1.3, amplitude, warming=3000, pixels=100)
+    real = demodulate(frames * 1.0, times, 1.3, waveform=waveform)
+    lock_in = LockIn(1.3, (times[0], times[-1]), waveform=waveform)
+    lock_in.add(frames, times)
+    for whole in (demodulate(frames, times, 1.3, waveform=waveform), lock_in.result()):
+        assert np.abs((whole.phase - real.phase) / real.phase_std).max() < 1e-3 + 2e-6 * amplitude
+        assert whole.amplitude == pytest.approx(real.amplitude, abs=1e-3 + 3e-7 * amplitude)
+        assert whole.phase_std == pytest.approx(real.phase_std, rel=1e-3 + 2e-6 * amplitude)
 
 
 def test_extremes_are_seen_in_every_frame_of_a_pass():

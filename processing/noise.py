@@ -1,0 +1,180 @@
+"""Each pixel's noise, and what rows, columns and frames share, from what the probes found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import digamma, polygamma
+
+from processing.design import Readout
+from processing.pooling import bin_sums, unbin
+from processing.spectrum import colour, variance_at_wave
+
+FEWEST_POOLED = 32  # pixels; fewer are taken as series that have nothing to do with each other
+_SAMPLE = 4096  # pixels, enough for a median or a spectrum
+_LOUD = 4.0  # times the median variance; a noisier pixel counts less in a mean
+_TILE = 8  # pixels along a side, whose noise is taken to be alike
+_UNLIKE = 3.3  # standard deviations from its tile, beyond which a pixel stands alone
+_BLOCKS = 4  # along a side of the image, for what is shared by less than the whole frame
+_LIT = 5.0  # amplitude over noise
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Variances at the wave's frequency, as of white noise in one frame, in the frames' unit."""
+
+    own: np.ndarray  # (y, x); rows and columns are in it, and `frame` is not
+    row: float = 0.0
+    column: float = 0.0
+    frame: float = 0.0
+    local: float = 0.0  # shared by a part of the image, as a share of the amplitude there
+    amplitude: float = np.inf  # of a typical lit pixel
+    # What the frames' noise does to a typical pixel's phase, also as a share of its amplitude:
+    # against the patch, if there is one, but without the patch's own noise.
+    whole: float = 0.0
+
+
+def measure_noise(
+    probes: np.ndarray,
+    wave: np.ndarray,
+    good: np.ndarray,
+    patch: np.ndarray | None,
+    readout: Readout,
+) -> Noise:
+    """`probes` is (probe, y, x) and is overwritten. `wave` is (cosine and sine, y, x).
+
+    Both are zero where the pixel is not `good`.
+    """
+    flat = probes.reshape(len(probes), -1)
+    if np.count_nonzero(good) < FEWEST_POOLED:
+        return Noise(variance_at_wave(flat**2, 1, readout).reshape(good.shape))
+    if patch is not None:
+        patch = patch & good if 0 < (patch & good).sum() <= good.sum() - FEWEST_POOLED else None
+    part = good if patch is None else good & ~patch
+    pixels = np.flatnonzero(part)
+    sample = np.random.default_rng(0).choice(pixels, min(len(pixels), _SAMPLE), replace=False)
+
+    loudness = np.einsum("kyx,kyx->yx", probes, probes)
+    usual = _LOUD * np.median(loudness.ravel()[sample]) + np.finfo(loudness.dtype).tiny
+    weight = part * (usual / np.maximum(loudness, usual))
+    frame = flat @ weight.ravel() / weight.sum()
+    probes -= frame[:, None, None]
+
+    powers = ((flat[:, sample] * weight.ravel()[sample]) ** 2).mean(axis=1, keepdims=True)
+    whitening = (colour(powers, len(sample), readout)[:, 0] ** -0.5).astype(probes.dtype)
+    probes *= whitening[:, None, None]
+    frame *= whitening
+    if patch is not None:
+        beyond_frame = probes[:, patch].mean(axis=1)
+        probes[:, patch] -= beyond_frame[:, None]
+    own = _moderated(np.einsum("kyx,kyx->yx", probes, probes) / len(probes), len(probes), good)
+    own *= len(pixels) / (len(pixels) - 1)  # each has a share in the frame's mean
+
+    def of_series(draws: np.ndarray) -> float:
+        return float(variance_at_wave(np.square(draws, dtype=float)[:, None], 1, readout)[0])
+
+    image = _Image(probes, weight, own * weight**2, readout)
+    row, column = image.along_lines("y"), image.along_lines("x")
+    by_chance = _of_mean(weight, image.variance, row, column)
+    shared = max(of_series(frame) - by_chance, 0.0)
+    both_parts = float(np.trace(readout.covariance))
+    signal = np.einsum("cyx,cyx->yx", wave, wave) - both_parts * own
+    typical = _typical(signal.ravel()[sample], own.ravel()[sample] * both_parts / 2)
+    local = image.in_blocks(np.sqrt(np.maximum(signal, 0)), row, column)
+    whole = shared / typical**2
+    if patch is not None:
+        there, here = (complex(*wave[:, area].mean(axis=1)) for area in (patch, part))
+        if bright := abs(there):
+            # Flicker cancels, and a camera's offset only as far as the two waves are alike.
+            difference = frame / typical - (frame + beyond_frame) / bright
+            of_patch = _of_mean(patch.astype(own.dtype), own * patch, row, column)
+            whole = max(of_series(difference) - by_chance / typical**2 - of_patch / bright**2, 0.0)
+            whole += shared * (2 - 2 * np.cos(np.angle(here / there))) / (typical * bright)
+    return Noise(own, row, column, shared, local, typical, float(whole))
+
+
+def _of_mean(weight: np.ndarray, variance: np.ndarray, row: float, column: float) -> float:
+    """The variance of a weighted mean, from pixels, rows and columns. `variance` is weighted."""
+    square = np.einsum("yx,yx->", weight, weight)
+    pairs = [np.square(weight.sum(axis=axis)).sum() - square for axis in (1, 0)]
+    return float((variance.sum() + row * pairs[0] + column * pairs[1]) / weight.sum() ** 2)
+
+
+def _moderated(variance: np.ndarray, draws: int, good: np.ndarray) -> np.ndarray:
+    """Each pixel's rough estimate, drawn towards its tile's as far as the pixels are alike.
+
+    This is empirical Bayes on the logarithm, whose scatter by chance is known.
+    """
+    shape, chance = variance.shape, float(polygamma(1, draws / 2))
+    if min(shape) < _TILE:  # a line of pixels is folded, to fill its tiles
+        padding = (0, -variance.size % _TILE)
+        folded, kept = (np.pad(x.ravel(), padding).reshape(-1, _TILE) for x in (variance, good))
+        variance, good = folded, kept
+    usable = good & (variance > 0)
+    logs = np.log(variance, out=np.zeros_like(variance), where=usable)
+    counts = bin_sums(usable, _TILE)
+    tiles = (bin_sums(logs, _TILE) / np.maximum(counts, 1)).astype(logs.dtype)
+    apart = (logs - unbin(tiles, _TILE, logs.shape)) * usable
+    freedom = max(counts.sum() - np.count_nonzero(counts), 1)
+    spread = max(float(np.vdot(apart, apart)) / freedom, chance)
+    # The logarithm has a long lower tail, so a quiet pixel must be further out to stand alone.
+    limit = _UNLIKE * np.sqrt(chance)
+    alone = (apart > 0.8 * limit) | (apart < -2 * limit)
+    trust = np.where(alone, *np.array([1, 1 - chance / spread], logs.dtype))
+    bias = float(digamma(draws / 2) - np.log(draws / 2))
+    moderated = np.exp(logs - (1 - trust) * apart + trust * (chance / 2) - bias) * usable
+    return np.asarray(moderated.ravel()[: shape[0] * shape[1]].reshape(shape))
+
+
+def _typical(signal: np.ndarray, noise: np.ndarray) -> float:
+    """The median amplitude of the lit pixels, or the RMS where most of the wave is in weak ones."""
+    lit = signal > _LIT**2 * noise
+    if lit.any() and signal[lit].sum() > signal.sum() / 2:
+        return float(np.sqrt(np.median(signal[lit])))
+    return float(np.sqrt(max(signal.mean(), noise.mean() / len(noise), np.finfo(float).tiny)))
+
+
+@dataclass(frozen=True)
+class _Image:
+    """Weighted means of the probes, less the frame's mean and with the pixels' colour taken out."""
+
+    probes: np.ndarray
+    weight: np.ndarray
+    variance: np.ndarray  # of each pixel times its weight
+    readout: Readout
+
+    def along_lines(self, axis: str) -> float:
+        """The variance that rows ("y") or columns ("x") share."""
+        total, square, variance = (
+            np.einsum(f"yx->{axis}", x) for x in (self.weight, self.weight**2, self.variance)
+        )
+        used = total**2 > 1.5 * square  # more than one pixel
+        if (lines := int(used.sum())) < 2:
+            return 0.0
+        sums = np.einsum(f"kyx,yx->k{axis}", self.probes, self.weight)[:, used]
+        powers = (sums**2).sum(axis=1, keepdims=True, dtype=float) * lines / (lines - 1)
+        excess = variance_at_wave(powers, lines - 1, self.readout)[0] - variance[used].sum()
+        return max(float(excess / (total**2 - square)[used].sum()), 0.0)
+
+    def in_blocks(self, amplitude: np.ndarray, row: float, column: float) -> float:
+        """What blocks share beyond pixels and lines: a local draught, or a beam's flicker."""
+        powers, expected, waves = [], [], []
+        for rows in _cuts(self.weight.shape[0]):
+            for columns in _cuts(self.weight.shape[1]):
+                weight = self.weight[rows, columns]
+                if (total := weight.sum()) > 0:
+                    sums = np.einsum("kyx,yx->k", self.probes[:, rows, columns], weight)
+                    powers.append(np.square(sums / total, dtype=float))
+                    expected.append(_of_mean(weight, self.variance[rows, columns], row, column))
+                    waves.append(np.einsum("yx,yx->", amplitude[rows, columns], weight) / total)
+        if len(waves) < 2 or not any(waves):
+            return 0.0
+        found = variance_at_wave(np.sum(powers, axis=0)[:, None], len(waves) - 1, self.readout)[0]
+        # Chance must not pass for a draught, since a large region's mean would feel it.
+        by_chance = np.sqrt(2 * np.square(expected).sum() / len(self.probes))
+        excess = found - sum(expected)
+        return float(excess / np.square(waves).sum()) if excess > 3 * by_chance else 0.0
+
+
+def _cuts(length: int) -> list[slice]:
+    step = max(-(-length // _BLOCKS), _TILE)
+    return [slice(start, start + step) for start in range(0, length, step)]
