@@ -12,7 +12,7 @@ from processing.aliasing import FEWEST_PERIODS, Waveform, check_frequency, check
 from processing.basis import Basis
 from processing.design import Design, Estimator
 from processing.kernels import PASS
-from processing.noise import FEWEST_POOLED
+from processing.noise import FEWEST_POOLED, View
 from processing.reading import Outputs, read_waves
 from processing.sums import PIECE_FRAMES, Sums, piece_length, stored_type
 from processing.wave import Wave
@@ -28,7 +28,7 @@ class LockIn:
     `span` is the expected first and last time in seconds; it need only be roughly right.
     Frames before `switch_on` hold no wave and are left out. `harmonics` are those that `result`
     will be asked for. With `frame_rate`, a frequency that will not work is refused at once.
-    With `patch`, a (y, x) mask, `shared_std` is that of the phases less the patch's.
+    The shared noise is that of the `watched` pixels, less that of the `patch`; both are masks.
     One LockIn serves one thread at a time; several may run side by side.
     """
 
@@ -43,13 +43,14 @@ class LockIn:
         harmonics: Sequence[int] = (1,),
         frame_rate: float | None = None,
         patch: np.ndarray | None = None,
+        watched: np.ndarray | None = None,
     ) -> None:
         self._basis = _checked_basis(frequency, span, switch_on, waveform, harmonics)
         if frame_rate is not None:
             first, last = self._basis.span
             duration = last - first + (1 / frame_rate if frame_rate > 0 else 0)
             check_frequency(frequency, frame_rate, duration, waveform, harmonics)
-        self._saturation, self._patch = saturation, patch
+        self._saturation, self._view = saturation, View(patch, watched)
         self._stream: _Stream | None = None
         self._waves: dict[int, Wave] = {}
 
@@ -72,7 +73,7 @@ class LockIn:
         if self._stream is None:
             raise InputError(_TOO_FEW)
         if not self._waves:
-            self._waves = read_waves(self._stream.outputs(), self._saturation, self._patch)
+            self._waves = read_waves(self._stream.outputs(), self._saturation, self._view)
         return self._waves[harmonic]
 
 
@@ -212,7 +213,8 @@ def demodulate(
     if len(times) < 2:
         raise InputError(_TOO_FEW)
     basis = _checked_basis(frequency, (times.min(), times.max()), switch_on, waveform, (1,))
-    return read_waves(_at_known_times(basis, frames, times, np.dtype(frames.dtype)), saturation)[1]
+    outputs = _at_known_times(basis, frames, times, np.dtype(frames.dtype))
+    return read_waves(outputs, saturation, View())[1]
 
 
 def warm_up() -> None:

@@ -7,7 +7,7 @@ from scipy.special import digamma, polygamma
 
 from processing.design import Readout
 from processing.pooling import bin_sums, unbin
-from processing.spectrum import colour, variance_at_wave
+from processing.spectrum import colour, excess_at_wave, variance_at_wave
 
 FEWEST_POOLED = 32  # pixels; fewer are taken as series that have nothing to do with each other
 _SAMPLE = 4096  # pixels, enough for a median or a spectrum
@@ -16,6 +16,14 @@ _TILE = 8  # pixels along a side, whose noise is taken to be alike
 _UNLIKE = 3.3  # standard deviations from its tile, beyond which a pixel stands alone
 _BLOCKS = 4  # along a side of the image, for what is shared by less than the whole frame
 _LIT = 5.0  # amplitude over noise
+
+
+@dataclass(frozen=True)
+class View:
+    """The places in the image that matter to the shared noise, as (y, x) masks."""
+
+    patch: np.ndarray | None = None  # the phases will be taken against its own
+    watched: np.ndarray | None = None  # what goes on elsewhere is of no account
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,7 @@ def measure_noise(
     probes: np.ndarray,
     wave: np.ndarray,
     good: np.ndarray,
-    patch: np.ndarray | None,
+    view: View,
     readout: Readout,
 ) -> Noise:
     """`probes` is (probe, y, x) and is overwritten. `wave` is (cosine and sine, y, x).
@@ -47,9 +55,7 @@ def measure_noise(
     flat = probes.reshape(len(probes), -1)
     if np.count_nonzero(good) < FEWEST_POOLED:
         return Noise(variance_at_wave(flat**2, 1, readout).reshape(good.shape))
-    if patch is not None:
-        patch = patch & good if 0 < (patch & good).sum() <= good.sum() - FEWEST_POOLED else None
-    part = good if patch is None else good & ~patch
+    part, patch = _part_and_patch(good, view)
     pixels = np.flatnonzero(part)
     sample = np.random.default_rng(0).choice(pixels, min(len(pixels), _SAMPLE), replace=False)
 
@@ -69,13 +75,10 @@ def measure_noise(
     own = _moderated(np.einsum("kyx,kyx->yx", probes, probes) / len(probes), len(probes), good)
     own *= len(pixels) / (len(pixels) - 1)  # each has a share in the frame's mean
 
-    def of_series(draws: np.ndarray) -> float:
-        return float(variance_at_wave(np.square(draws, dtype=float)[:, None], 1, readout)[0])
-
     image = _Image(probes, weight, own * weight**2, readout)
     row, column = image.along_lines("y"), image.along_lines("x")
     by_chance = _of_mean(weight, image.variance, row, column)
-    shared = max(of_series(frame) - by_chance, 0.0)
+    shared = excess_at_wave(np.square(frame, dtype=float), 1, by_chance, readout)
     both_parts = float(np.trace(readout.covariance))
     signal = np.einsum("cyx,cyx->yx", wave, wave) - both_parts * own
     typical = _typical(signal.ravel()[sample], own.ravel()[sample] * both_parts / 2)
@@ -87,9 +90,20 @@ def measure_noise(
             # Flicker cancels, and a camera's offset only as far as the two waves are alike.
             difference = frame / typical - (frame + beyond_frame) / bright
             of_patch = _of_mean(patch.astype(own.dtype), own * patch, row, column)
-            whole = max(of_series(difference) - by_chance / typical**2 - of_patch / bright**2, 0.0)
+            known = by_chance / typical**2 + of_patch / bright**2
+            whole = excess_at_wave(np.square(difference, dtype=float), 1, known, readout)
             whole += shared * (2 - 2 * np.cos(np.angle(here / there))) / (typical * bright)
     return Noise(own, row, column, shared, local, typical, float(whole))
+
+
+def _part_and_patch(good: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray | None]:
+    """Their good pixels. A mask that would leave too few is passed over."""
+    part, patch = good, None
+    if view.patch is not None and 0 < (good & view.patch).sum() <= good.sum() - FEWEST_POOLED:
+        part, patch = good & ~view.patch, good & view.patch
+    if view.watched is not None and (part & view.watched).sum() >= FEWEST_POOLED:
+        part = part & view.watched
+    return part, patch
 
 
 def _of_mean(weight: np.ndarray, variance: np.ndarray, row: float, column: float) -> float:
@@ -151,9 +165,9 @@ class _Image:
         if (lines := int(used.sum())) < 2:
             return 0.0
         sums = np.einsum(f"kyx,yx->k{axis}", self.probes, self.weight)[:, used]
-        powers = (sums**2).sum(axis=1, keepdims=True, dtype=float) * lines / (lines - 1)
-        excess = variance_at_wave(powers, lines - 1, self.readout)[0] - variance[used].sum()
-        return max(float(excess / (total**2 - square)[used].sum()), 0.0)
+        powers = (sums**2).sum(axis=1, dtype=float) * lines / (lines - 1)
+        excess = excess_at_wave(powers, lines - 1, variance[used].sum(), self.readout)
+        return float(excess / (total**2 - square)[used].sum())
 
     def in_blocks(self, amplitude: np.ndarray, row: float, column: float) -> float:
         """What blocks share beyond pixels and lines: a local draught, or a beam's flicker."""
@@ -168,11 +182,14 @@ class _Image:
                     waves.append(np.einsum("yx,yx->", amplitude[rows, columns], weight) / total)
         if len(waves) < 2 or not any(waves):
             return 0.0
-        found = variance_at_wave(np.sum(powers, axis=0)[:, None], len(waves) - 1, self.readout)[0]
+        # Bright blocks count most, and an unlit background not at all.
+        shares = np.square(waves, dtype=float) / np.square(waves, dtype=float).sum()
+        draws = max(1 / (shares @ shares) - 1, 1)
+        found = variance_at_wave((shares @ np.array(powers))[:, None], draws, self.readout)[0]
         # Chance must not pass for a draught, since a large region's mean would feel it.
-        by_chance = np.sqrt(2 * np.square(expected).sum() / len(self.probes))
-        excess = found - sum(expected)
-        return float(excess / np.square(waves).sum()) if excess > 3 * by_chance else 0.0
+        by_chance = np.sqrt(2 * np.square(shares * expected).sum() / len(self.probes))
+        excess = found - shares @ expected
+        return float(excess / (shares @ np.square(waves))) if excess > 3 * by_chance else 0.0
 
 
 def _cuts(length: int) -> list[slice]:

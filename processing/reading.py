@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from processing.design import Estimator, Readout
-from processing.noise import measure_noise
+from processing.noise import View, measure_noise
 from processing.sums import Sums
 from processing.wave import Wave
 
@@ -21,16 +21,14 @@ class Outputs:
     shape: tuple[int, ...]
 
 
-def read_waves(
-    outputs: Outputs, saturation: float | None, patch: np.ndarray | None = None
-) -> dict[int, Wave]:
+def read_waves(outputs: Outputs, saturation: float | None, view: View) -> dict[int, Wave]:
     """The wave of each wanted harmonic. The outputs' values are overwritten."""
     values, sums, estimator = outputs.values, outputs.sums, outputs.estimator
     flags, mean = (x.reshape(outputs.shape) for x in (sums.flags(saturation), sums.mean()))
     values[:, np.flatnonzero(flags)] = 0
     gauge = np.square(values[estimator.gauge].sum(axis=1)).sum()
     return {
-        harmonic: _wave(values[readout.rows], readout, gauge, mean, flags, patch)
+        harmonic: _wave(values[readout.rows], readout, gauge, mean, flags, view)
         for harmonic, readout in estimator.readouts.items()
     }
 
@@ -41,7 +39,7 @@ def _wave(
     gauge: float,
     mean: np.ndarray,
     flags: np.ndarray,
-    patch: np.ndarray | None,
+    view: View,
 ) -> Wave:
     """`gauge` is the power of the gauge in the sum of all pixels."""
     shape = flags.shape
@@ -60,7 +58,7 @@ def _wave(
     ]
     if readout.growth is not None:
         probes = _without_growth(probes, direction, readout.growth)
-    noise = measure_noise(probes, wave, good, patch, readout)
+    noise = measure_noise(probes, wave, good, view, readout)
 
     (cc, cs), (_, ss) = readout.covariance.tolist()
     across = cc * direction[1] ** 2 - 2 * cs * direction[0] * direction[1] + ss * direction[0] ** 2

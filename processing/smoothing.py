@@ -23,7 +23,7 @@ def smooth_phase(phase: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, n
     each row and each column is taken to share the variance `spread`.
     """
     usable = np.isfinite(phase) & (variance > 0) & (variance < _NOISIEST**2)
-    if min(phase.shape) < _SQUARE or not usable.any():
+    if min(phase.shape) <= _SQUARE or not usable.any():
         return phase, variance, 0.0
     weight = np.divide(1, variance, out=np.zeros(phase.shape), where=usable)
     rest = np.where(usable, phase, 0).astype(float)

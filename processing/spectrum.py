@@ -6,7 +6,7 @@ likelihood. With few draws the vote stays with white noise.
 """
 
 import numpy as np
-from scipy.special import ndtr, softmax, stdtrit
+from scipy.special import chdtr, ndtr, softmax, stdtrit
 
 from processing.design import Readout
 
@@ -17,6 +17,7 @@ _KNEES = 2.0 ** np.arange(
 _CORNERS = 2.0 ** np.arange(-1.5, 5, 0.5)  # of a filter over frames, likewise
 _SLOPES = (1, 2, 6)  # of 1/f noise, of a random walk, and of a draught's upper edge
 _WOBBLES = (3, 10, 30, 100)  # a wandering phase raises the noise next to the wave by these
+_DOUBT = 8  # chance alone gets an excess believed by 1/(1 + this) on average
 _MOST_DRAWS = 300  # of a probe; more would trust the spectra's forms too far
 
 
@@ -47,3 +48,10 @@ def variance_at_wave(powers: np.ndarray, draws: float, readout: Readout) -> np.n
     """For each series, and so much wider that ±2σ covers what it would if the noise were known."""
     widening = (stdtrit(draws * len(powers), ndtr(2)) / 2) ** 2
     return np.asarray((powers / colour(powers, draws, readout)).mean(axis=0) * widening)
+
+
+def excess_at_wave(powers: np.ndarray, draws: float, known: float, readout: Readout) -> float:
+    """The variance of one series beyond the `known`, as far as chance does not explain it."""
+    freedom = draws * len(powers)
+    belief = chdtr(freedom, freedom * powers.mean() / known) ** _DOUBT if known > 0 else 1.0
+    return float(belief * max(variance_at_wave(powers[:, None], draws, readout)[0] - known, 0.0))

@@ -165,6 +165,8 @@ class Correction:
             session.provenance(), conditions=conditions(session), **self.provenance()
         )
         check_analysis(session.recipe, session.frequencies.ravel(), provenance)
+        for row in self._stored.rows if self._stored else ():
+            _ = row.wave.smoothed  # kept from now on, so that no part waits for it
         return provenance
 
     def require(self, current: Mapping[str, Any], wanted: Sequence[tuple[float, int]]) -> None:

@@ -64,11 +64,11 @@ class Session:
             beam_radius=tables.source.beam_radius,
         )
 
-    def window(self, burst: Burst, span: Span) -> Window:
+    def window(self, burst: Burst, span: Span, watched: np.ndarray | None = None) -> Window:
         """For the frames of `span`, in seconds since switch-on."""
         modulation = burst.modulation
         light = Light(modulation.frequency, modulation.waveform, self.harmonics)
-        return Window(light, span, self.rig.camera.info.saturation, self.patch)
+        return Window(light, span, self.rig.camera.info.saturation, self.patch, watched)
 
     def results(self, step: Step, burst: Burst, window: Window) -> list[Measured]:
         """One for each harmonic."""
@@ -113,6 +113,7 @@ def connected(recipe: Recipe, rig: Rig) -> Iterator[Session]:
         info = rig.camera.info
         steps = sweep_steps(recipe, rig.tables, info)
         _check_frequencies(recipe, steps, info.frame_rate)
+        _warn_of_mains(rig, steps)
         named_masks(recipe, info.shape)  # each must lie within the image
         patch = rig.tables.timing.patch
         mask = patch and rectangle_mask(patch, info.shape, f"{rig.origin}: the patch")
@@ -134,6 +135,14 @@ def _check_frequencies(recipe: Recipe, steps: Sequence[Step], frame_rate: float)
             problems.append(f"{recipe.origin}, sweep, frequencies: {error}")
     if problems:
         raise InputError("\n".join(problems))
+
+
+def _warn_of_mains(rig: Rig, steps: Sequence[Step]) -> None:
+    if rig.simulated and rig.tables.source.kind != "lamp":
+        return  # any real source may ripple, but of the bench's only the lamp does
+    shortest = min(step.duration for step in steps)
+    if words := processing.mains_warning(rig.camera.info.frame_rate, shortest):
+        log.warning("%s", words)
 
 
 def with_progress(

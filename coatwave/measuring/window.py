@@ -38,37 +38,43 @@ class Light:
 
 
 class Window:
-    """A span of frames, and the waves in it."""
+    """A span of frames, and the waves in it. The shared noise is that of the `watched` pixels."""
 
     def __init__(
-        self, light: Light, span: Span, saturation: float | None, patch: np.ndarray | None
+        self,
+        light: Light,
+        span: Span,
+        saturation: float | None,
+        patch: np.ndarray | None,
+        watched: np.ndarray | None = None,
     ) -> None:
         self.light, self.span, self._patch = light, span, patch
-        self.lock_in = LockIn(
+        self._lock_in = LockIn(
             light.frequency,
             span,
             switch_on=light.switch_on,
             saturation=saturation,
             waveform=light.waveform,
             harmonics=light.harmonics,
+            patch=patch,
+            watched=watched,
         )
 
     def add(self, frames: np.ndarray, times: np.ndarray) -> None:
         first = np.searchsorted(times, self.span[0])
         last = np.searchsorted(times, self.span[1], side="right")
-        self.lock_in.add(frames[first:last], times[first:last])
+        self._lock_in.add(frames[first:last], times[first:last])
 
     def measured(self) -> list[Measured]:
         """Each harmonic against the patch or the light. The rig's own phase is still in it."""
-        return [self._referred(k, self.lock_in.result(k)) for k in self.light.harmonics]
+        return [self._referred(k, self._lock_in.result(k)) for k in self.light.harmonics]
 
     def _referred(self, harmonic: int, wave: Wave) -> Measured:
         frequency = harmonic * self.light.frequency
         flags = np.where(wave.flags != 0, Flag.NO_SIGNAL.value, 0).astype(np.uint16)
         flags[wave.flags & PixelFlag.SATURATED != 0] = Flag.SATURATED
-        # The shared part is an average over the image, and may exceed a quiet pixel's whole.
-        noise = np.sqrt(np.maximum(wave.phase_std**2 - wave.shared_std**2, wave.phase_std**2 / 4))
-        phases = PhaseMap(wave.amplitude, wave.phase, noise, wave.shared_std)
+        shared = (wave.shared_std, wave.row_std, wave.column_std)
+        phases = PhaseMap(wave.amplitude, wave.phase, wave.noise, *shared)
         if self._patch is None:
             light_std = math.tau * frequency * self.light.start_std
             phases = replace(phases, common_std=math.hypot(wave.shared_std, light_std))

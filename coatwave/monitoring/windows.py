@@ -13,12 +13,12 @@ import numpy as np
 from _coatwave_errors import InputError
 from acquisition import Block, Burst, CameraInfo, DeviceError, FrameCounts, Step
 from acquisition.burst import LONGEST_FREEZE
+from coatwave.config.recipe import named_masks
 from coatwave.measuring import window as frames
 from coatwave.measuring.session import ATTEMPTS, Session
 from coatwave.measuring.window import Span
 from coatwave.monitoring.disturbance import Watch
 from coatwave.run import Measured
-from processing import LockIn
 from processing.aliasing import is_resolvable
 
 BURST_SECONDS = 50.0  # about how long a killed process leaves the light on
@@ -28,9 +28,8 @@ SCENE_CHANGED = "The scene changed during this window."
 _LAG_SECONDS = 1.5  # behind the camera by this much, windows are left out to catch up
 _FEWEST_PERIODS = 3  # in the shorter windows at the start of a burst
 _LOCK_IN_BYTES = 1.5e9  # for all open windows
-_BYTES_PER_PIXEL = {"sine": 330, "square": 550}  # of one lock-in
+_BYTES_PER_PIXEL = {"sine": 450, "square": 780}  # of one lock-in
 _MOST_OPEN = 64
-_NO_WAVE = 0.3  # rad of uncertainty
 
 
 @dataclass(frozen=True)
@@ -87,6 +86,8 @@ class Windows:
 
     def __init__(self, session: Session, watch: Watch, halted: Callable[[], bool]) -> None:
         self._session, self._watch, self._halted = session, watch, halted
+        masks = named_masks(session.recipe, session.rig.camera.info.shape)
+        self._regions = np.any(list(masks.values()), axis=0) if masks else None
         self._spoilt = 0.0  # s for which the camera has given no usable window
 
     def measure(self, schedule: Schedule, deliver: Callable[[Window], None]) -> bool:
@@ -145,7 +146,7 @@ class Windows:
 
         def new_window(span: Span) -> frames.Window:
             began[span] = moment(span[0])
-            return self._session.window(burst, span)
+            return self._session.window(burst, span, self._regions)
 
         for window in frames.fill(watched(), schedule.spans, new_window, keeps_up):
             if self._halted():
@@ -173,13 +174,7 @@ class Windows:
             signals = np.concatenate([block.frames for block in recent])[chosen]
             changed = self._watch.changed_within(signals, times[chosen], burst.modulation)
             try:
-                own = times[chosen] >= start
-                overall = self._session.window(burst, window.span).lock_in
-                overall.add(self._watch.overall(signals)[own], times[chosen][own])
-                measured = [
-                    _with_shared_error(one, overall)
-                    for one in self._session.results(step, burst, window)
-                ]
+                measured = self._session.results(step, burst, window)
             except (InputError, DeviceError) as error:  # too few frames, or a covered patch
                 trouble = str(error).rstrip(".")
         self._spoilt = self._spoilt + schedule.hop if trouble else 0.0
@@ -189,18 +184,6 @@ class Windows:
         problem = problem or (SCENE_CHANGED if changed else None)
         missing = counts.lost + counts.frozen
         return Window(step, measured, *moments, end - start, missing, problem)
-
-
-def _with_shared_error(measured: Measured, overall: LockIn) -> Measured:
-    """Flicker, draughts and a square wave's aliased harmonics do not average out over a region.
-
-    What is left of them in the mean of many pixels tells their size.
-    """
-    shared = float(overall.result(measured.harmonic).phase_std[0])
-    if not shared < _NO_WAVE:  # the mean is noise, as it may be where a beam lights few pixels
-        return measured
-    wave = replace(measured.wave, common_std=math.hypot(measured.wave.common_std, shared))
-    return replace(measured, wave=wave)
 
 
 def _counts(times: np.ndarray, watched: Span, start: float, burst: Burst) -> FrameCounts:
