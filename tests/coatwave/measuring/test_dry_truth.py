@@ -6,35 +6,20 @@ import pytest
 import coatwave
 from _coatwave_errors import InputError
 from coatwave.config.dry_run import BenchEffectsTable
-from coatwave.config.recipe import Recipe
 from coatwave.measuring.dry_runs import rehearsal
 from simulators import EVERYDAY, CameraFlaws, World, random_world
+from tests.coatwave.recipes import PAINT, small_recipe
 
-RECIPE = """{top}
-[[layer]]
-name = "paint"
-thickness = "60 um"
-bounds = ["10 um", "200 um"]
-diffusivity = "0.12 mm^2/s"
-effusivity = 600
-
-[substrate]
-material = "steel"
-{substrate}
-
-[sweep]
-frequencies = ["1.1 Hz", "4.7 Hz"]
-
-[dry_run]
-size = [24, 16]
-part = "even"
-{dry_run}
-"""
 IN_EVERYDAY = 'world = "everyday"\n'
 
 
 def recipe(dry_run="", substrate="", top=""):
-    return Recipe.from_text(RECIPE.format(top=top, substrate=substrate, dry_run=dry_run))
+    steel = PAINT.replace("effusivity = 13000", 'material = "steel"')
+    return small_recipe(
+        stack=f"{top}\n{steel}{substrate}",
+        sweep='frequencies = ["1.1 Hz", "4.7 Hz"]',
+        dry_run=f'part = "even"\n{dry_run}',
+    )
 
 
 def test_the_world_is_ideal_unless_another_is_named_or_given():
