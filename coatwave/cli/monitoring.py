@@ -13,6 +13,7 @@ from coatwave.cli import options
 from coatwave.cli.terminal import tell
 
 _MOST_LINES = 1000  # that wait for a terminal which has stopped reading
+_SERVERS = {"http": "Monitor", "opc.tcp": "OPC UA", "modbus": "Modbus"}
 
 
 def monitor(
@@ -20,6 +21,9 @@ def monitor(
     rig_path: options.RigPath = None,
     dry_run: options.DryRun = False,
     reference: options.ReferencePath = None,
+    jobs: Annotated[
+        Path | None, typer.Option(help="A folder of recipes and references to choose among.")
+    ] = None,
     arm_laser: options.ArmLaser = False,
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="Of the page; 0 takes any free one.")
@@ -29,6 +33,12 @@ def monitor(
     ] = "127.0.0.1",
     opcua_port: Annotated[
         int | None, typer.Option(min=0, max=65535, help="Also serve OPC UA, usually on 4840.")
+    ] = None,
+    modbus_port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="Also serve Modbus TCP, usually on 502.")
+    ] = None,
+    modbus_client: Annotated[
+        list[str] | None, typer.Option(help="The IP address of a PLC that may use Modbus.")
     ] = None,
     history: Annotated[
         Path | None, typer.Option(help="The SQLite file; by default RECIPE-history.sqlite here.")
@@ -45,7 +55,8 @@ def monitor(
     from coatwave.monitoring.history import export_csv
 
     if export is not None:
-        export_csv(history or assembly.default_history(recipe_path, dry_run), export, overwrite)
+        path = history or assembly.default_history(recipe_path, jobs, dry_run)
+        export_csv(path, export, overwrite)
         tell(f"Wrote {export}")
         return
     recipe = load_recipe(recipe_path)
@@ -55,8 +66,8 @@ def monitor(
 
         def ready(addresses: list[str]) -> None:
             tell("Ctrl-C turns the source off and ends the monitor.")
-            for name, address in zip(("Monitor", "OPC UA"), addresses, strict=False):
-                say(f"{name} at {address}")
+            for address in addresses:
+                say(f"{_SERVERS[address.partition(':')[0]]} at {address}")
             if dry_run:
                 say(SIMULATED)
 
@@ -64,10 +75,13 @@ def monitor(
             recipe,
             rig,
             reference=reference,
+            jobs=jobs,
             history=history,
             host=host,
             port=port,
             opcua_port=opcua_port,
+            modbus_port=modbus_port,
+            modbus_clients=modbus_client or (),
             on_ready=ready,
             on_result=lambda record: say(result_line(record)),
         )
@@ -77,7 +91,7 @@ def result_line(record: dict[str, Any]) -> str:
     from coatwave.analysis.summary import with_uncertainty
 
     def text(reading: dict[str, Any]) -> str:
-        value = "–"
+        value = reading.get("beyond") or "–"
         if reading["thickness_um"] is not None:
             std = (reading["std_um"] or 0.0) * 1e-6
             value = f"{with_uncertainty(reading['thickness_um'] * 1e-6, std)} µm"
@@ -90,7 +104,9 @@ def result_line(record: dict[str, Any]) -> str:
         record["part_id"] and f"part {record['part_id']}",
         (record["verdict"] or "").upper(),
         *(key.upper() for key in ("alarm", "drift", "simulated") if record[key]),
-        "; ".join(map(text, record["readings"])),
+        f"Not measured: {record['aborted']}"
+        if record["aborted"]
+        else "; ".join(map(text, record["readings"])),
     ]
     return "  ".join(filter(None, fields))
 

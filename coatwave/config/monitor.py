@@ -1,19 +1,21 @@
 """A recipe's [monitor] table."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import field_validator
+from pydantic import BeforeValidator, field_validator
 
 from _coatwave_errors import InputError
-from coatwave.config.quantities import Duration, Share
+from coatwave.config.quantities import Duration, Kind, Share
 from coatwave.config.toml import Table
 
 DAY = 86400.0  # s
+_SIZE = Kind("a size", "byte", '"500 MB"', 0.0, 1e12, "0 to 1 TB", spelling="([kMGT]|[KMGT]i)B")
 
 
 class MonitorTable(Table):
     mode: Literal["continuous", "triggered"] = "continuous"
     retention: Duration = 30 * DAY  # of the history
+    kept_maps: Annotated[float, BeforeValidator(_SIZE.parse)] = 500e6  # bytes, in the history
     disturbance: Share = 0.015  # of the wave, by which a stretch of a window may differ
 
     @field_validator("retention")

@@ -1,198 +1,307 @@
-"""What the measuring thread and the servers share: the state, the last result, and requests."""
+"""The one state machine behind the page, HTTP, OPC UA and Modbus.
 
-import math
+Three rules keep a part from getting another's verdict:
+
+- An accepted trigger is promised a sequence number, and exactly one result gets it. If the part
+  cannot be measured in time, that result says so.
+- Whatever is measured belongs to one `Task`. Once that has ended, its results are thrown away.
+- The measuring thread always has a deadline. Past it, the heartbeat stands and nothing is valid.
+"""
+
 import threading
 import time
-from collections import deque
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from typing import Any, Literal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Literal
 
-from _coatwave_errors import InputError
-from coatwave.analysis.judging import worst
-from coatwave.config.recipe import Recipe
-from coatwave.monitoring.alarms import Chart
-from coatwave.monitoring.cycle import Maps, blank_readings
-from inversion import Flag
+from coatwave.monitoring.cycle import Maps, Outcome
+from coatwave.monitoring.history import History
+from coatwave.monitoring.jobs import Job, Jobs
+from coatwave.monitoring.records import Record, part_id_from
+from coatwave.monitoring.results import Results
+from coatwave.monitoring.standard import Standard
+from coatwave.monitoring.tasks import Pace, Reason, Refused, Task
 
 STOP_SECONDS = 5.0  # that a request to stop waits for the source to be off
-LONGEST_PART_ID = 200
+CONNECT_SECONDS = 120.0  # also to compile the kernels, or to give up on a lost device
+GRACE_SECONDS = 10.0  # for an overdue result whose frames may have been taken in time
+TOO_LATE = "The part was not measured in time, and another may be there by now."
 
-Record = dict[str, Any]  # a result as JSON
 Activity = Literal["measuring", "waiting", "stopped", "fault"]
 
 
-class Refused(Exception):
-    """A request that the monitor cannot follow in its present state."""
-
-
-@dataclass(frozen=True)
-class Part:
-    id: str | None = None
-    arrived: float = -math.inf  # time.monotonic
-
-
-def timestamp(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
-
-
 class Board:
-    """No method holds the lock for longer than it takes to copy a few values."""
+    """No method waits for a device while it holds the lock."""
 
-    def __init__(self, recipe: Recipe, *, simulated: bool, laser: bool) -> None:
-        self.recipe, self.simulated, self.laser = recipe, simulated, laser
-        self.triggered = recipe.tables.monitor.mode == "triggered"
+    def __init__(self, jobs: Jobs, history: History, *, simulated: bool, laser: bool) -> None:
+        self.jobs, self.job, self.laser = jobs, jobs.first, laser
         self.running = True  # as last asked; a fault takes it back
         self.source_may_be_on = False
         self.shape: tuple[int, int] | None = None  # (y, x), once connected
+        self.results = Results(history, self.job, simulated)
         self._changed = threading.Condition()
         self._activity: Activity = "stopped"
         self._fault: str | None = None
-        self._parts = deque([Part()], maxlen=256)
-        self._pending: Part | None = None
-        self._maps = Maps()
-        self._current = False
-        self._ended = self._due = math.inf
-        blanks = blank_readings(recipe, Flag(0))
-        self._no_verdict = worst(reading.verdict for reading in blanks)
-        self._blanks = [reading.as_json() for reading in blanks]
-        self._record: Record = {
-            "sequence": 0,
-            "time": None,
-            "part_id": None,
-            "simulated": simulated,
-            "verdict": None,
-            "alarm": False,
-            "drift": False,
-            "window_s": None,
-            "frequencies_hz": [],
-            "lost_frames": 0,
-            "notes": [],
-            "readings": [reading.as_json() | Chart().add(reading) for reading in blanks],
-        }
+        self._connected_for: Job | None = None
+        self._pace = Pace(CONNECT_SECONDS, CONNECT_SECONDS, CONNECT_SECONDS)
+        self._task: Task | None = None
+        self._busy = self._begun = False  # whether the task's answer is owed, and in the making
+        self._part: Task | None = None  # whose id the results carry
+        self._part_seen = False
+        self._expected = 0
+        self._current = self._acknowledged = False
+        self._started = self._beat = time.monotonic()
+        self._due = self._started + CONNECT_SECONDS
 
-    def latest(self) -> Record:
-        """The last result and the state. A result that is not current loses its values."""
-        with self._changed:
-            record, state, now = self._record, self._state(), time.monotonic()
-            stale = state == "measuring" and now > self._due
-            valid = self._current and state in ("measuring", "waiting") and not stale
-            source = "on" if self._activity == "measuring" else "off"
-            status = {
-                "state": "stale" if stale else state,
-                "valid": valid,
-                "age_s": round(now - self._ended, 2) if record["sequence"] else None,
-                "source": "unknown" if self.source_may_be_on else source,
-                "fault": self._fault if state == "fault" else None,
-            }
-        if not valid:
-            pairs = zip(record["readings"], self._blanks, strict=True)
-            readings = [reading | blank | {"average_um": None} for reading, blank in pairs]
-            record = record | {"verdict": self._no_verdict, "notes": [], "readings": readings}
-        return {"sequence": record["sequence"]} | status | record
+    @property
+    def triggered(self) -> bool:
+        return self.job.recipe.tables.monitor.mode == "triggered"
 
-    def maps(self) -> Maps:
+    @contextmanager
+    def _now(self) -> Iterator[None]:
+        """Takes the lock, and first draws the consequences of a missed deadline."""
         with self._changed:
-            return self._maps if self.latest()["valid"] else Maps()
+            now = time.monotonic()
+            self._beat = max(self._beat, min(now, self._due))
+            if self._busy and now > self._due + (GRACE_SECONDS if self._begun else 0.0):
+                self._end_task(TOO_LATE)
+            if now > self._due:
+                self._withdraw()
+            yield
 
     def _state(self) -> str:
-        busy = self._activity in ("measuring", "waiting")
-        if self.running != busy:
-            return "starting" if self.running else "stopping"
-        return "measuring" if self._pending else self._activity
+        working = self._activity in ("measuring", "waiting")
+        if not self.running:
+            return "stopping" if working else self._activity
+        if time.monotonic() > self._due:
+            return "stale"
+        if not working or self._connected_for is not self.job:
+            return "starting"
+        return "measuring" if self._task else self._activity
+
+    def _obstacle(self) -> Refused | None:
+        """Why no part can be measured now. In continuous mode, one part displaces another."""
+        state = self._state()
+        if state not in ("measuring", "waiting"):
+            return Refused(Reason.NOT_READY, f"No part can be measured in the state '{state}'.")
+        if self._task and self._task.standard:
+            return Refused(Reason.BUSY, "The check standard is being measured. Wait for its end.")
+        if self.triggered and state == "measuring":
+            return Refused(Reason.BUSY, "A part is being measured. Wait for its result.")
+        if (trouble := self.results.history.exhausted()) is not None:
+            return Refused(Reason.NOT_READY, trouble)
+        return None
+
+    def _withdraw(self) -> None:
+        """The last result may no longer be that of the part in view."""
+        self._current = False
+        if not self._busy:
+            self._part = None
+
+    def _end_task(self, why: str) -> None:
+        task, owed = self._task, self._busy
+        self._task, self._busy, self._begun = None, False, False
+        self._withdraw()
+        if task and owed:
+            self.results.abort(task, why)
+        self._changed.notify_all()
+
+    def _ask(self, task: Task, why: str) -> None:
+        self._end_task(why)
+        self._task, self._busy = task, True
+        self._part, self._part_seen = task if task.sequence else None, False
+
+    # What is shown, to any thread.
+
+    def latest(self, *, despite_acknowledgement: bool = False) -> Record:
+        """The state and the last result. A result that is not valid loses its values.
+
+        A PLC acknowledges within milliseconds, and the operator must still see the verdict.
+        """
+        with self._now():
+            state = self._state()
+            valid = self._current and state in ("measuring", "waiting")
+            valid &= despite_acknowledgement or not self._acknowledged
+            source = "on" if self._activity == "measuring" else "off"
+            status = {
+                "state": state,
+                "ready": self._obstacle() is None,
+                "busy": self._busy,
+                "valid": valid,
+                "expected_sequence": self._expected,
+                "heartbeat": int(self._beat - self._started),
+                "source": "unknown" if self.source_may_be_on else source,
+                "fault": self._fault if state == "fault" else None,
+                "job_number": self.job.number,
+                "checking": bool(self._task and self._task.standard),
+            }
+            return status | self.results.shown(valid)
+
+    def maps(self) -> Maps:
+        with self._now():
+            return self.results.maps if self._current else Maps()
 
     # Requests, from any thread.
 
     def start(self) -> None:
-        with self._changed:
+        with self._now():
             if self.running:
                 return
             if self.laser:
                 raise Refused(
+                    Reason.LASER_DISARMED,
                     "The laser is disarmed, and no remote call can arm it. "
-                    "Start the monitor again at its console, with --arm-laser."
+                    "Start the monitor again at its console, with --arm-laser.",
                 )
             if self._state() == "stopping":
-                raise Refused("The monitor is still stopping. Try again in a moment.")
+                raise Refused(Reason.BUSY, "The monitor is still stopping. Try again in a moment.")
             self.running = True
             self._changed.notify_all()
 
     def stop(self) -> None:
         """Returns once the source is off, or after `STOP_SECONDS`."""
-        with self._changed:
-            self.running, self._current, self._pending = False, False, None
-            self._changed.notify_all()
+        with self._now():
+            self.running = False
+            self._end_task("The monitor was stopped.")
             self._changed.wait_for(lambda: self._state() != "stopping", STOP_SECONDS)
 
-    def trigger(self, part_id: str | None) -> None:
-        if part_id is not None and not (part_id.isprintable() and len(part_id) <= LONGEST_PART_ID):
-            raise InputError(f"part_id must be one line of at most {LONGEST_PART_ID} characters.")
-        with self._changed:
-            state = self._state()
-            if self.triggered and state == "measuring":
-                raise Refused("A part is being measured. Wait for its result.")
-            if state not in ("measuring", "waiting"):
-                raise Refused(f"No part can be measured in the state '{state}'.")
-            part = Part(part_id or None, time.monotonic())
-            self._parts.append(part)
-            if self.triggered:
-                self._pending, self._current, self._due = part, False, math.inf
-                self._changed.notify_all()
+    def choose_job(self, wanted: str) -> None:
+        """Reads files, so it may take a moment. A stopped monitor stays stopped."""
+        job = self.jobs.load(wanted)
+        with self._now():
+            if job.same_as(self.job):
+                return
+            if self._busy:
+                raise Refused(Reason.BUSY, "A part is being measured. Wait for its result.")
+            self._end_task("")
+            self.job = job
+            self.results.change_job(job)
+
+    def trigger(self, part_id: str | None, job: str | None = None) -> Record:
+        """Answers like `latest`. With `job`, it is refused unless that job is the present one."""
+        with self._now():
+            self.doubt_result()
+            part_id = part_id_from(part_id)
+            if job and not self.job.answers_to(job):
+                raise Refused(Reason.OTHER_JOB, f"The job is {self.job.name}. Change it first.")
+            if obstacle := self._obstacle():
+                raise obstacle
+            self._expected = self.results.history.next_sequence()
+            self._ask(Task(self._expected, part_id), "The next part came before this one's result.")
+            return self.latest()
+
+    def doubt_result(self) -> None:
+        """Even a trigger that is refused tells that another part has come."""
+        with self._now():
+            self._withdraw()
+
+    def check(self, fields: dict[str, str]) -> None:
+        """Measure the check standard, which must be in place."""
+        with self._now():
+            standard = Standard.from_fields(self.job.recipe, fields)
+            if obstacle := self._obstacle():
+                raise obstacle
+            self._ask(Task(standard=standard), "The check standard came before this part's result.")
+
+    def acknowledge(self, sequence: int | None = None) -> None:
+        """With `sequence`, a late acknowledgement cannot take a newer result away."""
+        with self._now():
+            if sequence not in (None, last := self.results.record["sequence"]):
+                raise Refused(Reason.OTHER_RESULT, f"The last result is number {last}.")
+            self._acknowledged = True
+
+    def acknowledge_alarm(self) -> None:
+        with self._now():
+            self.results.alarms.pending = False
 
     # For the measuring thread.
 
-    def part_at(self, moment: float) -> Part:
-        with self._changed:
-            return next(
-                (p for p in reversed(self._parts) if p.arrived <= moment), Part(None, moment)
-            )
-
-    def connected(self, shape: tuple[int, int]) -> None:
-        """Connecting has read the source back as off."""
-        with self._changed:
-            self.shape, self.source_may_be_on, self._activity = shape, False, "stopped"
-
     def wait_for_start(self, timeout: float) -> bool:
-        with self._changed:
-            return self._changed.wait_for(lambda: self.running, timeout)
-
-    def settle(self) -> None:
-        """With the source off: take up the state that was asked for."""
-        with self._changed:
-            self._activity = "measuring" if not self.triggered else "waiting"
-            if not self.running:
+        """While disconnected. Once it says yes, connecting has its own deadline."""
+        with self._now():
+            started = self._changed.wait_for(lambda: self.running, timeout)
+            self._due = time.monotonic() + (CONNECT_SECONDS if started else self._pace.idle)
+            if started and self._activity != "fault":
                 self._activity = "stopped"
             self._changed.notify_all()
+            return started
 
-    def begin(self, seconds: float, timeout: float) -> bool:
-        """Whether there is something to measure. Its first result is due in `seconds`."""
-        with self._changed:
-            self.settle()
-            if not self.running:
-                self.wait_for_start(timeout)
-            elif self.triggered and self._pending is None:
-                self._changed.wait(timeout)
-            else:
-                self._activity, self._due = "measuring", time.monotonic() + seconds
-                return True
-            return False
+    def connected(self, job: Job, shape: tuple[int, int], pace: Pace) -> None:
+        """Connecting has read the source back as off."""
+        with self._now():
+            self._connected_for, self.shape, self._pace = job, shape, pace
+            self.source_may_be_on = False
+            self._settle()
 
-    def publish(self, record: Record, maps: Maps, ended: float, lasts: float) -> None:
-        """`ended` is when its last frame was taken. It is stale `lasts` seconds later."""
-        with self._changed:
-            self._record, self._maps, self._current = record, maps, self.running
-            self._ended, self._due, self._pending = ended, ended + lasts, None
+    def _settle(self) -> None:
+        """With the source off: take up the state that was asked for."""
+        self._activity = "waiting" if self.triggered else "measuring"
+        if not self.running or self._connected_for is not self.job:
+            self._activity = "stopped"
+        self._due = time.monotonic() + self._pace.idle
+        self._changed.notify_all()
+
+    def next_task(self, timeout: float) -> Task | None:
+        with self._now():
+            self._settle()
+            if self._activity == "measuring" and self._task is None:
+                self._task = Task()
+            self._changed.wait_for(lambda: self._task, timeout)
+        with self._now():
+            if (task := self._task) is not None:
+                self._activity, self._begun = "measuring", True
+                self._due = task.asked + (self._pace.part if self._busy else self._pace.update)
+            return task
+
+    def wants(self, task: Task) -> bool:
+        with self._now():
+            return self._task is task
+
+    def publish(self, task: Task, outcome: Outcome) -> None:
+        with self._now():
+            if self._task is not task:
+                return
+            ended, first = outcome.windows[-1].ended, self._busy
+            if first and ended > self._due:
+                self._end_task(TOO_LATE)
+                return
+            if outcome.disturbed and self._part_seen:
+                self._part = None
+            self._part_seen |= not outcome.disturbed
+            self._busy = False
+            self.results.add(outcome, self._part, first, self._pace.news)
+            self._current, self._acknowledged = True, False
+            self._due = ended + self._pace.update
             if self.triggered:
-                self.settle()
+                self._task = None
+                self._settle()
+
+    def repeat_done(self, task: Task) -> None:
+        """Each repeat on the check standard has as long as a part."""
+        with self._now():
+            if self._task is task:
+                self._due = time.monotonic() + self._pace.part
+
+    def publish_check(self, task: Task, check: Record) -> None:
+        with self._now():
+            if self._task is task:
+                self.results.add_check(check)
+                self._task, self._busy = None, False
+                self._settle()
 
     def fail(self, message: str, source_may_be_on: bool) -> None:
-        with self._changed:
-            self.running, self._current, self._pending = False, False, None
-            self._activity, self._due = "fault", math.inf
+        with self._now():
+            self.running, self._activity = False, "fault"
+            self._due = time.monotonic() + CONNECT_SECONDS
+            self._end_task(message)
             self.explain(message, source_may_be_on)
 
     def explain(self, message: str, source_may_be_on: bool) -> None:
         """Say more of a fault that is shown already. A start asked for since then stands."""
-        with self._changed:
+        with self._now():
             self._fault, self.source_may_be_on = message, source_may_be_on
-            self._changed.notify_all()
+
+    def close(self) -> None:
+        with self._now():
+            self.running, self._activity = False, "stopped"
+            self._end_task("The monitor was ended.")

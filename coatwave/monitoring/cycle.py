@@ -39,6 +39,10 @@ class Outcome:
     notes: list[str]
     maps: Maps
 
+    @property
+    def disturbed(self) -> bool:
+        return any(reading.flags & Flag.DISTURBED for reading in self.readings)
+
 
 def layer_names(recipe: Recipe) -> list[str]:
     names = [layer.name for layer in recipe.stack.fitted]
@@ -83,10 +87,6 @@ class Cycle:
         """The first that is missing, or else the one measured longest ago."""
         held = [window.step for window, _ in self._held]
         return next((step for step in self.steps if step not in held), None) or held[0]
-
-    def began(self) -> float:
-        """When the oldest window held began."""
-        return self._held[0][0].began if self._held else math.inf
 
     def add(self, window: Window) -> str | None:
         """Returns why this window cannot join the others, which are then forgotten."""

@@ -1,22 +1,21 @@
-"""The measuring thread: connect, measure while asked to, and latch any fault."""
+"""The measuring thread: connect, measure what the board asks for, and latch any fault."""
 
 import logging
 import threading
-import time
-from collections import defaultdict
 from collections.abc import Callable
 
 from _coatwave_errors import InputError
 from acquisition.errors import DeviceError, SourceMayBeOn, causes
-from coatwave.analysis.judging import worst
 from coatwave.config.rig import Rig
 from coatwave.measuring.referencing import Correction
 from coatwave.measuring.session import Session, connected
-from coatwave.monitoring.alarms import Chart
-from coatwave.monitoring.board import Board, Record, timestamp
+from coatwave.monitoring.board import Board
 from coatwave.monitoring.cycle import Outcome
-from coatwave.monitoring.history import History
+from coatwave.monitoring.jobs import Job
 from coatwave.monitoring.line import Line
+from coatwave.monitoring.records import Record
+from coatwave.monitoring.standard import REPEATS, Standard
+from coatwave.monitoring.tasks import Task
 
 log = logging.getLogger("coatwave")
 
@@ -30,61 +29,101 @@ class Gauge:
     def __init__(
         self,
         board: Board,
-        rig: Rig,
-        correction: Correction,
-        history: History,
+        equip: Callable[[Job], tuple[Rig, Correction]],
         on_result: Callable[[Record], None],
         until: threading.Event,
     ) -> None:
-        self._board, self._rig, self._correction = board, rig, correction
-        self._history, self._on_result, self._until = history, on_result, until
-        self._charts: dict[tuple[str, str], Chart] = defaultdict(Chart)
-        self._fault_shown = False
+        self._board, self._equip, self._on_result, self._until = board, equip, on_result, until
+        self._task = Task()
+        self._source = "The source"
+        self._ready = self._fault_shown = False
 
     def run(self, on_ready: Callable[[], None]) -> None:
         """What goes wrong before `on_ready` is raised. After it, a fault is shown and latched."""
-        board, ready = self._board, False
+        board = self._board
         try:
             while not self._until.is_set():
-                if ready and not board.wait_for_start(_POLL_SECONDS):
+                self._tell()
+                if not board.wait_for_start(_POLL_SECONDS) and self._ready:
                     continue
                 try:
-                    with connected(board.recipe, self._rig) as session:
-                        board.connected(self._rig.camera.info.shape)
-                        line = Line(session, self._correction, board, self._halted, self._report)
-                        self._history.describe(
-                            session.provenance().stated() | self._correction.provenance()
-                        )
-                        board.settle()
-                        if not ready:
-                            on_ready()
-                            ready = True
-                        self._measure(line, session)
+                    self._work_on(board.job, on_ready)
                 except (DeviceError, InputError) as error:
-                    if not ready or any(isinstance(e, KeyboardInterrupt) for e in causes(error)):
+                    interrupted = any(isinstance(e, KeyboardInterrupt) for e in causes(error))
+                    if interrupted or not self._ready:
                         raise
                     self._latch(error)
         except KeyboardInterrupt:
             if not board.source_may_be_on:
                 raise
+        finally:
+            board.close()
+        self._tell()
         if board.source_may_be_on:
-            raise SourceMayBeOn(f"{self._rig.source.identity} was never read back as off.")
+            raise SourceMayBeOn(f"{self._source} was never read back as off.")
+
+    def _work_on(self, job: Job, on_ready: Callable[[], None]) -> None:
+        """Until the job is changed."""
+        rig, correction = self._equip(job)
+        with connected(job.recipe, rig) as session:
+            self._source = rig.source.identity
+            line = Line(session, correction, self._halted)
+            self._board.results.history.describe(
+                session.provenance().stated() | correction.provenance()
+            )
+            self._board.connected(job, rig.camera.info.shape, line.pace)
+            if not self._ready:
+                on_ready()
+                self._ready = True
+            self._measure(job, line, session)
 
     def _halted(self) -> bool:
-        return not self._board.running or self._until.is_set()
+        return self._until.is_set() or not self._board.wants(self._task)
 
-    def _measure(self, line: Line, session: Session) -> None:
+    def _measure(self, job: Job, line: Line, session: Session) -> None:
+        board = self._board
         try:
-            while not self._until.is_set():
-                if self._board.begin(line.patience, _POLL_SECONDS):
-                    line.measure()
+            while board.job is job and not self._until.is_set():
+                if (task := board.next_task(_POLL_SECONDS)) is None:
+                    line.rest()
                 else:
-                    session.station.rest()
+                    self._task = task
+                    self._do(task, line)
+                self._tell()
         except (DeviceError, InputError) as error:
             # Shown now, because closing a lost device may take many seconds.
-            self._board.fail(str(error), session.station.lit)
+            board.fail(str(error), session.station.lit)
             self._fault_shown = True
             raise
+
+    def _do(self, task: Task, line: Line) -> None:
+        if task.standard is not None:
+            self._check(task.standard, line)
+        elif not self._board.triggered:
+            line.follow(self._report, new_part=task.sequence is not None)
+        elif (outcome := line.measure_part()) is not None:
+            self._report(outcome)
+
+    def _check(self, standard: Standard, line: Line) -> None:
+        readings = []
+        for _ in range(REPEATS):
+            if (outcome := line.measure_part()) is None:
+                return
+            readings.append(standard.reading_among(outcome.readings))
+            self._board.repeat_done(self._task)
+        check = standard.judged(readings)
+        self._board.publish_check(self._task, check)
+        if check["drifted"]:
+            log.warning("%s", check["message"])
+
+    def _report(self, outcome: Outcome) -> None:
+        self._board.publish(self._task, outcome)
+        self._tell()
+
+    def _tell(self) -> None:
+        untold = self._board.results.untold
+        while untold:
+            self._on_result(untold.popleft())
 
     def _latch(self, error: Exception) -> None:
         faults = [e for e in causes(error) if e is error or isinstance(e, DeviceError)]
@@ -94,28 +133,3 @@ class Gauge:
         show(message, unsafe)
         self._fault_shown = False
         log.warning("Fault: %s\n%s", message, MAY_BE_ON if unsafe else "The source is off.")
-
-    def _report(self, outcome: Outcome, lasts: float) -> None:
-        windows, ended = outcome.windows, outcome.windows[-1].ended
-        readings = [
-            reading.as_json() | self._charts[reading.region, reading.layer].add(reading)
-            for reading in outcome.readings
-        ]
-        record = {
-            "sequence": self._history.next_sequence(),
-            "time": timestamp(time.time() - (time.monotonic() - ended)),
-            "part_id": self._board.part_at(ended).id,
-            "simulated": self._rig.simulated,
-            "verdict": worst(reading.verdict for reading in outcome.readings),
-            "alarm": any(reading["alarm"] for reading in readings),
-            "drift": any(reading["drift"] for reading in readings),
-            "window_s": round(sum(window.seconds for window in windows), 3),
-            "frequencies_hz": sorted(outcome.maps.phase),
-            "lost_frames": sum(window.lost_frames for window in windows),
-            "notes": outcome.notes,
-            "readings": readings,
-        }
-        if (trouble := self._history.add(record)) is not None:
-            record = record | {"notes": [trouble, *outcome.notes]}
-        self._board.publish(record, outcome.maps, ended, lasts)
-        self._on_result(record)

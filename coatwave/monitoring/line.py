@@ -1,6 +1,7 @@
 """Which bursts are fired, and which windows make a result."""
 
 import logging
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -9,77 +10,88 @@ from acquisition import Step, Timing
 from coatwave.config.recipe import named_masks
 from coatwave.measuring.referencing import Correction
 from coatwave.measuring.session import Session
-from coatwave.monitoring.board import Board
 from coatwave.monitoring.cycle import Cycle, Outcome
 from coatwave.monitoring.disturbance import Watch
+from coatwave.monitoring.tasks import Pace
 from coatwave.monitoring.windows import Schedule, Window, Windows
 
 log = logging.getLogger("coatwave")
 
-SLACK_SECONDS = 3.0  # to set the generator and fit a map, before a result counts as overdue
+SLACK_SECONDS = 3.0  # to start a burst and fit a map, before a result counts as overdue
 
 
 class Line:
-    """Measuring on one connection."""
+    """Measuring on one connection, for as long as `halted` says no."""
 
     def __init__(
-        self,
-        session: Session,
-        correction: Correction,
-        board: Board,
-        halted: Callable[[], bool],
-        report: Callable[[Outcome, float], None],
+        self, session: Session, correction: Correction, halted: Callable[[], bool]
     ) -> None:
         tables, shape = session.recipe.tables, session.rig.camera.info.shape
         regions = list(named_masks(session.recipe, shape).values()) or [np.ones(shape, bool)]
         if session.patch is not None:
             regions = [*(mask & ~session.patch for mask in regions), session.patch]
         watch = Watch(regions, tables.monitor.disturbance)
-        self._board, self._report = board, report
+        self._station, self._prepared = session.station, False
         self._cycle = Cycle(session, correction, watch)
         self._windows = Windows(session, watch, halted)
         steps = self._cycle.steps
         self._schedules = {step: Schedule.single(step) for step in steps}
-        if not board.triggered and len(steps) == 1:
+        if tables.monitor.mode == "continuous" and len(steps) == 1:
             self._schedules[steps[0]] = _continuous(session, steps[0])
         # The lowest frequency reaches deepest. It comes first and last, to show that a part stayed.
         self._for_part = sorted(steps, key=lambda step: step.frequency)
         if len(steps) > 1:
             self._for_part.append(self._for_part[0])
-        waits = [self._schedules[step].longest_wait + SLACK_SECONDS for step in self._for_part]
-        self.patience = sum(waits) if board.triggered else max(waits)  # s between results
+        self.pace = self._pace()
 
-    def measure(self) -> None:
-        """One part or, in continuous mode, until halted."""
+    def _pace(self) -> Pace:
+        """Some generators take seconds for a setting, and must not pass for hung."""
+        slack = SLACK_SECONDS
+        for step in self._for_part[-2:]:
+            started = time.monotonic()
+            self._station.burst(step)
+            slack = max(slack, SLACK_SECONDS + time.monotonic() - started)
+        schedules = list(self._schedules.values())
+        return Pace(
+            idle=slack,
+            part=sum(step.settling + step.duration + slack for step in self._for_part),
+            update=max(schedule.longest_wait for schedule in schedules) + slack,
+            news=min(schedules[0].hop / schedules[0].step.duration, 1 / len(schedules)),
+        )
+
+    def rest(self) -> None:
+        """Watch the devices, and have the generator set up before the next trigger comes."""
+        if not self._prepared:
+            self._station.burst(self._for_part[0])
+            self._prepared = True
+        self._station.rest()
+
+    def measure_part(self) -> Outcome | None:
+        """None if it was halted."""
         self._cycle.clear()
-        if self._board.triggered:
-            self._measure_part()
-            return
-        while self._windows.measure(self._schedules[self._cycle.next_step()], self._update):
-            pass
-
-    def _update(self, window: Window) -> None:
-        arrived = self._board.part_at(window.ended).arrived
-        if arrived > self._cycle.began():
-            self._cycle.clear()
-        problem = self._cycle.add(window)
-        if arrived > window.began:
-            self._cycle.clear()
-            problem = "A new part was announced during this window."
-        self._conclude(window, problem)
-
-    def _measure_part(self) -> None:
+        self._prepared = False
         windows: list[Window] = []
         for step in self._for_part:
-            if not self._windows.measure(self._schedules[step], windows.append):
-                return
+            if not self._windows.measure(Schedule.single(step), windows.append):
+                return None
             if (problem := self._cycle.add(windows[-1])) is not None:
-                break
-        self._conclude(windows[-1], problem)
+                return self._cycle.disturbed(windows[-1], problem)
+        return self._cycle.outcome()
 
-    def _conclude(self, window: Window, problem: str | None) -> None:
-        outcome = self._cycle.disturbed(window, problem) if problem else self._cycle.outcome()
-        self._report(outcome, self.patience)
+    def follow(self, report: Callable[[Outcome], None], *, new_part: bool) -> None:
+        """Report result after result. The first of a new part rests on every frequency."""
+        self._cycle.clear()
+        if new_part and len(self._schedules) > 1:
+            if (first := self.measure_part()) is None:
+                return
+            report(first)
+
+        def update(window: Window) -> None:
+            problem = self._cycle.add(window)
+            report(self._cycle.disturbed(window, problem) if problem else self._cycle.outcome())
+
+        while self._windows.measure(self._schedules[self._cycle.next_step()], update):
+            pass
 
 
 def _continuous(session: Session, step: Step) -> Schedule:

@@ -13,12 +13,12 @@ function range(points, reading) {
   return [low - margin, high + margin];
 }
 
-// `points` have time (ms), value, std, average, sound and failed; oldest first.
+// `points` have time (ms), value, scatter, average, sound and failed; oldest first.
 export function drawTrend(canvas, points, reading) {
   const [width, height] = [canvas.clientWidth, canvas.clientHeight];
   [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
   const span = range(points, reading);
-  if (!span) return;
+  if (!span || !width) return;
   const pen = canvas.getContext("2d");
   const em = 0.88 * parseFloat(style.fontSize);
   pen.scale(devicePixelRatio, devicePixelRatio);
@@ -76,8 +76,8 @@ export function drawTrend(canvas, points, reading) {
       continue;
     }
     stroke(point.failed ? "limit" : "text", 1.5, [], () => {
-      pen.moveTo(across, Math.max(y(point.value + 2 * point.std), top));
-      pen.lineTo(across, Math.min(y(point.value - 2 * point.std), bottom));
+      pen.moveTo(across, Math.max(y(point.value + 2 * point.scatter), top));
+      pen.lineTo(across, Math.min(y(point.value - 2 * point.scatter), bottom));
       for (const side of point.failed ? [-size, size] : []) {
         pen.moveTo(across - size, up - side);
         pen.lineTo(across + size, up + side);

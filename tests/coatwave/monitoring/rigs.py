@@ -5,19 +5,24 @@ import time
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
 import httpx
 import numpy as np
 
-from coatwave.analysis.judging import Reading, worst
-from coatwave.analysis.summary import LayerMap
 from coatwave.config.recipe import Recipe
 from coatwave.measuring import dry_runs, referencing
-from coatwave.monitoring import monitor, web
-from coatwave.monitoring.alarms import Chart
-from coatwave.monitoring.board import Board, timestamp
-from coatwave.monitoring.cycle import Maps
+from coatwave.monitoring import monitor
+from coatwave.monitoring.alarms import Alarms
+from coatwave.monitoring.board import Board
+from coatwave.monitoring.cycle import Maps, Outcome
 from coatwave.monitoring.history import History
+from coatwave.monitoring.interfaces import web
+from coatwave.monitoring.jobs import Jobs
+from coatwave.monitoring.records import findings, timestamp
+from coatwave.monitoring.serving.server import listen
+from coatwave.monitoring.tasks import Pace
+from coatwave.run import LayerMap, Reading
 from inversion import Flag
 
 ODD_NAME = '=<img src=x onerror="document.title=1">/a:b'
@@ -110,14 +115,14 @@ class Stage:
 
         self.each_frame(once)
 
-    def _monitor(self, until, on_result, on_ready=None):
+    def _monitor(self, until, on_result, on_ready=None, **settings):
         start = self.bench.now
 
         def note(result):
             self.results.append(result | {"at": self.bench.now - start})
             on_result(result)
 
-        settings = {"reference": self.reference, "history": self.history, "port": 0}
+        settings = {"reference": self.reference, "history": self.history, "port": 0} | settings
         monitor(self.recipe, self.rig, on_ready=on_ready, on_result=note, until=until, **settings)
 
     def play(self, seconds):
@@ -133,13 +138,14 @@ class Stage:
         return self.results
 
     @contextmanager
-    def running(self, on_result=lambda result: None):
+    def running(self, on_result=lambda result: None, **settings):
         """Gives an HTTP client. What the monitor raised is in `self.errors` afterwards."""
         until, addresses, self.errors = threading.Event(), [], []
+        self.addresses = addresses
 
         def run():
             try:
-                self._monitor(until, on_result, addresses.extend)
+                self._monitor(until, on_result, addresses.extend, **settings)
             except Exception as error:
                 self.errors.append(error)
 
@@ -163,53 +169,58 @@ def in_state(client, state):
     return wait_for(find)
 
 
-def record(sequence, micrometres=60.0, *, flags=0, part_id=None, age=0.0, region="all"):
-    reading = Reading(region, "paint", micrometres * 1e-6, 2e-7, 0.0, Flag(flags), 1, 54e-6, 66e-6)
-    entry = reading.as_json() | Chart().add(reading)
-    return {
-        "sequence": sequence,
-        "time": timestamp(time.time() - age),
-        "part_id": part_id,
-        "simulated": True,
-        "verdict": worst([reading.verdict]),
-        "alarm": entry["alarm"],
-        "drift": entry["drift"],
-        "window_s": 2.5,
-        "frequencies_hz": [4.7],
-        "lost_frames": 0,
-        "notes": [],
-        "readings": [entry],
-    }
+def outcome(micrometres=60.0, *, flags=0, region="all", age=0.0):
+    """Its map rises by 1 µm a column, and its first pixel is saturated."""
+    limits = {"lower": 54e-6, "upper": 66e-6}
+    reading = Reading(region, "paint", micrometres * 1e-6, 2e-7, 0.0, Flag(flags), 1, **limits)
+    wedge = np.tile(micrometres + np.arange(32.0), (24, 1))
+    pixel_flags = np.zeros((24, 32), np.uint16)
+    pixel_flags[0, 0] = Flag.SATURATED
+    layer = LayerMap("paint", wedge * 1e-6, np.full((24, 32), 5e-7), pixel_flags, None)
+    maps = Maps([layer], {4.7: np.radians(wedge - 50)}, {4.7: wedge}, wedge + 29000)
+    window = SimpleNamespace(ended=time.monotonic() - age, seconds=2.5, lost_frames=0)
+    return Outcome([reading], [window], [], maps)
+
+
+def store(history, micrometres=60.0, *, age=0.0, flags=0, region="all", **keys):
+    """Stores a result as a part of its own, and gives its record."""
+    sequence, found = history.next_sequence(), outcome(micrometres, flags=flags, region=region)
+    heading = {"sequence": sequence, "first_sequence": sequence, "job": "line", "aborted": None}
+    heading |= {"time": timestamp(time.time() - age), "part_id": None, "simulated": True}
+    record = heading | findings(found, Alarms().add(found.readings)) | keys
+    history.add(record, found.maps)
+    history.catch_up(30)
+    return record
+
+
+def history_at(path, **keeping):
+    return History(path, recipe().tables.monitor.model_copy(update=keeping))
 
 
 class Fed:
-    """A board and a history without a measurement. Its one region has an odd name."""
+    """A board whose measuring thread is the test. Its one region has an odd name."""
 
-    def __init__(self, history):
-        region = f"[[region]]\nname = '{ODD_NAME}'\nrectangle = [4, 4, 16, 12]"
-        self.board = Board(recipe(more=region), simulated=True, laser=False)
-        self.history = history
-        self.board.connected((24, 32))
-        self.board.begin(600, 0)
+    def __init__(self, history, more="", jobs=None):
+        region = f"[[region]]\nname = '{ODD_NAME}'\nrectangle = [4, 4, 16, 12]\n{more}"
+        offered = Jobs(recipe(more=region), None, jobs, dry_run=True)
+        self.board, self.history = Board(offered, history, simulated=True, laser=False), history
+        self.connect()
 
-    def publish(self, micrometres=60.0, *, lasts=600, **details):
-        result = record(self.history.next_sequence(), micrometres, region=ODD_NAME, **details)
-        wedge = np.tile(micrometres + np.arange(32.0), (24, 1))  # rises by 1 µm a column
-        flags = np.zeros((24, 32), np.uint16)
-        flags[0, 0] = Flag.SATURATED
-        layer = LayerMap("paint", wedge * 1e-6, np.full((24, 32), 5e-7), flags, None)
-        maps = Maps([layer], {4.7: np.radians(wedge - 50)}, {4.7: wedge}, wedge + 29000)
-        self.history.add(result)
-        self.board.publish(result, maps, time.monotonic(), lasts)
+    def connect(self, idle=600, part=600):
+        self.board.connected(self.board.job, (24, 32), Pace(idle, part, 600))
+        self.board.next_task(0)
+
+    def publish(self, micrometres=60.0, *, stale=False, flags=0):
+        found = outcome(micrometres, flags=flags, region=ODD_NAME, age=601 if stale else 0)
+        self.board.publish(self.board.next_task(0), found)
 
 
 @contextmanager
-def fed_site(folder, host="127.0.0.1", token=None):
+def fed_site(folder, host="127.0.0.1", token=None, **settings):
     """It listens on loopback, whatever `host` it is told that it serves."""
-    with History(folder / "history.sqlite", 3600) as history, web.listen("127.0.0.1", 0) as socket:
-        fed = Fed(history)
+    with history_at(folder / "history.sqlite") as history, listen("127.0.0.1", 0) as socket:
+        fed = Fed(history, **settings)
         fed.port = socket.getsockname()[1]
         fed.address = f"http://127.0.0.1:{fed.port}"
-        site = web.Site(fed.board, history.path)
-        with web.serving(site, socket, host, token), client_for(fed.address) as fed.client:
+        with web.serving(fed.board, socket, host, token), client_for(fed.address) as fed.client:
             yield fed

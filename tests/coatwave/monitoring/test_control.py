@@ -1,11 +1,13 @@
 """Stops, triggers and faults, on a monitor that measures."""
 
 import threading
+import time
 from dataclasses import replace
 
 import pytest
 
 from acquisition import DeviceError, SourceMayBeOn
+from coatwave.monitoring.history import read
 from tests.coatwave.monitoring.rigs import (
     ONE,
     SEVERAL,
@@ -163,15 +165,67 @@ def test_a_part_that_moves_gets_no_verdict(tmp_path, sweep, when):
         assert values([measure_part(client, "B")]) == pytest.approx([64], abs=0.3)
 
 
-def test_a_trigger_in_continuous_mode_names_the_part_and_ends_the_window(tmp_path):
-    stage, paused, gate = Stage(tmp_path), threading.Event(), threading.Event()
-    stage.at(5, lambda: (paused.set(), gate.wait(30)))
+@pytest.mark.parametrize("sweep", [ONE, SEVERAL], ids=["one", "several"])
+def test_in_continuous_mode_the_named_result_has_seen_only_the_new_part(tmp_path, sweep):
+    stage, paused, gate = Stage(tmp_path, recipe(sweep)), threading.Event(), threading.Event()
+    stage.at(8, lambda: (paused.set(), gate.wait(30), stage.place(70)))
     with stage.running() as client:
         paused.wait(30)
-        before = len(stage.results)
-        client.post("/api/trigger", json={"part_id": "coil 7"})
+        answer = client.post("/api/trigger", json={"part_id": "coil 7"}).json()
+        assert_no_values(answer)
         gate.set()
-        wait_for(lambda: len(stage.results) > before + 6)
-    assert stage.results[before - 1]["part_id"] is None
-    assert disturbed(stage.results[before])
-    assert (stage.results[-1]["part_id"], stage.results[-1]["verdict"]) == ("coil 7", "pass")
+        expected = answer["expected_sequence"]
+        wait_for(lambda: len(stage.results) > expected + 1)
+    before, named, later = stage.results[expected - 2 : expected + 1]
+    assert before["part_id"] is None
+    assert (named["sequence"], named["part_id"], named["verdict"]) == (expected, "coil 7", "fail")
+    assert (later["part_id"], later["first_sequence"]) == ("coil 7", expected)
+
+
+@pytest.mark.parametrize("device", ["camera", "source"])
+def test_a_device_that_hangs_between_parts_is_seen_and_passes_nothing(
+    tmp_path, monkeypatch, device
+):
+    monkeypatch.setattr("coatwave.monitoring.line.SLACK_SECONDS", 1.0)
+    stage, hung, gate = (
+        Stage(tmp_path, recipe(ONE, TRIGGERED)),
+        threading.Event(),
+        threading.Event(),
+    )
+    with stage.running() as client:
+        assert measure_part(client, "A")["verdict"] == "pass"
+        method = "confirm" if device == "camera" else "off"
+        setattr(getattr(stage.bench, device), method, lambda: (hung.set(), gate.wait(30)))
+        hung.wait(30)
+        accepted = client.post("/api/trigger?part_id=B").status_code == 200
+        stale = in_state(client, "stale")
+        assert (stale["ready"], stale["busy"], stale["valid"]) == (False, False, False)
+        assert client.post("/api/trigger?part_id=C").status_code == 409
+        delattr(getattr(stage.bench, device), method)
+        gate.set()
+        assert_no_values(in_state(client, "waiting"))
+        rows = client.get("/api/history?part_id=B").json()
+        assert [row["verdict"] for row in rows] == ["undecided"] * accepted
+        assert measure_part(client, "D")["verdict"] == "pass"
+
+
+def test_the_generator_is_set_up_while_a_part_is_awaited(tmp_path):
+    stage, calls = Stage(tmp_path, recipe(ONE, TRIGGERED)), []
+    source = stage.rig.source
+    prepare, start = source.prepare, source.start
+    source.prepare = lambda burst: calls.append("prepare") or prepare(burst)
+    source.start = lambda: calls.append("start") or start()
+    with stage.running() as client:
+        measure_part(client, "A")
+        wait_for(lambda: calls[-1] == "prepare")
+        assert not stage.bench.lit
+
+
+def test_a_part_in_work_when_the_monitor_ends_leaves_a_row(tmp_path):
+    stage, begun = Stage(tmp_path, recipe(ONE, TRIGGERED)), threading.Event()
+    stage.each_frame(lambda seconds, image: (begun.set(), time.sleep(0.02), image)[2])
+    with stage.running() as client:
+        client.post("/api/trigger?part_id=last")
+        begun.wait(30)
+    ((part_id, why),) = [(row["part_id"], row["aborted"]) for row in read(stage.history, 9)]
+    assert (part_id, why) == ("last", "The monitor was ended.")

@@ -125,7 +125,7 @@ def test_a_shutter_correction_spoils_only_its_own_windows(tmp_path):
 
     stage.each_frame(shutter)
     results = stage.play(10)
-    spanning = [result for result in results if 4.7 < result["at"] < 7]
+    spanning = [result for result in results if 4.9 < result["at"] < 7.2]
     assert spanning and all(map(disturbed, spanning))
     assert "froze" in spanning[0]["notes"][0]
     assert_true_or_flagged(results, [60])

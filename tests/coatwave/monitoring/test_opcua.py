@@ -2,9 +2,8 @@ import asyncio
 
 import pytest
 
-from coatwave.monitoring.history import History
 from inversion import Flag
-from tests.coatwave.monitoring.rigs import ODD_NAME, Fed
+from tests.coatwave.monitoring.rigs import ODD_NAME, Fed, history_at
 
 asyncua = pytest.importorskip("asyncua")
 
@@ -13,14 +12,14 @@ from asyncua.crypto.cert_gen import setup_self_signed_certificate  # noqa: E402
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256  # noqa: E402
 from cryptography.x509.oid import ExtendedKeyUsageOID  # noqa: E402
 
-from coatwave.monitoring import opcua  # noqa: E402
+from coatwave.monitoring.interfaces import opcua  # noqa: E402
 
 THICKNESS = f"Readings/{ODD_NAME.replace('/', '%2F')}/paint/Thickness"
 
 
 @pytest.fixture
 def fed(tmp_path):
-    with History(tmp_path / "history.sqlite", 3600) as history:
+    with history_at(tmp_path / "history.sqlite") as history:
         yield Fed(history)
 
 
@@ -38,11 +37,42 @@ async def once(client, name, status="Good", holds=lambda value: True):
             await asyncio.sleep(0.02)
 
 
+async def a_subscriber_never_holds_an_old_pass_as_valid(client, fed):
+    held, states = {}, []
+
+    class Handler:
+        def datachange_notification(self, changed, value, data):
+            held[changed.nodeid.Identifier.removeprefix("Monitor/")] = value
+            states.append(dict(held))
+
+    async def heard(name, value):
+        async with asyncio.timeout(30):
+            while held.get(name) != value:
+                await asyncio.sleep(0.01)
+
+    fed.publish(60)
+    subscription = await client.create_subscription(10, Handler())
+    names = ("Valid", "VerdictCode", "Sequence", "ExpectedSequence")
+    await subscription.subscribe_data_change([node(client, name) for name in names])
+    await heard("VerdictCode", 1)
+    expected = fed.board.trigger("A-2")["expected_sequence"]
+    await heard("ExpectedSequence", expected)
+    fed.publish(70)
+    await heard("Sequence", expected)
+    await heard("VerdictCode", 2)
+    accepted = (True, expected, 1)
+    assert not any(
+        tuple(map(s.get, ("Valid", "Sequence", "VerdictCode"))) == accepted for s in states
+    )
+    await subscription.delete()
+
+
 def test_a_client_sees_values_only_while_they_hold(fed, tmp_path):
     async def watch(address):
         async with Client(address, timeout=30) as client:
             assert await once(client, THICKNESS, "BadWaitingForInitialData") is None
-            fed.publish(70, part_id="A-1")
+            fed.board.trigger("A-1")
+            fed.publish(70)
             await once(client, "Sequence", holds=lambda sequence: sequence == 1)
             names = (THICKNESS, "Verdict", "Alarm", "PartId", "Simulated")
             found = [await node(client, name).read_value() for name in names]
@@ -52,11 +82,13 @@ def test_a_client_sees_values_only_while_they_hold(fed, tmp_path):
             with pytest.raises(ua.UaStatusCodeError):
                 await node(client, "Verdict").write_value("pass")
 
+            await a_subscriber_never_holds_an_old_pass_as_valid(client, fed)
+
             fed.publish(61, flags=Flag.POOR_FIT)
             assert await once(client, THICKNESS, "UncertainSensorNotAccurate") == 61
             fed.publish(float("nan"), flags=Flag.DISTURBED)
             assert await once(client, THICKNESS, "BadNoData") is None
-            fed.publish(lasts=-1)
+            fed.publish(stale=True)
             assert await once(client, "Verdict", "BadTimeout") is None
             fed.board.fail("camera lost", False)
             assert await once(client, THICKNESS, "BadDeviceFailure") is None

@@ -1,30 +1,44 @@
 import shutil
+import time
 
 import pytest
 
-from tests.coatwave.monitoring.rigs import ODD_NAME, fed_site, wait_for
+from tests.coatwave.monitoring.rigs import ODD_NAME, TRIGGERED, fed_site, recipe_text, wait_for
 
 sync_api = pytest.importorskip("playwright.sync_api")
 expect = sync_api.expect
 expect.set_options(timeout=30_000)
 
 
-@pytest.fixture
-def page(missing_tool):
+@pytest.fixture(scope="module")
+def browser(missing_tool):
     path = shutil.which("chromium") or shutil.which("chromium-browser") or missing_tool("chromium")
     with sync_api.sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=path)
-        yield browser.new_page(viewport={"width": 1280, "height": 760})
+        yield browser
         browser.close()
 
 
-def test_the_page_follows_the_monitor_through_every_state(page, tmp_path):
-    errors, asked = [], []
+@pytest.fixture
+def page(browser):
+    page, errors = browser.new_page(viewport={"width": 1280, "height": 760}), []
     page.on("pageerror", lambda error: errors.append(error))
+    yield page
+    page.close()
+    assert errors == []
+
+
+def until(page, find):
+    wait_for(lambda: page.wait_for_timeout(10) or find())
+
+
+def test_the_page_follows_the_monitor_through_every_state(page, tmp_path):
+    asked = []
     page.on("request", lambda request: asked.append(request.url))
     headline, value, no_map = (page.locator(name) for name in ("#headline", ".value", "#no-map"))
     with fed_site(tmp_path) as site:
-        site.publish(60, part_id="<b>7</b>")
+        site.board.trigger("<b>7</b>")
+        site.publish(60)
         page.goto(site.address)
         expect(headline).to_have_text("✓ PASS")
         expect(value).to_have_text("60.0")
@@ -42,9 +56,11 @@ def test_the_page_follows_the_monitor_through_every_state(page, tmp_path):
 
         site.publish(70)
         expect(headline).to_have_text("✕ FAIL")
-        expect(page.locator("#alarm")).to_have_text("⚠ ALARM")
+        page.get_by_role("button", name="ALARM Acknowledge").click()
+        expect(page.locator("#alarm-action")).to_have_text("Acknowledged")
+        assert not site.board.latest()["alarm_pending"]
 
-        site.publish(lasts=-1)
+        site.publish(stale=True)
         expect(headline).to_have_text("⚠ STALE")
         expect(value).to_have_text("–")
         expect(no_map).to_be_visible()
@@ -54,17 +70,94 @@ def test_the_page_follows_the_monitor_through_every_state(page, tmp_path):
         expect(page.locator("#danger")).to_be_visible()
 
         page.click("#start")
-        wait_for(lambda: page.wait_for_timeout(10) or site.board.running)
-        site.board.connected((24, 32))
-        site.board.begin(600, 0)
+        until(page, lambda: site.board.running)
+        site.connect()
         site.publish(61)
         expect(value).to_have_text("61.0")
         expect(no_map).to_be_hidden()
         page.click("#stop")
-        wait_for(lambda: page.wait_for_timeout(10) or not site.board.running)
-        site.board.settle()
+        until(page, lambda: not site.board.running)
+        site.board.next_task(0)
         expect(headline).to_have_text("■ STOPPED")
         expect(page.locator("#source")).to_have_text("○ Source off")
     expect(headline).to_have_text("⚠ NO CONNECTION")
-    assert errors == []
     assert all(url.startswith(site.address) for url in asked)
+
+
+def scan(page, text, ending="Enter"):
+    """As fast as a reader, however slow this PC is: each key brings its own time."""
+    session, start = page.context.new_cdp_session(page), time.time()
+    keys = [{"key": key, "text": key} for key in text]
+    keys.append({"key": ending, "text": "\r" * (ending == "Enter")})
+    for index, key in enumerate(keys):
+        event = {"type": "keyDown", "timestamp": start + 0.005 * index}
+        session.send("Input.dispatchKeyEvent", event | key)
+
+
+def test_no_scan_is_lost_joined_or_taken_for_a_button(page, tmp_path):
+    (tmp_path / "A.toml").write_text(recipe_text(), encoding="utf-8")
+    with fed_site(tmp_path, more=TRIGGERED, jobs=tmp_path) as site:
+
+        def measured():
+            until(page, lambda: site.board.latest()["busy"])
+            site.publish()
+            return site.board.latest()["part_id"]
+
+        page.goto(site.address)
+        expect(page.locator("#headline")).to_have_text("READY")
+        scan(page, "A-1")
+        until(page, lambda: site.board.latest()["busy"])
+        scan(page, "A-2")
+        expect(page.locator("#unmeasured")).to_contain_text("A-2 was NOT measured")
+        assert measured() == "A-1"
+        expect(page.locator("#headline")).to_have_text("NOT MEASURED")
+        page.click("#part")
+        scan(page, "A-3")
+        assert measured() == "A-3"
+        expect(page.locator("#headline")).to_have_text("✓ PASS")
+
+        page.click("#banner")
+        scan(page, "A 4", "Tab")
+        assert measured() == "A 4"
+        page.get_by_role("button", name="Parts").click()
+        for focused in ("#stop", "#job", "#since"):
+            page.focus(focused)
+            scan(page, f"A-2026{focused}")
+            assert measured() == f"A-2026{focused}"
+        assert (site.board.running, site.board.job.name) == (True, "line")
+        assert page.input_value("#since") == ""
+
+        page.fill("#part", "typed")
+        page.click("#trigger")
+        assert measured() == "typed"
+
+
+def test_a_shift_on_an_upright_tablet(page, tmp_path):
+    (tmp_path / "2-bonnet.toml").write_text(recipe_text(), encoding="utf-8")
+    page.set_viewport_size({"width": 768, "height": 1024})
+    with fed_site(tmp_path, more=TRIGGERED, jobs=tmp_path) as site:
+        for part_id, micrometres in [("a", 59), ("b", 61), ("<i>c</i>", 72)]:
+            site.board.trigger(part_id)
+            site.publish(micrometres)
+        site.board.acknowledge()
+        page.goto(site.address)
+        expect(page.locator("#headline")).to_have_text("✕ FAIL")
+        for name in ("#stop", "#alarm", "#trigger", "#map", "article", "#open-check"):
+            expect(page.locator(name)).to_be_in_viewport(ratio=0.99)
+        assert page.locator("#stop").bounding_box()["height"] >= 44
+
+        page.get_by_role("button", name="Parts").click()
+        page.click("#today")
+        expect(page.locator("#counts strong")).to_have_text(["3", "2", "1", "0", "0"])
+        # The mean is 64, and the mean moving range 6.5.
+        expect(page.locator("#capability td").nth(5)).to_have_text(f"{2 / 3 / (6.5 / 1.128):.2f}")
+        page.get_by_role("cell", name="<i>c</i>").click()
+        expect(page.locator("#kept-ticks")).to_contain_text("µm")
+        page.locator("#kept [data-closes]").click()
+        page.fill("#until", "2020-01-01")
+        expect(page.locator("#no-parts")).to_be_visible()
+        assert page.evaluate("document.documentElement.scrollWidth") == 768
+
+        page.select_option("#job", "2-bonnet")
+        expect(page.locator(".region")).to_have_text("all")
+        expect(page.locator("#headline")).to_have_text("STARTING")

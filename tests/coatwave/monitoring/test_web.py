@@ -5,8 +5,9 @@ import cv2
 import numpy as np
 import pytest
 
-from coatwave.monitoring import guards, monitor
-from tests.coatwave.monitoring.rigs import ODD_NAME, fed_site, recipe, values
+from coatwave.monitoring import monitor
+from coatwave.monitoring.serving import guards
+from tests.coatwave.monitoring.rigs import ODD_NAME, TRIGGERED, fed_site, recipe, values, wait_for
 
 TOKEN = "a-token-of-some-length"
 
@@ -30,7 +31,7 @@ def test_latest_has_the_result_until_it_is_stale(site):
     wanted = {"region": ODD_NAME, "layer": "paint", "thickness_um": 60.0, "std_um": 0.2}
     assert latest["readings"][0].items() >= wanted.items()
 
-    site.publish(lasts=-1)
+    site.publish(stale=True)
     stale = site.client.get("/api/latest").json()
     assert (stale["state"], stale["valid"], stale["verdict"]) == ("stale", False, "undecided")
     assert (stale["sequence"], values([stale])) == (latest["sequence"] + 1, [None])
@@ -38,12 +39,29 @@ def test_latest_has_the_result_until_it_is_stale(site):
 
 
 def test_history_as_json_and_as_a_table(site):
-    site.publish(70, part_id="X 1")
+    site.board.trigger("X 1")
+    site.publish(70)
     assert values(site.client.get("/api/history?limit=2").json()) == [60, 70]
     assert values(site.client.get("/api/history", params={"part_id": "X 1"}).json()) == [70]
     assert '"X 1"' in site.client.get("/api/history.csv").text
-    for query in ("limit=-1", "limit=1e9", "limit=999999", "after=" + "9" * 30):
+    for query in ("limit=-1", "limit=1e9", "limit=999999", "after=" + "9" * 30, "since=3.2.26"):
         assert site.client.get(f"/api/history?{query}").status_code == 400
+
+
+def test_past_parts_come_with_the_maps_of_those_that_did_not_pass(tmp_path):
+    with fed_site(tmp_path, more=TRIGGERED) as site:
+        for part_id, micrometres in [("good", 60), ("bad", 70)]:
+            site.board.trigger(part_id)
+            site.publish(micrometres)
+        get = site.client.get
+        wait_for(lambda: get("/api/parts").json()["parts"][0]["maps"] == ["paint"])
+        bad, good = get("/api/parts").json()["parts"]
+        assert (bad["part_id"], bad["outcome"], good["maps"]) == ("bad", "fail", [])
+        assert get(f"/api/map?sequence={good['sequence']}").status_code == 404
+        assert get(f"/api/map?sequence={bad['sequence']}").content == get("/page/map").content
+        assert len(get("/api/parts?outcome=pass").json()["parts"]) == 1
+        assert get("/api/parts?until=2020-01-01").json()["counts"]["total"] == 0
+        assert get("/api/parts?outcome=good").status_code == 400
 
 
 def test_events_tell_of_results_and_of_staleness(site):
@@ -53,7 +71,7 @@ def test_events_tell_of_results_and_of_staleness(site):
         site.publish(61)
         second = next(data)
         assert (second["sequence"], values([second])) == (first["sequence"] + 1, [61])
-        site.publish(lasts=-1)
+        site.publish(stale=True)
         assert next(data)["state"] == "stale"
 
 
@@ -90,13 +108,15 @@ def test_the_map_is_coloured_by_its_scale(site):
         ({"json": {"part_id": "µ <b>"}}, "µ <b>"),
         ({"json": {"part_id": 4711}}, "4711"),
         ({"content": b'{"part_id": "007"}\0\0'}, "007"),
+        ({"content": b'{"part_id": " 007 \0\0"}'}, "007"),
         ({"data": {"part_id": "a&b"}}, "a&b"),
         ({"params": {"part_id": "q"}}, "q"),
     ],
 )
 def test_a_part_id_arrives_however_a_plain_client_sends_it(site, sent, part_id):
     assert site.client.post("/api/trigger", **sent).status_code == 200
-    assert site.board.part_at(float("inf")).id == part_id
+    site.publish()
+    assert site.board.latest()["part_id"] == part_id
 
 
 @pytest.mark.parametrize(
@@ -107,6 +127,7 @@ def test_a_part_id_that_is_unclear_is_refused(site, body):
     answer = site.client.post("/api/trigger", content=body)
     assert answer.status_code == 400
     assert "part_id" in answer.json()["error"]
+    assert not site.board.latest()["valid"]
 
 
 def test_long_requests_are_refused(site):
@@ -129,7 +150,8 @@ def test_long_requests_are_refused(site):
     ids=str,
 )
 def test_foreign_pages_get_403(site, headers):
-    for method, path in [("POST", "/api/start"), ("POST", "/api/stop"), ("GET", "/api/latest")]:
+    posts = [("POST", f"/api/{name}") for name in ("start", "stop", "trigger", "job", "check")]
+    for method, path in [*posts, ("GET", "/api/latest")]:
         assert site.client.request(method, path, headers=headers).status_code == 403
     assert site.board.running
 
@@ -160,6 +182,9 @@ def test_other_addresses_need_secrets_before_anything_is_opened(tmp_path, monkey
     monkeypatch.setenv(guards.TOKEN_VARIABLE, TOKEN)
     with pytest.raises(ValueError, match="COATWAVE_OPCUA_PASSWORD"):
         monitor(recipe(), None, host="0.0.0.0", opcua_port=0)
+    for listed in ([], ["0.0.0.0"], ["plc.example"], ["192.0.2.0/24"]):
+        with pytest.raises(ValueError, match="--modbus-client"):
+            monitor(recipe(), None, host="0.0.0.0", modbus_port=0, modbus_clients=listed)
 
 
 def test_a_port_in_use_names_the_remedy(site):

@@ -5,9 +5,18 @@ export function request(path, options = {}, patience = PATIENCE_MS) {
   return fetch(location.origin + path, { ...options, signal: AbortSignal.timeout(patience) });
 }
 
-export async function json(path) {
-  const answer = await request(path);
+export async function json(path, patience) {
+  const answer = await request(path, {}, patience);
   if (!answer.ok) throw new Error(`${path}: ${answer.status}`);
+  return answer.json();
+}
+
+// Gives the answer, or throws an Error whose message is fit for the operator.
+export async function post(path, fields) {
+  const answer = await request(path, { method: "POST", body: JSON.stringify(fields) }, 8000).catch(() => {
+    throw new Error("The request was not answered.");
+  });
+  if (!answer.ok) throw new Error((await answer.json()).error);
   return answer.json();
 }
 

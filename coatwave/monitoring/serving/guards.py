@@ -5,6 +5,7 @@ import hmac
 import ipaddress
 import os
 import socket
+from collections.abc import Sequence
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers, MutableHeaders
@@ -26,7 +27,10 @@ _HEADERS = {
 }
 
 
-def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+Address = ipaddress.IPv4Address | ipaddress.IPv6Address
+
+
+def _address(host: str) -> Address | None:
     try:
         return ipaddress.ip_address(host)
     except ValueError:
@@ -61,6 +65,19 @@ def login_for(host: str) -> tuple[str, str] | None:
             f"the environment variables {' and '.join(LOGIN_VARIABLES)}."
         )
     return None
+
+
+def clients_for(host: str, listed: Sequence[str]) -> frozenset[Address] | None:
+    """The addresses that may use Modbus, which has no login. None is everyone on this PC."""
+    if not listed and is_loopback(host):
+        return None
+    addresses = [_address(text.strip()) for text in listed]
+    if not listed or any(address is None or address.is_unspecified for address in addresses):
+        raise InputError(
+            f"Modbus on {host or 'every address'} has no login and can turn the source on. List "
+            "each PLC by its IP address, as in --modbus-client 192.0.2.20."
+        )
+    return frozenset(filter(None, addresses))
 
 
 class Guard:

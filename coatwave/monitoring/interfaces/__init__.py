@@ -1,0 +1,1 @@
+"""HTTP, OPC UA and Modbus TCP. Each only translates to and from the `Board`."""

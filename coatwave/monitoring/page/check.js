@@ -1,0 +1,42 @@
+// The short check of the rig on a standard of known thickness.
+import { post } from "./requests.js";
+import { byId, keyOf, tell, when, write } from "./words.js";
+
+let latest = null;
+let refusal = "";
+
+export function layOutCheck(layout, state) {
+  const about = `Put the check standard in place. It is measured ${layout.repeats} times, and not counted as a part.`;
+  write(byId("check-about"), about);
+  const option = (reading) => new Option(`${reading.region}, ${reading.layer}`, keyOf(reading));
+  byId("check-place").replaceChildren(...state.readings.map(option));
+}
+
+export function showCheck(state) {
+  latest = state;
+  const { check } = state;
+  byId("run-check").disabled = !state.ready;
+  const found = check ? `${when(check.time)}: ${check.message}` : "";
+  tell(byId("check-result"), refusal || (state.checking ? "Measuring. The source is on." : found));
+  const drifted = refusal || state.checking ? null : check?.drifted;
+  byId("check-result").dataset.look = { true: "fail", false: "pass" }[drifted] ?? "idle";
+  const why = check?.drifted ? ` ${check.message}` : "";
+  tell(byId("drifted"), state.rig_drifted ? `⚠ The rig failed its last check.${why}` : "");
+}
+
+byId("open-check").addEventListener("click", () => {
+  refusal = "";
+  const last = latest?.check;
+  if (last && last.job === latest.job) {
+    [byId("known").value, byId("known-std").value] = [last.known_um, last.known_std_um];
+    byId("check-place").value = keyOf(last);
+  }
+  byId("kept").close();
+  byId("check").show();
+});
+byId("check-form").addEventListener("submit", async (event) => {
+  event.preventDefault();
+  const [region, layer] = JSON.parse(byId("check-place").value || "[]");
+  const fields = { known_um: byId("known").value, known_std_um: byId("known-std").value, region, layer };
+  refusal = await post("/api/check", fields).then(() => "", (error) => error.message);
+});

@@ -1,0 +1,1 @@
+"""What any of our pages needs: a guarded server, pictures of maps, and scripts in `static`."""
