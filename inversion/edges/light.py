@@ -1,0 +1,78 @@
+"""Images of the absorbed light: where they have edges, and what is only grain."""
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+_LEAST_CONTRAST = 0.04  # against the surroundings; less turns the phase by a few tenths of a degree
+_NOISE_MARGIN = 3.0  # times a pixel's phase noise, which is also its amplitude's relative noise
+_FEWEST_PIXELS = 4
+_GRAIN_MARGIN = 6.0  # median deviations: 4σ
+_MOTTLE = 15  # pixels, across the largest patch
+_MOTTLE_DEPTH = (0.015, 0.2)  # of the light
+_MOTTLED_SHARE = 0.15  # of the pixels, to each side
+_DARKEST = 1e-3  # of the mean light
+
+
+def has_edge(light: NDArray, noise: NDArray | float, reach: float) -> NDArray:
+    """Pixels whose light differs from the mean within about `reach` pixels. NaN is no data."""
+    reach = min(reach, min(light.shape) / 4)
+    half = max(2, round(1.5 * reach))
+    known = np.isfinite(light)
+    if not known.any():
+        return known
+    near = cv2.GaussianBlur(_filled(light, known), (3, 3), 0)
+    # Continued with its slope, light that fades towards the border has no edge there.
+    around = cv2.blur(np.pad(near, half, "reflect", reflect_type="odd"), (2 * half + 1,) * 2)
+    contrast = np.abs(around[half:-half, half:-half] - near)
+    edge = known & (contrast > near * (_LEAST_CONTRAST + _NOISE_MARGIN * noise))
+    return edge & (np.count_nonzero(edge) >= _FEWEST_PIXELS)
+
+
+def cleaned(light: NDArray) -> NDArray:
+    """With its holes filled, and without the grain of noise and of the pixels' gains."""
+    light = _filled(light, np.isfinite(light))
+    light = np.maximum(light / light.mean(), _DARKEST)
+    median = cv2.medianBlur(light, 5)
+    deviation = np.abs(light / median - 1)
+    # A mixed second difference is blind to stripes and edges along the rows or columns.
+    twist = np.diff(np.diff(np.log(light), axis=0)[::2], axis=1)[:, ::2]
+    bright = light[:-1:2, :-1:2] >= 0.5
+    grain = np.median(np.abs(twist[bright])) / 2 if bright.any() else 0.0
+    return np.where(deviation > _GRAIN_MARGIN * grain, light, median)
+
+
+def without_mottle(light: NDArray) -> NDArray | None:
+    """Only the wide areas of cleaned light, with their edges; None if it is not mottled."""
+    unit = np.sqrt(light.max()) / 255  # a wide median takes only bytes
+    wide = (unit * cv2.medianBlur(np.rint(np.sqrt(light) / unit).astype(np.uint8), _MOTTLE)) ** 2
+    deviation = np.log(light / np.maximum(wide, _DARKEST))
+    # Mottle is faint, and goes both ways. A small spot or a stripe does not.
+    bright, (faintest, strongest) = deviation[light >= 0.5], _MOTTLE_DEPTH
+    shares = (np.mean((x > faintest) & (x < strongest)) for x in (bright, -bright))
+    if min(shares) < _MOTTLED_SHARE:
+        return None
+    return light * np.exp(-np.clip(deviation, -strongest, strongest))
+
+
+def unseen_share(known: NDArray, reach: float) -> NDArray:
+    """How much of each pixel's surroundings lies beyond the border or in a hole."""
+    box = (2 * max(1, round(reach)) + 1,) * 2
+    return 1 - cv2.blur(known.astype(np.float32), box, borderType=cv2.BORDER_CONSTANT)
+
+
+def _filled(light: NDArray, known: NDArray) -> NDArray:
+    """Each hole takes the mean of the nearest light."""
+    if known.all():
+        return light
+    filled, weight = np.where(known, light, np.float32(0)), known.astype(np.float32)
+    rows, columns = np.divmod(np.flatnonzero(~known), light.shape[1])
+    sums, counts = cv2.blur(filled, (3, 3)), cv2.blur(weight, (3, 3))
+    scale = 1
+    while rows.size:
+        cells = rows // scale, columns // scale
+        found = counts[cells] > 1e-12
+        filled[rows[found], columns[found]] = sums[cells][found] / counts[cells][found]
+        rows, columns = rows[~found], columns[~found]
+        sums, counts, scale = cv2.pyrDown(sums), cv2.pyrDown(counts), 2 * scale
+    return filled
