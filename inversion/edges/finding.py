@@ -26,9 +26,8 @@ from inversion.stack import Stack
 
 _SMALLEST_IMAGE = 8  # pixels a side
 _MOST_PASSES = 3
+_MEDIAN = 4  # diffusion lengths to either side
 _WIDEST_MEDIAN = 50  # pixels to either side
-
-
 _NEGLIGIBLE = 0.002  # of the thickness
 _WORTH_A_PASS = 0.025  # of the thickness through which the light was read
 _WORTH_A_FLAG = 0.01  # of the thickness
@@ -68,13 +67,12 @@ def find_edges(
     # and keeps steps; real detail that it takes out too is put back once the phases are corrected.
     dim = ~(noise < DIM).any(0)
     fitted = scene.coats.rung_of(np.where(dim, np.nan, thickness))
-    rung = cv2.medianBlur(fitted, 2 * min(math.ceil(2 * scene.reach), _WIDEST_MEDIAN) + 1)
+    rung = cv2.medianBlur(fitted, 2 * min(math.ceil(_MEDIAN * scene.reach), _WIDEST_MEDIAN) + 1)
     for _ in range(_MOST_PASSES):
         turn, std = estimate(scene, rung)
         bias, doubt, own = _as_thickness(scene, rung, turn, std)
-        better = _refitted(
-            scene, fitted, turn, std, (bias > _WORTH_A_FLAG) & ~dim.take(scene.pixels)
-        )
+        biased = (bias > _WORTH_A_FLAG) & ~dim.take(scene.pixels)
+        better = _refitted(scene, fitted, turn, std, biased)
         change = cv2.blur(RUNG * (single(better) - rung), (3, 3)).take(scene.pixels)
         wrong = as_image(scene, np.abs(change) > _WORTH_A_PASS + 2 * own + doubt)
         if not wrong.any():
@@ -109,7 +107,7 @@ def _as_thickness(
     for slope in single(slopes):
         sieve = sieve.without_thickness(slope.take(rung, axis=1))
     pulls = np.array(sieve.of_pixel) * sieve.weight
-    bias, doubt = (pulls * turn).sum(1), (np.abs(pulls) * std).sum(1)
+    bias, doubt = (pulls * turn).sum(1), np.linalg.norm(pulls * std, axis=1)
     return own * np.linalg.norm(bias, axis=0), own * np.linalg.norm(doubt, axis=0), own
 
 

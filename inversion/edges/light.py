@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 _LEAST_CONTRAST = 0.04  # against the surroundings; less turns the phase by a few tenths of a degree
 _NOISE_MARGIN = 3.0  # times a pixel's phase noise, which is also its amplitude's relative noise
 _FEWEST_PIXELS = 4
-_GRAIN_MARGIN = 6.0  # median deviations: 4σ
+_GRAIN_MARGIN = 4.0  # σ; half as much will do after smoothing
 _MOTTLE = 15  # pixels, across the largest patch
 _MOTTLE_DEPTH = (0.015, 0.2)  # of the light
 _MOTTLED_SHARE = 0.15  # of the pixels, to each side
@@ -21,11 +21,13 @@ def has_edge(light: NDArray, noise: NDArray | float, reach: float) -> NDArray:
     known = np.isfinite(light)
     if not known.any():
         return known
-    near = cv2.GaussianBlur(_filled(light, known), (3, 3), 0)
+    light = _filled(light, known)
+    near = cv2.GaussianBlur(light, (3, 3), 0)
     # Continued with its slope, light that fades towards the border has no edge there.
     around = cv2.blur(np.pad(near, half, "reflect", reflect_type="odd"), (2 * half + 1,) * 2)
     contrast = np.abs(around[half:-half, half:-half] - near)
-    edge = known & (contrast > near * (_LEAST_CONTRAST + _NOISE_MARGIN * noise))
+    scatter = np.maximum(_NOISE_MARGIN * noise, _GRAIN_MARGIN / 2 * _grain(light))
+    edge = known & (contrast > near * (_LEAST_CONTRAST + scatter))
     return edge & (np.count_nonzero(edge) >= _FEWEST_PIXELS)
 
 
@@ -35,11 +37,7 @@ def cleaned(light: NDArray) -> NDArray:
     light = np.maximum(light / light.mean(), _DARKEST)
     median = cv2.medianBlur(light, 5)
     deviation = np.abs(light / median - 1)
-    # A mixed second difference is blind to stripes and edges along the rows or columns.
-    twist = np.diff(np.diff(np.log(light), axis=0)[::2], axis=1)[:, ::2]
-    bright = light[:-1:2, :-1:2] >= 0.5
-    grain = np.median(np.abs(twist[bright])) / 2 if bright.any() else 0.0
-    return np.where(deviation > _GRAIN_MARGIN * grain, light, median)
+    return np.where(deviation > _GRAIN_MARGIN * _grain(light), light, median)
 
 
 def without_mottle(light: NDArray) -> NDArray | None:
@@ -59,6 +57,19 @@ def unseen_share(known: NDArray, reach: float) -> NDArray:
     """How much of each pixel's surroundings lies beyond the border or in a hole."""
     box = (2 * max(1, round(reach)) + 1,) * 2
     return 1 - cv2.blur(known.astype(np.float32), box, borderType=cv2.BORDER_CONSTANT)
+
+
+def _grain(light: NDArray) -> float:
+    """The relative scatter from pixel to pixel in the brighter parts, as 1σ."""
+    step = 1 + max(light.shape) // 64
+    a, b, c, d = (
+        light[y : y - 1 or None : step, x : x - 1 or None : step] for y in (0, 1) for x in (0, 1)
+    )
+    level = (a + b + c + d) / 4
+    bright = level > max(level.mean() / 2, 0)
+    # A mixed second difference is blind to stripes and edges along the rows or columns.
+    twist = np.abs(a - b - c + d)[bright] / level[bright]
+    return float(np.median(twist)) / (2 * 0.6745) if twist.size else 0.0
 
 
 def _filled(light: NDArray, known: NDArray) -> NDArray:

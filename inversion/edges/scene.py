@@ -9,14 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from inversion.beam import substrate_diffusivity
+from inversion.conduction import measured_wave
 from inversion.edges.light import cleaned, has_edge
 from inversion.edges.spreading import Coats
+from inversion.properties import values_of
 from inversion.stack import Stack
 
 NEIGHBOURS = np.ones((3, 3), np.uint8)
 LEAST_NOISE = 1e-5  # rad
 DIM = 0.1  # rad; with more noise at every frequency, a pixel's thickness is no guide
 _QUIET = 0.02  # rad; an amplitude with less noise than this shows the light well
+_THINNEST = 0.1  # quantile of the thickness
+_HIDING = 0.15  # of the thickness, feigned for each unit of contrast
 _LARGE_IMAGE = 200  # pixels a side, from which tiles are larger and the first look skips pixels
 _TILE = 16  # pixels a side, which share one strength
 _MARGIN = 4  # diffusion lengths beside an edge, beyond which no turn is left
@@ -70,10 +74,13 @@ def first_look(
     step = 2 if min(shape) >= _LARGE_IMAGE else 1
     some = np.s_[..., ::step, ::step]
     reach = reach_in_pixels(coats, pixel_size) if pixel_size else max(4, min(shape) / 30)
-    light = absorbed_light(coats, seen_at, amplitude[seen_at][some], coats.rung_of(thickness[some]))
-    edge = has_edge(light, noise[seen_at][some].astype(np.float32), reach / step)
+    seen, scatter = single(amplitude[seen_at][some]), single(noise[seen_at][some])
+    light = absorbed_light(coats, seen_at, seen, coats.rung_of(thickness[some]))
+    edge = has_edge(light, scatter, reach / step)
+    if lit.any() and _can_hide(coats, np.quantile(thickness[few][:, lit], _THINNEST, axis=1)):
+        edge |= has_edge(seen, scatter, reach / step)
     if illumination is not None:
-        shared = has_edge(illumination[some].astype(np.float32), 0.0, reach / step)
+        shared = has_edge(single(illumination[some]), 0.0, reach / step)
         edge, illumination = edge | shared, cleaned(single(illumination)) if shared.any() else None
     if not edge.any() or not np.isfinite(light).any():
         return None
@@ -81,6 +88,15 @@ def first_look(
     return Scene(
         coats, seen_at, amplitude[seen_at], phase, noise, illumination, pixel_size, reach, pixels
     )
+
+
+def _can_hide(coats: Coats, thickness: NDArray) -> bool:
+    """Whether an edge feigns so much thickness that its step in amplitude seems explained."""
+    stack, wavenumbers = coats.stack, np.array([0, 0, 2 / reach_in_pixels(coats, 1.0)])
+    layers = list(thickness[:, None] * [1, 1.01, 1])
+    waves = measured_wave(stack, values_of(stack), coats.frequencies[:, None], wavenumbers, layers)
+    slope, turn = np.angle(waves[:, 1:] / waves[:, :1]).T * [[100], [1]]
+    return bool(abs(slope @ turn) > _HIDING * (slope @ slope))
 
 
 def reach_in_pixels(coats: Coats, pixel_size: float) -> float:

@@ -235,6 +235,14 @@ def test_without_a_pixel_size_only_biased_pixels_are_flagged(metal, columns):
     assert abs(sigmas[sound]).max() < 4.5
 
 
+def test_a_thin_coat_on_aluminium_is_flagged_without_a_pixel_size():
+    wave = wave_of(shadow, thin, metal=ALUMINIUM, sheet=1e-3)
+    view = seen(wave, stack=on(ALUMINIUM, 1e-3))
+    bias = abs(view.errors(None, 25)[0].mean(0))
+    assert bias.max() > 0.3
+    assert view.edges(None).near[:, bias > 0.1].mean() > 0.95
+
+
 def test_the_reach_is_taken_from_the_data():
     wave = straight(shadow, lambda x: painted(), FREQUENCIES, pixel=0.1e-3, size=128)
     view = seen(wave)
@@ -247,6 +255,12 @@ def test_the_reach_is_taken_from_the_data():
 @pytest.mark.parametrize("microns", [flat, step, paint_run])
 def test_even_light_has_no_edges(microns):
     assert seen(wave_of(even, microns)).edges() is None
+
+
+def test_noise_and_gains_need_no_second_look(monkeypatch):
+    monkeypatch.delattr("inversion.edges.finding.estimate")
+    gains = 1 + 0.05 * np.random.default_rng(3).normal(size=(48, 64))
+    assert seen(wave_of(even, thin) * gains, degrees=0.5, illumination=gains).edges() is None
 
 
 @pytest.mark.parametrize(
