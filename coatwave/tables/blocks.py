@@ -25,7 +25,7 @@ from coatwave.tables.headings import (
     find_headings,
 )
 from coatwave.tables.instruments import instrument_reader
-from coatwave.tables.sheets import COMMENT_MARKS, Row, Sheet, read_sheets
+from coatwave.tables.sheets import COMMENT_MARKS, Cell, Row, Sheet, read_sheets
 from coatwave.tables.titles import stated_name, titles
 
 log = logging.getLogger("coatwave")
@@ -120,6 +120,7 @@ def _blocks(
         return [replace(block, heading_line=found[0].row.line, across=True)]
 
     blocks, preambles = [], []
+    units_stated: dict[tuple[Cell, ...], tuple[Column, ...]] = {}  # they hold for repeated headings
     preamble = rows[: found[0].at]
     for headings, end in zip(found, [*(one.at for one in found[1:]), len(rows)], strict=True):
         body = [row for row in rows[headings.at + 1 : end] if not _is_rule(row)]
@@ -128,6 +129,10 @@ def _blocks(
         while end < len(rows) and body and _is_setting(body[-1], model, headings):
             following.append(body.pop())
         block, before = _block(origin, headings, preamble, body, delimiter, model)
+        if not any(column.unit_apart for column in block.columns):
+            columns = units_stated.get(headings.row.cells, block.columns)
+            block = replace(block, columns=tuple(map(_with_unit_of, block.columns, columns)))
+        units_stated[headings.row.cells] = block.columns
         blocks.append(block)
         preambles += before
         preamble = following[::-1]
@@ -136,6 +141,10 @@ def _blocks(
         replace(block, sections=tuple(replace(s, title=next(names)) for s in block.sections))
         for block in blocks
     ]
+
+
+def _with_unit_of(column: Column, other: Column) -> Column:
+    return replace(column, unit=other.unit, unit_apart=other.unit_apart)
 
 
 def _block(
@@ -180,7 +189,7 @@ def _label_rows(rows: list[Row], start: int, delimiter: str | None) -> list[Row]
     def is_label(row: Row) -> bool:
         numbers = [text for text in row.texts if is_number(text)]
         if row.cell(start) == "":  # samples may be called 60 µm, or 1 and 2
-            return has_units or all(text.endswith("m") for text in numbers)
+            return all(text.endswith("m") or (has_units and text.isdecimal()) for text in numbers)
         is_title = _is_title(row, start, True, delimiter)
         return is_title or (has_units and not numbers)
 

@@ -68,6 +68,8 @@ def find_headings(rows: Sequence[Row], vocabulary: Vocabulary) -> list[Headings]
     for found in (one for one in rated if one.head_a_block):
         if chosen and is_value(found.row.text(chosen[-1].essential or 0)):
             continue  # a row of values, perhaps of a sample called F1
+        if chosen and found.evidence[1:] == (1, 0):
+            continue  # a remark that has just one of the words, such as "frequency doubled"
         if not chosen or found.at > chosen[-1].first_values:
             chosen.append(found)
         elif found.evidence >= chosen[-1].evidence and found.row.cells != chosen[-1].row.cells:

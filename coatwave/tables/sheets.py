@@ -100,7 +100,7 @@ def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]
                 spanned = lines[done : reader.line_num]
                 list(csv.reader(spanned, delimiter=delimiter, skipinitialspace=True, strict=True))
             if len(cells) == 1 and cells[0].startswith(COMMENT_MARKS):
-                cells = cells[0].split(", ")  # commented headings may be listed in their own way
+                cells = re.split(r", (?=[^\W\d])", cells[0])  # headings, listed in their own way
             yield done + 1, cells
             done = reader.line_num
     except csv.Error:

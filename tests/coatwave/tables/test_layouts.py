@@ -54,6 +54,7 @@ TWO_SAMPLES = {
     "settings": f"Day,5\nSample,A\nGain,3\n{H}{ROWS_A}\nDay,6\nSample,B\nGain,4\n{H}{ROWS_B}",
     "a shared title": f"Sweep\n[A]\n{H}{ROWS_A}Mean,34.5\n\nSweep\n[B]\n{H}{ROWS_B}Mean,33\n",
     "blocks that differ": f"A\n{H}{ROWS_A}\nB\nPhase (mrad),f (kHz)\n610.87,.001\n541.05,.002",
+    "units stated once": f"A\n{H}kHz,°\n.001,36\n.002,33\nB\n{H}.001,35\n.002,31",
     "double spacing": f"A\n{H}{ROWS_A}B\n{H}{ROWS_B}".replace("\n", "\n\n"),
     "suffixes": f"frequency_hz,phase_A_deg,phase_B_deg\n{WIDE}",
     "prefixes": f"Freq,A phase,B phase\n{WIDE}",
@@ -123,6 +124,8 @@ def test_each_sheet_is_a_sample(tmp_path):
     [
         (f"{H}1,36\n{H}2,33\n", "2 blocks from here on are read as one sweep"),
         (f"{H}1,36\n# gain changed\n2,33\n", "2 blocks from here on are read as one sweep"),
+        (f"{H}1,36\n# frequency doubled, gain up\n2,33", "read as one sweep"),
+        ("f;phase\n1;36\n# run, 2\n2;33", "read as one sweep"),
         (f"{H}{ROWS_A}{ROWS_B}", "(1.0, 2.0 Hz) are averaged as repeats"),
         (
             "part,f,phi\nX,1,36\nX,2,33\n\nX,1,35\nX,2,31",
@@ -298,6 +301,7 @@ def test_labviews_segments_stay_apart(tmp_path):
         ("f,phase\n1,36,5 ± 2", "3 cells under 2"),
         ("f,phase,note\n1,36,5 ± 2\n2,33,1 ± 2", "may be the start of 36,5"),
         ("f,Phase A,SD,Phase B\n1,36,1,35", "'Phase B'.*--phase-std"),
+        ("f,phase\nHz,deg\n,36.5\n2,33", "line 3.*is not a frequency"),
         ("f,phase\nabout 1,thirty\n2,33", "line 2.*is not a number"),
         (LABONE[:-10], "line 19: there are 1 values in a sweep of 3"),
         ("chunk;timestamp;x;y;frequency;phase;dio\n0;1;1;1;2;3;0", "that of the oscillator"),
