@@ -38,7 +38,7 @@ def _is_labone_heading(row: Row) -> bool:
 def _labone_blocks(origin: str, rows: list[Row]) -> list[Block]:
     """Each chunk is a sweep. It has a line for each field, or else a column."""
     heading = next(filter(_is_labone_heading, rows))
-    body = [row for row in rows if row.line > heading.line and not _is_labone_heading(row)]
+    body = [row for row in rows if row.line > heading.line and any(map(is_number, row.texts[2:]))]
     if not body:
         raise InputError(f"{origin} holds no sweep. Save it again when the sweep has run.")
     fields = [text.casefold() for text in heading.texts]
