@@ -9,7 +9,6 @@ from inversion.materials import AIR_DIFFUSIVITY, GAS_EFFUSIVITY, METAL_EFFUSIVIT
 from inversion.stack import Stack, Substrate
 
 FARTHEST = 200  # beam radii from the axis; the quadrature's size grows with distance
-_POINTS_PER_PANEL = 10
 
 
 def substrate_diffusivity(substrate: Substrate) -> float:
@@ -28,7 +27,7 @@ def longest_diffusion_length(stack: Stack, frequency: float) -> float:
     return math.sqrt(max(AIR_DIFFUSIVITY, *below) / (math.pi * frequency))
 
 
-def radial_waves(stack: Stack, lowest_frequency: float, farthest: float) -> tuple[NDArray, NDArray]:
+def radial_waves(stack: Stack, lowest_frequency: float, farthest: float, points_per_panel: int = 10) -> tuple[NDArray, NDArray]:
     """Wavenumbers (1/m) and their shares of the intensity on the axis, good out to `farthest`."""
     radius = stack.beam_radius
     assert radius is not None
@@ -38,7 +37,7 @@ def radial_waves(stack: Stack, lowest_frequency: float, farthest: float) -> tupl
     edges = [0.0, min(widest, 1 / longest_diffusion_length(stack, lowest_frequency))]
     while edges[-1] < 13 / radius:  # the spectrum has fallen to 1e-9
         edges.append(edges[-1] + min(edges[-1], widest))
-    points, weights = np.polynomial.legendre.leggauss(_POINTS_PER_PANEL)
+    points, weights = np.polynomial.legendre.leggauss(points_per_panel)
     half = np.diff(edges)[:, None] / 2
     wavenumbers = (np.array(edges[:-1])[:, None] + half * (1 + points)).ravel()
     spectrum = radius**2 / 4 * np.exp(-((wavenumbers * radius) ** 2) / 8)

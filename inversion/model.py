@@ -15,6 +15,7 @@ from _coatwave_errors import InputError
 from inversion import beam, conduction
 from inversion.materials import AIR_DIFFUSIVITY
 from inversion.properties import values_of, with_properties
+from inversion.terms import EFFECTS, coordinate, value_at
 from inversion.stack import AIR_EFFUSIVITY, Stack
 
 _STEP = 1e-5  # relative, of central differences; it leaves errors near 1e-10
@@ -105,12 +106,13 @@ def property_slopes(
 
 
 def with_scaled_properties(stack: Stack, changes: dict[str, float]) -> Stack:
-    """The stack with these amounts added to the natural logarithms of its properties."""
-    values = {name: value for name, value in values_of(stack).items() if 0 < value < math.inf}
+    """The stack with these amounts added to its terms' `inversion.terms.coordinate`."""
+    values = {k: x for k, x in values_of(stack).items() if 0 < x < math.inf or k in EFFECTS}
     for name in changes:
         if name not in values:
             raise InputError(f"no property {name!r} in this stack; it has {', '.join(values)}")
-    return with_properties(stack, {n: values[n] * math.exp(by) for n, by in changes.items()})
+    moved = {n: value_at(n, coordinate(n, values[n]) + by) for n, by in changes.items()}
+    return with_properties(stack, moved)
 
 
 def checked_frequencies(frequencies: ArrayLike) -> NDArray:

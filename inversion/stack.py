@@ -69,7 +69,7 @@ class Calibrated:
     """How well a stack's properties are known, and on what range of thickness."""
 
     properties: tuple[str, ...]  # named as in `inversion.properties`
-    covariance: tuple[tuple[float, ...], ...]  # of the properties' natural logarithms
+    covariance: tuple[tuple[float, ...], ...]  # of each one's `inversion.terms.coordinate`
     ranges: tuple[tuple[float, float], ...]  # m, one for each fitted layer
 
     def __post_init__(self) -> None:

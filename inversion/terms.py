@@ -5,6 +5,9 @@ A term's full name is its key, after its owner's name if it has one: "paint.diff
 """
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 REFERENCE = "reference_"  # before an effect's key, it means that effect on the reference sample
 
@@ -15,7 +18,9 @@ class Term:
     unit: str  # SI, as pint spells it
     shown: tuple[float, str]  # how many of the unit that people see make the SI unit, and its name
     limits: tuple[float, float]  # what is physically possible
-    usual: float  # on an everyday part
+    # Its size on an everyday part. An effect that nobody states is taken as 0 ± this.
+    usual: float
+    power: int = 1  # of an effect, to which phase responds linearly
 
 
 _MICRONS, _PERCENT, _LOSS = (1e6, "um"), (100.0, "%"), (1.0, "W/(m^2 K)")
@@ -31,19 +36,32 @@ PROPERTIES = {
 
 # What real parts, lamps and cameras add to the plain model. Each is 0 where it is absent.
 EFFECTS = {
-    "surface_loss": Term("surface loss", "W/(m^2*K)", _LOSS, (0.0, 1e3), 15.0),
+    "surface_loss": Term("surface loss", "W/(m^2*K)", _LOSS, (0.0, 1e3), 12.0),
     "infrared_depth": Term("depth of emission", "m", _MICRONS, (0.0, 1e-3), 8e-6),
-    "clear_depth": Term("clear top coat", "m", _MICRONS, (0.0, 1e-2), 40e-6),
-    "roughness": Term("roughness", "m", _MICRONS, (0.0, 1e-3), 6e-6),
-    "contact_resistance": Term("contact resistance", "m^2*K/W", (1, "m^2 K/W"), (0.0, 1e-2), 4e-6),
+    "clear_depth": Term("clear top coat", "m", _MICRONS, (0.0, 1e-2), 35e-6),
+    "roughness": Term("roughness", "m", _MICRONS, (0.0, 1e-3), 5.5e-6, power=2),
+    "contact_resistance": Term("contact resistance", "m^2*K/W", (1, "m^2 K/W"), (0.0, 1e-2), 3e-6),
     "reflection": Term("reflection", "", _PERCENT, (0.0, 3.0), 0.05),
-    "glow": Term("glow", "", _PERCENT, (0.0, 3.0), 0.03),
-    "reference_surface_loss": Term("surface loss", "W/(m^2*K)", _LOSS, (0.0, 1e3), 15.0),
+    "glow": Term("glow", "", _PERCENT, (0.0, 3.0), 0.02),
+    "reference_surface_loss": Term("surface loss", "W/(m^2*K)", _LOSS, (0.0, 1e3), 12.0),
     "reference_infrared_depth": Term("depth of emission", "m", _MICRONS, (0.0, 1e-3), 2e-6),
-    "reference_reflection": Term("reflection", "", _PERCENT, (0.0, 3.0), 0.02),
-    "reference_glow": Term("glow", "", _PERCENT, (0.0, 3.0), 0.01),
+    "reference_reflection": Term("reflection", "", _PERCENT, (0.0, 3.0), 0.015),
+    "reference_glow": Term("glow", "", _PERCENT, (0.0, 3.0), 0.006),
 }
 
 
 def term(name: str) -> Term:
     return EFFECTS[name] if name in EFFECTS else PROPERTIES[name.rpartition(".")[2]]
+
+
+def coordinate(name: str, value: Any) -> Any:
+    """What fits vary, and covariances are of: ln(property), or an effect in its usual sizes."""
+    if name in EFFECTS:
+        return (value / EFFECTS[name].usual) ** EFFECTS[name].power
+    return np.log(value)
+
+
+def value_at(name: str, coordinate: Any) -> Any:
+    if name in EFFECTS:
+        return EFFECTS[name].usual * np.maximum(coordinate, 0) ** (1 / EFFECTS[name].power)
+    return np.exp(coordinate)
