@@ -27,7 +27,9 @@ def longest_diffusion_length(stack: Stack, frequency: float) -> float:
     return math.sqrt(max(AIR_DIFFUSIVITY, *below) / (math.pi * frequency))
 
 
-def radial_waves(stack: Stack, lowest_frequency: float, farthest: float, points_per_panel: int = 10) -> tuple[NDArray, NDArray]:
+def radial_waves(
+    stack: Stack, lowest_frequency: float, farthest: float, points_per_panel: int = 10
+) -> tuple[NDArray, NDArray]:
     """Wavenumbers (1/m) and their shares of the intensity on the axis, good out to `farthest`."""
     radius = stack.beam_radius
     assert radius is not None

@@ -15,8 +15,8 @@ from _coatwave_errors import InputError
 from inversion import beam, conduction
 from inversion.materials import AIR_DIFFUSIVITY
 from inversion.properties import values_of, with_properties
-from inversion.terms import EFFECTS, coordinate, value_at
 from inversion.stack import AIR_EFFUSIVITY, Stack
+from inversion.terms import EFFECTS, coordinate, value_at
 
 _STEP = 1e-5  # relative, of central differences; it leaves errors near 1e-10
 _VALUES_AT_ONCE = 200_000  # bounds the memory that a beam's sum over wavenumbers takes
@@ -41,7 +41,18 @@ def response(stack: Stack, frequencies: ArrayLike, *, distance: ArrayLike = 0.0)
     There is one value per frequency (Hz). Under a beam, `distance` is measured from its axis in
     metres; an array of distances gives (frequency, ...).
     """
-    return response_and_slope(stack, frequencies, distance=distance)[0]
+    return response_at(stack, frequencies, distance=distance)
+
+
+def response_at(
+    stack: Stack,
+    frequencies: ArrayLike,
+    thickness: ArrayLike | None = None,
+    *,
+    distance: ArrayLike = 0.0,
+) -> NDArray:
+    """`response_and_slope` without the slope, which takes most of its time."""
+    return _responses(stack, frequencies, thickness, distance, slopes=False)[0]
 
 
 def response_and_slope(
@@ -56,6 +67,18 @@ def response_and_slope(
     `thickness` is (fitted layer, ...) in metres, by default the nominal one, and `distance`
     broadcasts with its trailing axes. The slope is in rad/m.
     """
+    values = _responses(stack, frequencies, thickness, distance, slopes=True)
+    with np.errstate(invalid="ignore"):  # a NaN thickness, from a dead pixel, stays NaN
+        return values[0], (values[1:] / values[0]).imag
+
+
+def _responses(
+    stack: Stack,
+    frequencies: ArrayLike,
+    thickness: ArrayLike | None,
+    distance: ArrayLike,
+    slopes: bool,
+) -> NDArray:
     hertz = checked_frequencies(frequencies)
     count = len(stack.fitted)
     if thickness is None:
@@ -73,12 +96,14 @@ def response_and_slope(
         columns[row] = thickness[row]
     columns = columns.reshape(count, math.prod(shape))
     if stack.beam_radius is None:
-        values = wave_responses(stack, waves_in(stack, hertz, np.zeros(1)), columns)[:, :, 0]
+        values = wave_responses(stack, waves_in(stack, hertz, np.zeros(1)), columns, slopes)[
+            :, :, 0
+        ]
     else:
-        values = _under_beam(stack, hertz, columns, np.broadcast_to(distance, shape).ravel())
-    values = values.reshape(1 + count, *np.shape(frequencies), *shape)
-    with np.errstate(invalid="ignore"):  # a NaN thickness, from a dead pixel, stays NaN
-        return values[0], (values[1:] / values[0]).imag
+        values = _under_beam(
+            stack, hertz, columns, np.broadcast_to(distance, shape).ravel(), slopes
+        )
+    return values.reshape(len(values), *np.shape(frequencies), *shape)
 
 
 def property_slopes(
@@ -96,7 +121,7 @@ def property_slopes(
 
     def at(changes: dict[str, float]) -> NDArray:
         changed = with_scaled_properties(stack, changes)
-        return response_and_slope(changed, frequencies, thickness, distance=distance)[0]
+        return response_at(changed, frequencies, thickness, distance=distance)
 
     if not names:
         return np.empty((0, *at({}).shape))
@@ -162,7 +187,7 @@ def wave_responses(stack: Stack, waves: Waves, thickness: NDArray, slopes: bool 
 
 
 def _under_beam(
-    stack: Stack, frequencies: NDArray, thickness: NDArray, distance: NDArray
+    stack: Stack, frequencies: NDArray, thickness: NDArray, distance: NDArray, slopes: bool
 ) -> NDArray:
     assert stack.beam_radius is not None
     farthest = distance.max(initial=0.0)
@@ -173,9 +198,9 @@ def _under_beam(
         )
     wavenumbers, shares = beam.radial_waves(stack, frequencies.min(), farthest)
     waves = waves_in(stack, frequencies, wavenumbers)
-    values = np.empty((1 + len(thickness), len(frequencies), len(distance)), complex)
+    values = np.empty((1 + slopes * len(thickness), len(frequencies), len(distance)), complex)
     alike = (thickness == thickness[:, :1]).all()
-    each = wave_responses(stack, waves, thickness[:, :1])
+    each = wave_responses(stack, waves, thickness[:, :1], slopes)
     step = max(1, _VALUES_AT_ONCE // (len(wavenumbers) if alike else waves.sigma[0].size))
     for start in range(0, len(distance), step):
         part = slice(start, start + step)
@@ -183,5 +208,7 @@ def _under_beam(
         if alike:
             values[..., part] = each[..., 0] @ weights
         else:
-            values[..., part] = (wave_responses(stack, waves, thickness[:, part]) * weights).sum(2)
+            values[..., part] = np.sum(
+                wave_responses(stack, waves, thickness[:, part], slopes) * weights, axis=2
+            )
     return values

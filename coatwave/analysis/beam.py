@@ -3,7 +3,8 @@
 import numpy as np
 
 from _coatwave_errors import InputError
-from inversion import Stack, response_and_slope
+from inversion import Stack
+from inversion.model import response_at
 
 _NODES = 200
 
@@ -40,5 +41,5 @@ def phase_by_distance(
     from scipy.interpolate import CubicSpline
 
     nodes = np.linspace(0, max(float(distance.max()), 1e-9), _NODES)
-    values = response_and_slope(stack, frequencies, thickness, distance=nodes)[0]
+    values = response_at(stack, frequencies, thickness, distance=nodes)
     return CubicSpline(nodes, np.unwrap(np.angle(values)), axis=1)(distance)

@@ -1,24 +1,27 @@
-"""A run's thickness maps and readings, from its phases and a recipe."""
+"""From a run's phases and a recipe to its result."""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from _coatwave_errors import InputError
+from coatwave.analysis import advice
 from coatwave.analysis.judging import limits
-from coatwave.analysis.mismatch import find_mismatch, thin_substrate
 from coatwave.analysis.observations import (
     Observed,
     pixel_size,
     stack_for,
     under_recipe,
     used_frequencies,
-    with_guessed_substrate,
 )
-from coatwave.analysis.regions import Estimates, region_estimates, region_masks
+from coatwave.analysis.pixels import Maps, fit_zones
+from coatwave.analysis.regions import main_zone, region_masks, region_readings
+from coatwave.analysis.zones import Zone, find_zones, zones_of_samples
 from coatwave.config.recipe import Recipe
 from coatwave.config.regions import TOTAL
 from coatwave.run import LayerMap, Provenance, Reading, Result, Run
-from inversion import Flag
-from processing.pooling import unbin
+from inversion import Stack
 
 
 def check_analysis(recipe: Recipe, frequencies: np.ndarray, provenance: Provenance) -> None:
@@ -42,34 +45,28 @@ def analyse(recipe: Recipe, run: Run) -> Run:
     """The run with thickness maps, flags and readings for this recipe, in place of any it had."""
     require_real_calibration(recipe, run.provenance)
     run, observed = under_recipe(recipe, run)
-    observed, guess = with_guessed_substrate(observed)
-    shape = observed.flags.shape
-    is_image = run.is_image
-    binning = recipe.tables.fit.binning if is_image else 1
-    binned = observed.binned(binning)
-    fit = binned.fit()
-    found = Estimates.of(fit)
-    flags, advice = found.flags | binned.flags, ""
-    mismatch = thin_substrate(binned, recipe.tables.substrate.thickness)
-    if mismatch is None and is_image:
-        mismatch = find_mismatch(binned, fit)
-    if mismatch is not None:
-        flags[:, mismatch.where & np.isfinite(fit.total)] |= np.uint16(Flag.MODEL_MISMATCH)
-        advice = mismatch.advice
-    values = (found.thickness, found.std, found.systematic, flags)
-    maps = Estimates(*(unbin(value, binning, shape) for value in values))
-    results = _readings(recipe, run, observed, maps, binning)
+    masks = region_masks(recipe, run, observed)
+    binning = recipe.tables.fit.binning if run.is_image else 1
+    zones = find_zones(observed, [*masks.values()]) if run.is_image else zones_of_samples(observed)
+    maps = fit_zones(observed, zones, binning)
 
     names = [layer.name for layer in recipe.stack.fitted]
     *layers, total = (
-        LayerMap(
-            name, maps.thickness[row], maps.std[row], maps.flags[row], None, maps.systematic[row]
-        )
-        for row, name in enumerate([*names, TOTAL])
+        LayerMap(name, maps.thickness[row], std, maps.flags[row], None, maps.systematic[row])
+        for row, (name, std) in enumerate(zip([*names, TOTAL], maps.std, strict=True))
     )
-    outside = unbin(fit.extrapolated, binning, shape) if recipe.stack.calibrated else None
-    spare = len(observed.frequencies) - len(names)
-    result = Result(tuple(layers), total, tuple(results), binning, spare, outside, advice, guess)
+    main = {region: main_zone(zones, mask) for region, mask in masks.items()}
+    result = Result(
+        tuple(layers),
+        total,
+        tuple(_readings(recipe, observed, zones, maps, masks, binning)),
+        binning,
+        spare_frequencies=len(observed.frequencies) - len(names),
+        extrapolated=_extrapolated(recipe.stack, maps),
+        advice=advice.on_misfit(zones, masks if not run.is_image else {}),
+        guess=advice.on_guesses(observed.stated),
+        terms={region: zone.estimate.terms for region, zone in main.items() if zone},
+    )
     before = run.provenance
     if before.recipe not in (None, recipe.text):
         run = run.noting(measured_with_recipe=before.measured_with_recipe or before.recipe)
@@ -77,25 +74,23 @@ def analyse(recipe: Recipe, run: Run) -> Run:
 
 
 def _readings(
-    recipe: Recipe, run: Run, observed: Observed, maps: Estimates, binning: int
+    recipe: Recipe,
+    observed: Observed,
+    zones: Sequence[Zone],
+    maps: Maps,
+    masks: dict[str, np.ndarray],
+    binning: int,
 ) -> list[Reading]:
-    layers = [layer.name for layer in recipe.stack.fitted]
-    if len(layers) > 1:
-        layers.append(TOTAL)
-    results = []
-    for region, mask in region_masks(recipe, run, observed).items():
-        found, sound = region_estimates(observed, maps, mask, binning)
-        results += [
-            Reading(
-                region,
-                layer,
-                float(found.thickness[row]),
-                float(found.std[row]),
-                float(found.systematic[row]),
-                Flag(int(found.flags[row])),
-                float(sound[row]),
-                *limits(recipe, region, layer),
-            )
-            for row, layer in enumerate(layers)
-        ]
-    return results
+    found = []
+    for region, mask in masks.items():
+        for reading in region_readings(region, observed, zones, maps, mask, binning):
+            lower, upper = limits(recipe, region, reading.layer)
+            found.append(replace(reading, lower=lower, upper=upper))
+    return found
+
+
+def _extrapolated(stack: Stack, maps: Maps) -> np.ndarray | None:
+    if stack.calibrated is None:
+        return None
+    low, high = np.array(stack.calibrated.ranges).T[..., None, None]
+    return ((maps.thickness[:-1] < low) | (maps.thickness[:-1] > high)).any(axis=0)

@@ -1,6 +1,8 @@
 """A run's phases, ready to be fitted with a recipe's stack."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 from typing import Self
 
@@ -8,37 +10,66 @@ import numpy as np
 
 from _coatwave_errors import InputError
 from coatwave.analysis import beam
-from coatwave.config.recipe import Recipe, reference_sample_in
+from coatwave.config.recipe import Recipe, effects_in, reference_sample_in
 from coatwave.run import PhaseReference, Provenance, Run
-from inversion import Calibrated, Fit, Stack, invert
-from inversion.beam import substrate_diffusivity
-from inversion.sheets import is_free
+from inversion import Fit, Stack, invert
 from processing.pooling import bin_sums, bin_waves, wrap
 
 EXCLUDE_TOLERANCE = 2e-3  # a generator may round the frequency, and people round it too
-_GUESS_STD = 0.3  # relative; solids' heat capacities differ that much
 FARTHEST_RADII = 20  # from the beam's axis; beyond it pixels are left out
+_NOISE_SAMPLES = 4000
+_MAPS = ("amplitude", "phase", "noise", "flags", "distance")
 
 
 @dataclass(frozen=True)
 class Observed:
-    stack: Stack
+    stated: Stack  # as recipe and rig have it, with its uncertainties
+    stack: Stack  # that a fit holds
     frequencies: np.ndarray
     amplitude: np.ndarray  # (frequency, y, x)
     phase: np.ndarray
-    noise: np.ndarray  # the part of the uncertainty that averages out
-    common: np.ndarray  # (frequency,): the part that does not
+    noise: np.ndarray  # each pixel's own
+    common: np.ndarray  # (frequency,): the noise that all pixels share
+    row_std: np.ndarray  # (frequency,): the part of `noise` that a row's pixels share
+    column_std: np.ndarray
     flags: np.ndarray  # (y, x), known before the fit
     distance: np.ndarray | None = None  # (y, x), m from the axis of a beam
+    referenced: bool = True  # whether the phases are counted from those of a known sample
 
-    @property
+    @cached_property
     def phase_std(self) -> np.ndarray:
-        return np.hypot(self.noise, self.common.astype(self.noise.dtype)[:, None, None])
+        return np.sqrt(self.noise**2 + self.common.astype(self.noise.dtype)[:, None, None] ** 2)
 
     def fit(self) -> Fit:
         return invert(
             self.stack, self.frequencies, self.phase, self.phase_std, distance=self.distance
         )
+
+    def own_share(self) -> np.ndarray:
+        """(y, x): the share of a fit's uncertainty that comes from each pixel's own noise."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            weight = np.fmax(1 / self.phase_std**2, 0)  # 0 where there is no phase
+            common = np.tensordot(self.common.astype(weight.dtype) ** 2, weight**2, 1)
+            return np.sqrt(np.fmax(1 - common / weight.sum(axis=0), 0))
+
+    def at(self, y: np.ndarray | int, x: np.ndarray) -> Self:
+        """These pixels, as an image of one row."""
+        maps = {name: getattr(self, name) for name in _MAPS}
+        return replace(
+            self, **{k: v[..., y, x][..., None, :] for k, v in maps.items() if v is not None}
+        )
+
+    def within(self, rows: slice, columns: slice) -> Self:
+        maps = {name: getattr(self, name) for name in _MAPS}
+        return replace(self, **{k: v[..., rows, columns] for k, v in maps.items() if v is not None})
+
+    def binning_for(self, noise: float) -> int:
+        """The side of the bins in which the brighter pixels' typical phase is this quiet."""
+        stride = max(1, math.isqrt(self.flags.size // _NOISE_SAMPLES))
+        sample = np.sort(self.noise[:, ::stride, ::stride], axis=0)[(len(self.noise) - 1) // 2]
+        sample = sample[np.isfinite(sample)]
+        typical = np.quantile(sample, 0.25) if sample.size else 0.0
+        return int(np.clip(math.ceil(typical / noise), 1, max(self.flags.shape)))
 
     def binned(self, size: int) -> Self:
         """A square keeps the flags that over half of its pixels have."""
@@ -77,24 +108,16 @@ def used_frequencies(recipe: Recipe, frequencies: np.ndarray) -> np.ndarray:
 
 
 def stack_for(recipe: Recipe, provenance: Provenance) -> Stack:
-    """The recipe's stack under the recipe's beam or, failing that, the rig's."""
-    if recipe.stack.beam_radius is None and provenance.beam_radius:
-        return replace(recipe.stack, beam_radius=provenance.beam_radius)
-    return recipe.stack
-
-
-def with_guessed_substrate(observed: Observed) -> tuple[Observed, str]:
-    """Under a beam, an unstated diffusivity counts as a systematic uncertainty. With a remark."""
-    stack = observed.stack
-    known = stack.substrate.diffusivity is not None or stack.calibrated is not None
-    if stack.beam_radius is None or known or is_free(stack):
-        return observed, ""
-    ranges = tuple(layer.bounds for layer in stack.fitted if layer.bounds)
-    guess = Calibrated(("substrate.diffusivity",), ((_GUESS_STD**2,),), ranges)
-    return replace(observed, stack=replace(stack, calibrated=guess)), (
-        "Under a beam the substrate's diffusivity matters. It was guessed as "
-        f"{substrate_diffusivity(stack.substrate) * 1e6:.2g} mm²/s ± {100 * _GUESS_STD:.0f} %, "
-        "which is in the uncertainty. State it under [substrate]."
+    """The recipe's stack, with the rig's beam and effects where it states none of its own."""
+    stack, reference = recipe.stack, provenance.reference_recipe
+    of_rig = effects_in(provenance.rig or "")
+    added = {name: size for name, size in of_rig.items() if name not in stack.stated_effects}
+    return replace(
+        stack,
+        beam_radius=stack.beam_radius or provenance.beam_radius or None,
+        effects=stack.stated_effects | added,
+        uncertainties=dict(stack.uncertainties) | {k: x.std for k, x in added.items() if x.std},
+        reference_sample=reference_sample_in(recipe.text if reference is None else reference),
     )
 
 
@@ -130,27 +153,31 @@ def beam_distances(recipe: Recipe, run: Run, stack: Stack) -> np.ndarray | None:
 
 def under_recipe(recipe: Recipe, run: Run) -> tuple[Run, Observed]:
     """The run with its reference sample modelled under the recipe's beam, and what to fit."""
+    if run.provenance.phase_reference == PhaseReference.RECORDING:
+        # A recording comes with no recipe, so this one says what its known sample was.
+        run = run.noting(reference_recipe=recipe.text, reference_beam_radius=0.0)
     stack = stack_for(recipe, run.provenance)
     distance = beam_distances(recipe, run, stack)
     too_far = None
     if distance is not None and stack.beam_radius is not None:
         too_far = distance > FARTHEST_RADII * stack.beam_radius
         distance = np.minimum(distance, FARTHEST_RADII * stack.beam_radius)
-    if run.provenance.phase_reference == PhaseReference.RECORDING:
-        # A recording comes with no recipe, so this one says what its known sample was.
-        run = run.noting(reference_recipe=recipe.text, reference_beam_radius=0.0)
     run = _with_reference_model(run, stack.beam_radius, distance)
     used = used_frequencies(recipe, run.frequencies)
     kept = run if used.all() else Run(list(compress(run.rows, used)))
     observed = Observed(
         stack,
+        replace(stack, calibrated=None, uncertainties=()),
         kept.frequencies,
         kept.amplitude,
         kept.phase if too_far is None else np.where(too_far, np.nan, kept.phase),
         kept.noise,
         kept.common_std,
+        np.array([row.wave.row_std for row in kept.rows]),
+        np.array([row.wave.column_std for row in kept.rows]),
         np.bitwise_or.reduce(kept.signal_flags, axis=0),
         distance,
+        run.provenance.phase_reference not in (PhaseReference.START_TIME, PhaseReference.NONE),
     )
     return run, observed
 

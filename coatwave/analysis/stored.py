@@ -62,7 +62,6 @@ def refit(recipe: Recipe, run: Run) -> Run:
     if not run.provenance.noise_is_known:
         estimate = estimate_noise(run, under_recipe(recipe, run)[1])
         run = run.with_waves(noise=estimate.noise).noting(phase_noise="estimated")
-        flags |= estimate.flags
         if not finding.wrong:
             remarks.append(estimate.remark)
     run = analyse(recipe, run.with_flags(flags))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from coatwave.analysis.advice import on_budget
 from coatwave.run import LayerMap, PhaseReference, Run
 from inversion import Flag
 
@@ -65,8 +66,8 @@ def truth_errors(run: Run) -> dict[str, dict[str, float]]:
         if layer.truth is not None and (sound := (layer.flags == 0) & (layer.truth > 0)).any():
             error = (layer.thickness - layer.truth)[sound].astype(float)
             errors[layer.name] = {
-                "mean": float(np.mean(error / layer.truth[sound])),
-                "rms": float(np.sqrt(np.mean((error / layer.truth[sound]) ** 2))),
+                "mean": round(float(np.mean(error / layer.truth[sound])), 6),
+                "rms": round(float(np.sqrt(np.mean((error / layer.truth[sound]) ** 2))), 6),
                 "within_2_std": float(np.mean(np.abs(error) <= 2 * layer.std[sound])),
             }
     return errors
@@ -94,12 +95,19 @@ def remarks(run: Run) -> list[str]:
         sound = run.analysed.total.flags == 0
         if sound.any() and (share := float(result.extrapolated[sound].mean())) > 0.05:
             notes.append(f"{percent(share)} of the sound points lie outside the calibrated range.")
-    else:
+    elif _has_exact_layers(run):
         notes.append(
             "The recipe is not calibrated, so its properties are taken as exact. "
             "An error of 10 % in diffusivity adds 5 % in thickness."
         )
+    notes += filter(None, [on_budget(result.readings)])
     return notes
+
+
+def _has_exact_layers(run: Run) -> bool:
+    stack = run.recipe.stack
+    uncertain = dict(stack.uncertainties)
+    return any(f"{layer.name}.diffusivity" not in uncertain for layer in stack.fitted)
 
 
 def percent(share: float) -> str:
@@ -114,6 +122,10 @@ def as_json(run: Run) -> dict[str, Any]:
         "sound_share": float(np.mean(run.analysed.flags == 0)),
         "flag_shares": {str(flag.name).lower(): share for flag, share in flag_shares(run).items()},
         "readings": [reading.as_json() for reading in run.analysed.readings],
+        "terms": {
+            region: {name: float(f"{x:.3g}") for name, x in terms.items() if math.isfinite(x)}
+            for region, terms in run.analysed.terms.items()
+        },
         "remarks": remarks(run),
     }
     if run.true_thickness is not None:

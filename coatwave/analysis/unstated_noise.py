@@ -1,7 +1,7 @@
 """The uncertainty of phases that came without one.
 
-Residuals alone would explain any misfit away as noise. So noise must also look like noise: rough
-from one frequency or pixel to the next and, in a table, no larger than an instrument's may be.
+Residuals alone would explain any misfit away as noise. So in an image noise is what differs from
+one pixel to the next, and in a table it is no larger than an instrument's may be.
 """
 
 import math
@@ -15,12 +15,9 @@ from coatwave.analysis.observations import Observed
 from coatwave.run import Run
 from coatwave.run.results import COVERAGE
 from coatwave.tables.phases import LEAST_STD
-from inversion import Flag, response_and_slope
 from processing.pooling import bin_sums, unbin, wrap
 
 MOST_STD = math.radians(0.6)  # residuals beyond this are a misfit, unless the user says otherwise
-_SMOOTH_BY_CHANCE = 0.01
-_DRAWS = 1000
 _TILE = 16  # pixels along a side, which share an estimate
 _REACH = 2  # pixels; cameras' own filters make next neighbours alike
 _LEAST_PIXEL_NOISE = math.radians(0.01)
@@ -31,7 +28,6 @@ _REMEDY = "Give it with --phase-std, as in --phase-std 0.2deg"
 @dataclass(frozen=True)
 class Estimate:
     noise: np.ndarray  # rad, (frequency, y, x)
-    flags: np.ndarray  # (y, x)
     remark: str
 
 
@@ -49,7 +45,7 @@ def estimate_noise(run: Run, observed: Observed) -> Estimate:
         f"The phase noise, about {np.degrees(np.median(noise)):.2g}°, is estimated from "
         "neighbouring pixels. If the images were smoothed, give it with --phase-std."
     )
-    return Estimate(noise, np.zeros(freedom.shape, np.uint16), remark)
+    return Estimate(noise, remark)
 
 
 def _of_samples(run: Run, observed: Observed, freedom: np.ndarray) -> Estimate:
@@ -68,24 +64,21 @@ def _of_samples(run: Run, observed: Observed, freedom: np.ndarray) -> Estimate:
 
     of_repeats = _of_repeats(run)
     misfit = spare & (scatter > np.maximum(MOST_STD, 2 * of_repeats))
-    for x in np.flatnonzero(~misfit & (scatter > LEAST_STD) & (freedom > 1)).tolist():
-        misfit[0, x] = _is_smooth(weighted, x, fit.thickness[:, 0, x])
     # Student's t, so that ±2σ covers what it would if the noise were known.
     widened = scatter * stdtrit(freedom, ndtr(COVERAGE)) / COVERAGE
     # Without a spare frequency the noise may be anything, and the fit resolves nothing.
     std = np.where(spare, np.maximum(np.maximum(widened, of_repeats), LEAST_STD), math.pi)
-    std = np.where(misfit, np.minimum(std, MOST_STD / 2), std)  # a misfit is no noise
-    flags = misfit * Flag.POOR_FIT.value
+    std = np.where(misfit, np.maximum(of_repeats, MOST_STD / 3), std)  # a misfit is no noise
 
     remark = "The phases state no uncertainty, so it is estimated from each sample's residuals."
     if misfit.any():
         remark += (
             f" Those of {_names(run, misfit)}, up to {np.degrees(scatter[misfit].max()):.2g}°, are "
-            "too large or too regular for noise. If they are noise, say so with --phase-std."
+            "too large for noise. If they are noise, say so with --phase-std."
         )
     if not spare.all():
         remark += f" No frequency is to spare for that in {_names(run, ~spare)}. {_REMEDY}."
-    return Estimate(run.phase_std / unit * std, flags.astype(np.uint16), remark)
+    return Estimate(run.phase_std / unit * std, remark)
 
 
 def _names(run: Run, chosen: np.ndarray) -> str:
@@ -100,20 +93,6 @@ def _of_repeats(run: Run) -> np.ndarray:
     repeats = np.maximum(run.cube(lambda row: row.repeats), 1)
     variance = run.cube(lambda row: row.repeat_scatter) ** 2 / repeats
     return np.sqrt(np.nansum(variance, axis=0) / np.maximum(np.isfinite(variance).sum(axis=0), 1))
-
-
-def _is_smooth(observed: Observed, x: int, thickness: np.ndarray) -> bool:
-    """Durbin and Watson's test, against white noise that has been through the same fit."""
-    usable = np.isfinite(observed.phase[:, 0, x])
-    noise = observed.noise[usable, 0, x]
-    model, slope = response_and_slope(observed.stack, observed.frequencies[usable], thickness)
-    residual = wrap(observed.phase[usable, 0, x] - np.angle(model)) / noise
-    white = np.random.default_rng(0).normal(size=(len(noise), _DRAWS))
-    series = np.column_stack([residual, white])
-    fitted = np.linalg.qr((slope / noise).T)[0]
-    series -= fitted @ (fitted.T @ series)
-    roughness = np.sum(np.diff(series, axis=0) ** 2, axis=0) / np.sum(series**2, axis=0)
-    return bool(np.mean(roughness[1:] <= roughness[0]) < _SMOOTH_BY_CHANCE)
 
 
 def _pixel_noise(phase: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from _coatwave_errors import InputError
-from coatwave.analysis.regions import Estimates
 from coatwave.calibration.specimens import Specimen
 from coatwave.config.regions import TOTAL
 from coatwave.config.sweep import Precision
@@ -100,15 +99,15 @@ def validate(
             specimen.mean.std * noise_factor,
             distance=specimen.mean.distance,
         )
-        found.append(Estimates.of(fit))
+        found.append(fit)
     known = np.array([[*test.entry.thickness, test.entry.thickness.sum()] for test in tests])
     scores = [
         Score(
             layer,
             known[:, row],
-            np.array([one.thickness[row] for one in found]),
-            np.array([one.std[row] for one in found]),
-            np.array([one.flags[row] for one in found]),
+            np.array([[*one.thickness, one.total][row] for one in found]),
+            np.array([[*one.thickness_std, one.total_std][row] for one in found]),
+            np.array([one.flags if row < len(one.thickness) else one.total_flags for one in found]),
             required.get(layer),
         )
         for row, layer in enumerate(scored_layers(study.guess))

@@ -37,7 +37,7 @@ def _print_text(run: Run) -> None:
     if run.provenance.simulated:
         print(summary.SIMULATED)
     is_image = run.is_image
-    heading = ["region" if is_image else "sample", "layer", "µm (± 1 std)", "of that systematic"]
+    heading = ["region" if is_image else "sample", "layer", "µm (± 1 std)", "scatter", "systematic"]
     print_table(
         [*heading, "pixels used", "limits (µm)", "verdict", "flags"],
         [
@@ -45,6 +45,7 @@ def _print_text(run: Run) -> None:
                 reading.region,
                 reading.layer,
                 summary.with_uncertainty(reading.thickness, reading.std),
+                f"± {reading.scatter * 1e6:.2g}" if reading.scatter > 0 else "",
                 f"± {reading.systematic_std * 1e6:.2g}" if reading.systematic_std > 0 else "",
                 percent(reading.sound) if is_image else "",
                 summary.limits_text(reading.lower, reading.upper),

@@ -12,7 +12,8 @@ from coatwave.outputs.pictures import marked
 from coatwave.outputs.plots import LINE_COLOUR, PAGE_WIDTH
 from coatwave.run import Run
 from coatwave.run.results import COVERAGE
-from inversion import response_and_slope
+from inversion.model import response_at
+from inversion.properties import with_properties
 from processing.pooling import wrap
 
 _MOST_PIXELS = 2000
@@ -36,8 +37,8 @@ class PhaseFit:
     curve: np.ndarray
 
 
-def phase_fit(run: Run, observed: Observed, mask: np.ndarray) -> PhaseFit | None:
-    """None where no pixel has been fitted."""
+def phase_fit(run: Run, observed: Observed, mask: np.ndarray, region: str = "") -> PhaseFit | None:
+    """With the terms that were estimated for this region. None where no pixel has been fitted."""
     fitted = mask & np.isfinite(run.analysed.total.thickness)
     sound = fitted & (run.analysed.total.flags == 0)
     is_sound = bool(sound.sum() > fitted.sum() / 2)
@@ -49,12 +50,12 @@ def phase_fit(run: Run, observed: Observed, mask: np.ndarray) -> PhaseFit | None
     y, x = y[chosen], x[chosen]
     frequencies = run.frequencies
     dense = np.geomspace(frequencies.min() / 1.3, frequencies.max() * 1.3, _CURVE_POINTS)
-    response = response_and_slope(
-        observed.stack,
+    response = response_at(
+        with_properties(observed.stack, run.analysed.terms.get(region, {})),
         np.concatenate([frequencies, dense]),
         [layer.thickness[y, x] for layer in run.analysed.layers],
         distance=0.0 if observed.distance is None else observed.distance[y, x],
-    )[0]
+    )
     model, curves = np.split(response / np.abs(response), [len(frequencies)])
     turn, noise = np.exp(1j * run.phase[:, y, x]) / model, run.noise[:, y, x]
     usable = np.isfinite(turn) & np.isfinite(noise)

@@ -11,6 +11,7 @@ from coatwave.analysis.observations import Observed, under_recipe
 from coatwave.analysis.regions import region_masks
 from coatwave.analysis.summary import SIMULATED, percent
 from coatwave.config.recipe import Recipe
+from coatwave.outputs.budget import budget_section
 from coatwave.outputs.flag_key import FLAG_KEY
 from coatwave.outputs.markup import Content, Html, facts, picture, table, tag
 from coatwave.outputs.phase_fits import fit_figure, phase_fit
@@ -92,6 +93,7 @@ def _with_thickness(run: Run, recipe: Recipe) -> Iterator[Html]:
     if remarks := summary.remarks(run):
         yield tag("ul", *(tag("li", remark) for remark in remarks))
     yield from _readings(found, is_image)
+    yield from budget_section(run)
     if is_image:
         yield from _layers(run, found, list(masks.values()))
     else:
@@ -133,6 +135,7 @@ def _readings(found: list[Reading], is_image: bool) -> Iterator[Html]:
                 tag("span", f"({value})", kind="flagged")
                 if reading.flags
                 else tag("span", value, kind="value"),
+                f"± {reading.scatter * 1e6:.2g}" if reading.scatter > 0 else "",
                 f"± {reading.systematic_std * 1e6:.2g}" if reading.systematic_std > 0 else "",
                 percent(reading.sound) if is_image else "",
                 summary.limits_text(reading.lower, reading.upper),
@@ -143,7 +146,7 @@ def _readings(found: list[Reading], is_image: bool) -> Iterator[Html]:
     names = ["no.", "region" if is_image else "sample", "layer", "thickness ± 1σ (µm)"]
     yield tag("h2", "Regions" if is_image else "Samples")
     yield table(
-        [*names, "of that systematic", "pixels used", "limits (µm)", "verdict", "flags"], rows
+        [*names, "scatter", "systematic", "pixels used", "limits (µm)", "verdict", "flags"], rows
     )
     notes = []
     if any(reading.flags for reading in found):
@@ -212,7 +215,7 @@ def _fits(
     if note:
         yield tag("p", note, kind="note")
     for name in names[:MOST_FITS]:
-        fit = phase_fit(run, observed, masks[name])
+        fit = phase_fit(run, observed, masks[name], name)
         if fit is None:
             yield tag("section", tag("h3", name), tag("p", "There is no signal to fit."))
             continue

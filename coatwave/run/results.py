@@ -110,8 +110,8 @@ class Result:
     extrapolated: np.ndarray | None = None  # (y, x), outside the range of a calibration
     advice: str = ""  # on a misfit
     guess: str = ""  # what the fit had to guess
-    # By their full names, the values of the model's terms that were estimated for the image.
-    terms: Mapping[str, float] = field(default_factory=dict)
+    # For each region, the terms of the model that were estimated, by their full names.
+    terms: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
     @property
     def maps(self) -> tuple[LayerMap, ...]:

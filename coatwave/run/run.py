@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -54,10 +54,10 @@ class Run:
     def amplitude_unit(self) -> str:
         return self.unit.replace("°C", "K")
 
-    @cached_property
+    @property
     def recipe(self) -> Recipe:
         """The one that it was last fitted with, or else measured with."""
-        return Recipe.from_text(self.provenance.recipe or "", "the run's own recipe")
+        return _parsed(self.provenance.recipe or "")
 
     @property
     def analysed(self) -> Result:
@@ -130,3 +130,8 @@ class Run:
         layers = tuple(replace(x, truth=own) for x, own in zip(result.layers, truth, strict=True))
         total = replace(result.total, truth=truth.sum(axis=0))
         return replace(self, result=replace(result, layers=layers, total=total))
+
+
+@lru_cache(maxsize=8)  # a monitor makes a run of every result
+def _parsed(text: str) -> Recipe:
+    return Recipe.from_text(text, "the run's own recipe")

@@ -19,12 +19,13 @@ from inversion.properties import SHEET, values_of, with_properties
 from inversion.stack import Stack
 from inversion.terms import value_at
 
-NOISE, MISFIT = "noise", "misfit"  # as sources of uncertainty
+# Sources of uncertainty, beside the terms:
+NOISE, MISFIT, HIDDEN = "noise", "misfit", "effects that noise hides"
 
 _STATED_FITS = 0.01  # the chance of so large a chi-square, above which the stack stays as stated
 _EXPLAINED = 1e-4  # the same for the best scenario, below which a misfit remains
-_MISFITS = np.radians([0.05, 0.15, 0.4, 1.0])  # RMS, tried in turn; no thickness survives more
-_WORST_MISFIT_SHARE = 0.05  # of the thickness, at 1σ: beyond it the error may pass 10 %
+_MISFITS = np.radians([0.6, 0.2, 0.06])  # RMS, tried in turn; no thickness survives more
+WORST_MISFIT_SHARE = 0.05  # of the thickness, at 1σ: beyond it the error may pass 10 %
 _SINGLED_OUT = 0.9  # of the evidence
 _CONTENDER = 0.25  # of the best scenario's evidence
 
@@ -48,11 +49,20 @@ def estimate(stack: Stack, prior: Prior, groups: Groups) -> Estimate:
     freedom = max(np.isfinite(groups.phase + groups.noise).sum() - groups.thickness.size, 1)
     stated_problem = Problem(stack, _as_stated(prior), groups)
     stated = stated_problem.solve()
-    for misfit in (0.0, *_MISFITS):
+
+    def attempt(misfit: float) -> tuple[Problem, Fits, bool]:
         problem = Problem(stack, prior, _allowing(groups, misfit))
         fits = problem.solve()
-        if explained := fits.cost.min() < chdtri(freedom, _EXPLAINED):
-            break
+        return problem, fits, fits.cost.min() < chdtri(freedom, _EXPLAINED)
+
+    misfit = 0.0
+    problem, fits, explained = attempt(misfit)
+    if not explained:
+        for allowed in _MISFITS:  # the least that is enough
+            found = attempt(allowed)
+            if not found[2]:
+                break
+            misfit, (problem, fits, explained) = allowed, found
     weights = np.exp(fits.log_evidence - fits.log_evidence.max())
     weights /= weights.sum()
     suspicion = {f: weights[[own is f for own in prior.faults]].sum() for f in Fault}
@@ -70,17 +80,22 @@ def estimate(stack: Stack, prior: Prior, groups: Groups) -> Estimate:
             misfit,
         )
 
-    as_stated = stated.cost[0] < chdtri(freedom, _STATED_FITS)
-    if as_stated:
-        return held(stated_problem, stated.unknowns[0])
+    if stated.cost[0] < chdtri(freedom, _STATED_FITS):
+        # No term has followed the noise, so most of its share is the same in every measurement.
+        plain = held(stated_problem, stated.unknowns[0])
+        noise = _budget(stated_problem, stated, np.ones(1), plain.thickness, groups.common)[NOISE]
+        hidden = np.sqrt(np.maximum(plain.budget[NOISE] ** 2 - noise**2, 0))
+        return replace(plain, budget=plain.budget | {NOISE: noise, HIDDEN: hidden})
     if explained and not faulty:
-        found = held(problem, fits.unknowns[_representative(problem, fits, weights)])
-        if not misfit or found.budget[MISFIT][:, -1].min() < _WORST_MISFIT_SHARE:
-            return found
+        best = held(problem, fits.unknowns[_representative(problem, fits, weights)])
+        if not misfit or best.budget[MISFIT][:, -1].min() < WORST_MISFIT_SHARE:
+            return best
     cause = max(suspicion, key=suspicion.__getitem__)
     singled_out = explained and not misfit and suspicion[cause] > _SINGLED_OUT
     return replace(
-        held(stated_problem, stated_problem.centre[0]),
+        held(stated_problem, stated.unknowns[0]),
+        offset=0 * groups.common,
+        budget={MISFIT: np.zeros((len(groups.thickness), len(stack.fitted) + 1))},
         mismatch=True,
         fault=cause if singled_out else None,
     )
@@ -95,7 +110,9 @@ def _as_stated(prior: Prior) -> Prior:
 def _allowing(groups: Groups, misfit: float) -> Groups:
     """A misfit may be common to all groups, or differ between them."""
     own = misfit / 2 if len(groups.phase) > 1 else 0.0
-    return replace(groups, common=np.hypot(groups.common, misfit), noise=np.hypot(groups.noise, own))
+    return replace(
+        groups, common=np.hypot(groups.common, misfit), noise=np.hypot(groups.noise, own)
+    )
 
 
 def _changed_terms(stack: Stack, prior: Prior, coordinates: NDArray) -> dict[str, float]:
@@ -110,7 +127,9 @@ def _changed_terms(stack: Stack, prior: Prior, coordinates: NDArray) -> dict[str
 def _with_total(relative: NDArray, thickness: NDArray) -> NDArray:
     """Relative changes (group, layer, ...) of this thickness, then that of the total."""
     shares = thickness / thickness.sum(axis=1, keepdims=True)
-    return np.concatenate([relative, np.einsum("gl,gl...->g...", shares, relative)[:, None]], axis=1)
+    return np.concatenate(
+        [relative, np.einsum("gl,gl...->g...", shares, relative)[:, None]], axis=1
+    )
 
 
 def _representative(problem: Problem, fits: Fits, weights: NDArray) -> int:
@@ -126,11 +145,12 @@ def _budget(
 ) -> dict[str, NDArray]:
     """`noise` is the part of the problem's common error that is no misfit."""
     prior, own = problem.prior, problem.thickness
-    shared, variances = slice(0, own.start), defaultdict(lambda: np.zeros(chosen.shape[0:1] + (chosen.shape[1] + 1,)))
+    shared, shape = slice(0, own.start), (len(chosen), chosen.shape[1] + 1)
+    variances: dict[str, NDArray] = defaultdict(lambda: np.zeros(shape))
     allowed = problem.groups.common
     noise_share = (noise[allowed > 0] / allowed[allowed > 0]) ** 2
     misfits = (noise_share < 1).any()
-    for index in np.flatnonzero(weights > 1e-6):
+    for index in np.flatnonzero(weights > 1e-5).tolist():
         weight, slopes, precision = weights[index], fits.slopes[index], fits.precision[index]
         curvature = slopes.T @ slopes + precision
         # With the terms held, a group's thickness follows their error in this way:
@@ -148,7 +168,8 @@ def _budget(
         variances[MISFIT] += squares[..., problem.offsets] @ (1 - noise_share)
         variances[MISFIT if misfits else NOISE] += weight * np.sum((error @ slopes.T) ** 2, axis=-1)
         away = _with_total(thickness / chosen - 1, chosen)
-        variances[_difference(prior, index, squares)] += weight * away**2
+        if np.abs(away).max() > 1e-9:
+            variances[_difference(prior, index, squares)] += weight * away**2
     return {source: np.sqrt(variance) for source, variance in variances.items()}
 
 
@@ -161,4 +182,4 @@ def _difference(prior: Prior, scenario: int, squares: NDArray) -> str:
         if name in prior.names and moved[prior.names.index(name)]:
             return name
     largest = squares[..., -1, : len(prior.names)].sum(axis=0)
-    return prior.names[int(largest.argmax())]
+    return prior.names[int(largest.argmax())] if largest.size else MISFIT

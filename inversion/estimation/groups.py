@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from inversion import beam
 from inversion.conduction import measured_wave
 from inversion.estimation.priors import Fault
-from inversion.model import response_and_slope
+from inversion.model import response_at
 from inversion.properties import values_of
 from inversion.stack import Stack
 from inversion.terms import value_at
@@ -40,8 +40,8 @@ class GroupModel:
             )
             self._shares = beam.shares_at(groups.distance, self._wavenumbers, shares).T[:, None]
             thickness = groups.thickness
-            exact = response_and_slope(stack, self._hertz, thickness.T, distance=groups.distance)
-            self._turn = exact[0].T / self._waves({}, thickness)
+            exact = response_at(stack, self._hertz, thickness.T, distance=groups.distance)
+            self._turn = exact.T / self._waves({}, thickness)
 
     def waves(self, coordinates: NDArray, thickness: NDArray) -> NDArray:
         """From (..., name) and (..., group, fitted layer), complex (..., group, frequency)."""

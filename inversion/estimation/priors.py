@@ -76,7 +76,7 @@ class _Option:
 
 @lru_cache(maxsize=16)
 def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> Prior:
-    """Scenario 0 is centred on the stack as stated. Without a reference sample, none has effects."""
+    """Scenario 0 is centred on the stack as stated. `referenced` adds the reference's effects."""
     values, known = values_of(stack) | {SHEET: stack.substrate.thickness or THICK}, stack.calibrated
     unstated = [
         name
@@ -88,9 +88,13 @@ def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> 
     loose = dict.fromkeys([*unstated, *(name for name in calibrated if name in EFFECTS)], 1.0)
     widths = loose
     if known is None:
-        options = [_joined(*pair) for pair in product(_sheets(stack, lowest_frequency), _tops(stack))]
+        options = [
+            _joined(*pair) for pair in product(_sheets(stack, lowest_frequency), _tops(stack))
+        ]
     else:
-        widths = {name: _PART_TO_PART for name in loose} | {SHEET: _SHEET_TO_SHEET * (SHEET in calibrated)}
+        widths = dict.fromkeys(loose, _PART_TO_PART) | {
+            SHEET: _SHEET_TO_SHEET * (SHEET in calibrated)
+        }
         if CLEAR in widths:
             widths[CLEAR] *= _CLEAR_SPREAD
         unlike = _Option(_UNLIKE_SAMPLES, {n: (coordinate(n, values[n]), 1.0) for n in loose})
@@ -121,7 +125,7 @@ def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> 
 
 
 def _stated_widths(stack: Stack, values: dict[str, float]) -> dict[str, float]:
-    """From each ±, and from the spreads of materials. A calibration replaces those of properties."""
+    """From each ±, and the spreads of materials. A calibration replaces those of properties."""
     widths = {}
     if stack.substrate.diffusivity is None and not is_free(stack):
         matters = stack.beam_radius is not None or stack.substrate.thickness is not None

@@ -20,7 +20,9 @@ _HELD = 1e-7  # the width that stands for none
 _THICKNESS_SPREAD = 1.0  # of ln(thickness) about its start; it steadies layers that are unresolved
 _DIFFERENCE = 1e-6  # step of a difference quotient
 _MOST_STEPS = 25
-_LONGEST_STEP = 0.3  # in ln(thickness) or ln(property); for an effect, ten times as many usual sizes
+_LONGEST_STEP = (
+    0.3  # in ln(thickness) or ln(property); for an effect, ten times as many usual sizes
+)
 _CONVERGED = 0.05  # cost that a further step promises to save
 _HOPELESS = 18.0  # cost above the best scenario's, which leaves it a weight of 1e-4
 _PINNED = 1e10  # weight that holds an effect at 0
@@ -81,7 +83,7 @@ class Problem:
                 best[active], residual[active], slopes[active], precision[active], active
             )
             penalty = cost + occam - 2 * np.log(self.prior.weight)
-            # A step's promise is only linear, so a scenario is given up once twice that is too little.
+            # A step's promise is only linear, so a scenario is given twice that before it is dropped.
             hopeful = penalty[active] - 2 * saving < penalty.min() + _HOPELESS
             going = (saving * trust[active] > _CONVERGED) & (hopeful | (count < 1))
             active, step = active[going], step[going]
@@ -136,7 +138,9 @@ class Problem:
         width = usual * np.sqrt(stretch)
         precision = self._precision(width)
         tails = _TAIL * (np.log(stretch) - 1 + 1 / stretch)  # what Student's t costs beyond that
-        cost = np.sum(residual**2, axis=1) + np.sum(away * _applied(precision, away) + tails, axis=1)
+        cost = np.sum(residual**2, axis=1) + np.sum(
+            away * _applied(precision, away) + tails, axis=1
+        )
         return width, precision, np.nan_to_num(cost, nan=np.inf)
 
     def _precision(self, width: NDArray) -> NDArray:
@@ -145,7 +149,12 @@ class Problem:
         return inverse(self.shared @ self.shared.T + _diagonal(width**2))
 
     def _step(
-        self, at: NDArray, residual: NDArray, slopes: NDArray, precision: NDArray, scenarios: NDArray
+        self,
+        at: NDArray,
+        residual: NDArray,
+        slopes: NDArray,
+        precision: NDArray,
+        scenarios: NDArray,
     ) -> tuple[NDArray, NDArray, NDArray]:
         """The step that keeps effects positive, the cost that it saves, and Occam's penalty."""
         curvature = slopes.swapaxes(1, 2) @ slopes + precision

@@ -4,6 +4,7 @@ from typer.testing import CliRunner
 
 from coatwave.cli import app
 from coatwave.config.recipe import Recipe
+from inversion.terms import EFFECTS
 
 PAINT = """\
 [[layer]]
@@ -17,6 +18,10 @@ effusivity = 600
 name = "steel"
 effusivity = 13000
 """
+# For a test of something else than real parts: every effect is stated to be absent.
+NO_EFFECTS = "[effects]\n" + "".join(
+    f'{name} = "0 {term.shown[1]}"\n' for name, term in EFFECTS.items()
+)
 SWEEP = 'frequencies = ["2.3 Hz", "4.7 Hz", "9.1 Hz"]'
 
 
