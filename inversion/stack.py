@@ -71,6 +71,7 @@ class Calibrated:
     properties: tuple[str, ...]  # named as in `inversion.properties`
     covariance: tuple[tuple[float, ...], ...]  # of each one's `inversion.terms.coordinate`
     ranges: tuple[tuple[float, float], ...]  # m, one for each fitted layer
+    temperatures: tuple[float, float] | None = None  # K, of the coldest and the warmest sample
 
     def __post_init__(self) -> None:
         # A stack is the key to its tables, so lists and arrays become tuples.
@@ -78,6 +79,12 @@ class Calibrated:
         for name in ("covariance", "ranges"):
             rows = tuple(tuple(map(float, row)) for row in getattr(self, name))
             object.__setattr__(self, name, rows)
+
+    def kelvin_outside(self, temperature: float | None) -> float:
+        """How far a part's temperature lies from the samples'; 0 if either is not known."""
+        if self.temperatures is None or temperature is None:
+            return 0.0
+        return max(self.temperatures[0] - temperature, temperature - self.temperatures[1], 0.0)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from acquisition.temperature import ZERO_CELSIUS
+from coatwave.analysis.observations import TEMPERATURE, temperature_share
 from coatwave.analysis.regions import FLAGGED
 from coatwave.analysis.zones import Zone
 from coatwave.run import Reading
@@ -28,6 +30,7 @@ _CAUSES = {
 _REMEDIES = {
     NOISE: "more light or a longer sweep",
     CALIBRATION: "more samples in the calibration, of better known thickness",
+    TEMPERATURE: "a calibration at the temperature of the part",
     MISFIT: "a recipe that has every layer, and a fresh reference",
     FLAGGED: "a region that leaves out the flagged pixels",
     "": "a calibration on samples of known thickness",
@@ -87,7 +90,14 @@ def on_misfit(zones: Sequence[Zone], samples: Mapping[str, np.ndarray]) -> str:
     return ""
 
 
-def on_guesses(stack: Stack) -> str:
+def on_guesses(stack: Stack, temperature: float | None) -> str:
+    calibrated = stack.calibrated
+    if calibrated and calibrated.temperatures and temperature_share(stack, temperature):
+        part, low, high = (x - ZERO_CELSIUS for x in (temperature or 0, *calibrated.temperatures))
+        return (
+            f"The part is at {part:.0f} °C, and the calibration's samples were at {low:.0f} to "
+            f"{high:.0f} °C. Diffusivity changes with temperature, so the uncertainty is widened."
+        )
     known = stack.substrate.diffusivity is not None or stack.calibrated is not None
     if stack.beam_radius is None or known or is_free(stack):
         return ""

@@ -8,6 +8,7 @@ import numpy as np
 from _coatwave_errors import InputError
 from coatwave.analysis import advice
 from coatwave.analysis.judging import limits
+from coatwave.analysis.lighting import Fitted, fit_image
 from coatwave.analysis.observations import (
     Observed,
     pixel_size,
@@ -17,7 +18,7 @@ from coatwave.analysis.observations import (
 )
 from coatwave.analysis.pixels import Maps, fit_zones
 from coatwave.analysis.regions import main_zone, region_masks, region_readings
-from coatwave.analysis.zones import Zone, find_zones, zones_of_samples
+from coatwave.analysis.zones import Zone, zones_of_samples
 from coatwave.config.recipe import Recipe
 from coatwave.config.regions import TOTAL
 from coatwave.run import LayerMap, Provenance, Reading, Result, Run
@@ -47,8 +48,13 @@ def analyse(recipe: Recipe, run: Run) -> Run:
     run, observed = under_recipe(recipe, run)
     masks = region_masks(recipe, run, observed)
     binning = recipe.tables.fit.binning if run.is_image else 1
-    zones = find_zones(observed, [*masks.values()]) if run.is_image else zones_of_samples(observed)
-    maps = fit_zones(observed, zones, binning)
+    if run.is_image:
+        size = recipe.tables.fit.pixel_size or run.provenance.pixel_size
+        fitted = fit_image(observed, [*masks.values()], binning, run.illumination, size)
+    else:
+        zones = zones_of_samples(observed)
+        fitted = Fitted(observed, zones, fit_zones(observed, zones, binning))
+    observed, zones, maps = fitted.observed, fitted.zones, fitted.maps
 
     names = [layer.name for layer in recipe.stack.fitted]
     *layers, total = (
@@ -63,8 +69,8 @@ def analyse(recipe: Recipe, run: Run) -> Run:
         binning,
         spare_frequencies=len(observed.frequencies) - len(names),
         extrapolated=_extrapolated(recipe.stack, maps),
-        advice=advice.on_misfit(zones, masks if not run.is_image else {}),
-        guess=advice.on_guesses(observed.stated),
+        advice=advice.on_misfit(zones, {} if run.is_image else masks) or fitted.remark,
+        guess=advice.on_guesses(observed.stated, run.provenance.part_temperature),
         terms={region: zone.estimate.terms for region, zone in main.items() if zone},
     )
     before = run.provenance

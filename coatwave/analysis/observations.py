@@ -17,6 +17,10 @@ from processing.pooling import bin_sums, bin_waves, wrap
 
 EXCLUDE_TOLERANCE = 2e-3  # a generator may round the frequency, and people round it too
 FARTHEST_RADII = 20  # from the beam's axis; beyond it pixels are left out
+TEMPERATURE = "temperature"  # as a source of uncertainty
+# A resin's diffusivity falls by up to 1 % a kelvin near its glass transition, and L goes with √α.
+_SHARE_PER_KELVIN = 0.003
+_SAME_TEMPERATURE = 2.0  # K: cameras are no better
 _NOISE_SAMPLES = 4000
 _MAPS = ("amplitude", "phase", "noise", "flags", "distance")
 
@@ -35,6 +39,7 @@ class Observed:
     flags: np.ndarray  # (y, x), known before the fit
     distance: np.ndarray | None = None  # (y, x), m from the axis of a beam
     referenced: bool = True  # whether the phases are counted from those of a known sample
+    temperature: float | None = None  # K, of the part
 
     @cached_property
     def phase_std(self) -> np.ndarray:
@@ -121,6 +126,12 @@ def stack_for(recipe: Recipe, provenance: Provenance) -> Stack:
     )
 
 
+def temperature_share(stack: Stack, temperature: float | None) -> float:
+    """The relative uncertainty of a part that is warmer or colder than the calibration's."""
+    outside = stack.calibrated.kelvin_outside(temperature) if stack.calibrated else 0.0
+    return _SHARE_PER_KELVIN * outside if outside > _SAME_TEMPERATURE else 0.0
+
+
 def pixel_size(recipe: Recipe, provenance: Provenance) -> float:
     size = recipe.tables.fit.pixel_size or provenance.pixel_size
     if not size:
@@ -178,6 +189,7 @@ def under_recipe(recipe: Recipe, run: Run) -> tuple[Run, Observed]:
         np.bitwise_or.reduce(kept.signal_flags, axis=0),
         distance,
         run.provenance.phase_reference not in (PhaseReference.START_TIME, PhaseReference.NONE),
+        run.provenance.part_temperature,
     )
     return run, observed
 

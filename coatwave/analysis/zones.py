@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy.special import chdtri
 
-from coatwave.analysis.observations import Observed
+from coatwave.analysis.observations import TEMPERATURE, Observed, temperature_share
 from coatwave.analysis.pooled import Points
 from inversion import Flag
 from inversion.estimation import WORST_MISFIT_SHARE, Estimate, Groups, estimate, prior_of
@@ -87,7 +87,7 @@ class _Tiling:
         most = _MOST_POINTS if observed.distance is None else _MOST_POINTS_UNDER_BEAM
         # Outside small regions, tiles are as large as if there were none.
         far_side = max(side, math.ceil(math.sqrt(region.size / _TILES)))
-        y, x = np.indices(region.shape, sparse=True)
+        y, x = np.arange(len(region))[:, None], np.arange(len(region.T))
         across = x.size // side + 1
         place = np.where(
             region >= 0, y // side * across + x // side, y // far_side * across + x // far_side
@@ -189,7 +189,9 @@ def _estimated(tiling: _Tiling, members: np.ndarray) -> tuple[Estimate, Groups, 
 
 def _estimate(observed: Observed, groups: Groups) -> Estimate:
     stack = observed.stated
-    return estimate(stack, prior_of(stack, groups.frequencies.min(), observed.referenced), groups)
+    found = estimate(stack, prior_of(stack, groups.frequencies.min(), observed.referenced), groups)
+    share = np.full_like(found.budget[MISFIT], temperature_share(stack, observed.temperature))
+    return replace(found, budget=found.budget | {TEMPERATURE: share})
 
 
 def _most_alike(mean: np.ndarray, allowed: np.ndarray, among: np.ndarray) -> np.ndarray:

@@ -83,7 +83,7 @@ class Problem:
                 best[active], residual[active], slopes[active], precision[active], active
             )
             penalty = cost + occam - 2 * np.log(self.prior.weight)
-            # A step's promise is only linear, so a scenario is given twice that before it is dropped.
+            # A step's promise is only linear, so a scenario is granted twice that.
             hopeful = penalty[active] - 2 * saving < penalty.min() + _HOPELESS
             going = (saving * trust[active] > _CONVERGED) & (hopeful | (count < 1))
             active, step = active[going], step[going]
