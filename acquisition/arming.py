@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections.abc import Callable
 
 from acquisition.devices import Camera, Timing
 from acquisition.errors import DeviceError
@@ -21,6 +22,7 @@ class Arming:
         self.camera = camera
         self.timing = timing
         self.missed_triggers = False  # once set, every start is given time to spare
+        self.answers_in_the_dark: bool | None = None  # to a clock's pulses; None until tried
         self._started: float | None = None  # time.monotonic
 
     def start_ahead(self) -> None:
@@ -28,17 +30,22 @@ class Arming:
             self.start()
 
     def start(self) -> None:
-        self.camera.start()
-        self._started = time.monotonic()
+        try:
+            self.camera.start()
+        finally:  # even a start that fails must be followed by a stop
+            self._started = time.monotonic()
 
-    def arm(self, frame_rate: float, cancelled: threading.Event) -> None:
-        """Return once the camera waits for its trigger, and has sent nothing."""
-        # Since an early start, the generator's set-up or its panel may have given an edge.
-        if self._started is not None and self._waits(frame_rate, cancelled):
+    def arm(self, frame_rate: float, cancelled: threading.Event, last: Callable[[], None]) -> None:
+        """Return once the camera waits for its trigger, and has sent nothing.
+
+        `last` does what must follow the waiting, and may itself give an edge.
+        """
+        # Since an early start, the generator's set-up or its panel may have given one too.
+        if self._started is not None and self._waits(frame_rate, cancelled, last):
             return
         self.stop()
         self.start()
-        if not self._waits(frame_rate, cancelled):
+        if not self._waits(frame_rate, cancelled, last):
             raise DeviceError(
                 f"{self.camera.identity}: sent a frame before it was triggered, so its frames "
                 "do not mark the phase of the light. Check its trigger settings and cable."
@@ -54,11 +61,13 @@ class Arming:
         except DeviceError as error:
             log.warning("%s", error)
 
-    def _waits(self, frame_rate: float, cancelled: threading.Event) -> bool:
+    def _waits(
+        self, frame_rate: float, cancelled: threading.Event, last: Callable[[], None]
+    ) -> bool:
         assert self._started is not None
         earliest = self._started + (LONGEST_DEAFNESS if self.missed_triggers else 0.0)
         deadline = time.monotonic() + READY_PATIENCE
-        while not (self.camera.ready() and time.monotonic() >= earliest):
+        while not (self.camera.takes_triggers() and time.monotonic() >= earliest):
             if cancelled.wait(_POLL):
                 return True
             if time.monotonic() > deadline:
@@ -66,7 +75,6 @@ class Arming:
                     f"{self.camera.identity}: is not ready for a trigger after "
                     f"{READY_PATIENCE:g} s. Let it cool down, or restart it."
                 )
-        # A camera that runs free shows itself within two frames of its start.
-        left = self._started + min(2 / frame_rate, 0.1) - time.monotonic()
-        frame = self.camera.read(max(left, 0.001))
+        last()
+        frame = self.camera.read(min(2 / frame_rate, 0.1))  # time enough, if it is filming
         return frame is None and not self.camera.incomplete_frames

@@ -32,6 +32,7 @@ PATCH_MARGIN = 0.5  # s that a burst started by the PC may be early or late
 MOST_MISSING = 0.1  # share of a window's frames
 BLIND_SECONDS = 5.0  # longer than any shutter correction; the temperature goes unwatched
 LONGEST_FREEZE = 0.15  # s; longer is a shutter correction, which leaves a step behind
+STALE_SECONDS = 0.1  # after which a burst on real devices is read back again
 LONG_BURST = 20.0  # s; a reader may use its frames before its last pulse has been counted
 
 
@@ -95,9 +96,16 @@ class Burst:
         self.span = (step.settling, step.settling + step.duration)  # s from switch-on
         self._request = self._modulation_for(step)
         self.modulation = light.prepare(self._request)  # as read back
+        self._prepared_at = time.monotonic()
         clock_rate = self.modulation.frame_rate if self._timing is Timing.CLOCK else None
         self.frame_rate = clock_rate or self._camera.info.frame_rate
         self._timeline = Timeline(self._timing, self.frame_rate, step.settling)
+        if (
+            self._request.frames
+            and self._camera.starts_ahead
+            and arming.answers_in_the_dark is None
+        ):
+            self._try_in_the_dark()
 
     @property
     def start_std(self) -> float:
@@ -164,16 +172,34 @@ class Burst:
                 self._check_temperature(dark)
                 self._timeline.switched_on_after(dark)
         else:
-            self._arming.arm(self.frame_rate, self._cancelled)
-            if self._request.frames and (self.span[1] > LONG_BURST or self._arming.missed_triggers):
+            self._arm()
+            doubtful = self.span[1] > LONG_BURST or self._arming.missed_triggers
+            if doubtful and self._arming.answers_in_the_dark:
                 self._first_number = self._dark_trains().until_answered()
         self._fire()
+
+    def _arm(self) -> None:
+        self._arming.arm(self.frame_rate, self._cancelled, self._refresh)
+
+    def _refresh(self) -> None:
+        """A set-up can give an edge, so one that the panel made necessary must not come later."""
+        if self._camera.starts_ahead and time.monotonic() - self._prepared_at > STALE_SECONDS:
+            self._light.prepare(self._request)
+            self._prepared_at = time.monotonic()
+
+    def _try_in_the_dark(self) -> None:
+        try:
+            self._arm()
+            self._dark_trains().try_fresh_camera()
+        finally:
+            self._arming.stop()
+        self._light.prepare(self._request)
 
     def _fire(self) -> None:
         self._light.fire(self._request, self._cancelled)
 
     def _dark_trains(self) -> DarkTrains:
-        return DarkTrains(self._light, self._camera, self._request, self._cancelled)
+        return DarkTrains(self._light, self._arming, self._request, self._cancelled)
 
     def _check_temperature(self, frame: Frame) -> None:
         if self._max_temperature is not None:
@@ -194,16 +220,17 @@ class Burst:
     def _first_frame(self) -> Frame | None:
         if not self._timing.triggers_camera:  # it may take seconds to begin
             return self._expect(2 * SILENCE_SECONDS, "Check cable and power.")
-        # Only a camera that has been waiting for a while can be known to be past its deafness.
         if self._camera.starts_ahead and (self._first_number or not self._arming.missed_triggers):
             if (frame := self._read(SILENCE_SECONDS)) is not None or self._cancelled.is_set():
                 return frame
             self._light.confirm(now=True)
             self._light.off()
             log.warning("%s: ignored its trigger. Trying once more, later.", self._camera.identity)
+            if self._first_number:  # it took the dark pulses and then no more
+                self._arming.answers_in_the_dark = False
             self._arming.missed_triggers, self._first_number = True, 0
             self._arming.stop()
-            self._arming.arm(self.frame_rate, self._cancelled)
+            self._arm()
             self._fire()
         return self._expect(SILENCE_SECONDS, "Check the trigger cable from the generator.")
 

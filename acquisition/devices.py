@@ -122,7 +122,7 @@ class Camera(Device):
     def confirm(self) -> None:
         """Raise `DeviceError` if the camera is gone. Polled while it does not stream."""
 
-    def ready(self) -> bool:
+    def takes_triggers(self) -> bool:
         """False after `start` for as long as it may ignore a trigger."""
         return True
 

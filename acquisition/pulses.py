@@ -9,8 +9,8 @@ import threading
 import time
 from dataclasses import replace
 
-from acquisition.arming import LONGEST_DEAFNESS
-from acquisition.devices import Camera, Frame, Modulation
+from acquisition.arming import LONGEST_DEAFNESS, Arming
+from acquisition.devices import Frame, Modulation
 from acquisition.light import Light
 
 TRAIN = 4  # pulses
@@ -21,12 +21,22 @@ class DarkTrains:
     """A few pulses with the light off, which show how the camera numbers its next frames."""
 
     def __init__(
-        self, light: Light, camera: Camera, burst: Modulation, cancelled: threading.Event
+        self, light: Light, arming: Arming, burst: Modulation, cancelled: threading.Event
     ) -> None:
         assert burst.frame_rate is not None
-        self._light, self._camera, self._cancelled = light, camera, cancelled
+        self._light, self._arming, self._cancelled = light, arming, cancelled
         self._train = replace(burst, frames=TRAIN)
         self._patience = LATE_FRAME + 1 / burst.frame_rate
+
+    def try_fresh_camera(self) -> None:
+        """See whether a camera that has only just been armed takes the very first pulse."""
+        frames = self._pulse()
+        prompt = bool(frames) and frames[-1].number == TRAIN - 1
+        self._arming.answers_in_the_dark = True
+        if not prompt:
+            self.until_answered()
+            # One that never answers is left to the burst, which tells of a missing cable.
+            self._arming.missed_triggers = self._arming.answers_in_the_dark
 
     def until_answered(self) -> int:
         """Pulse until the camera takes a whole train. Returns the number of its next frame."""
@@ -36,7 +46,8 @@ class DarkTrains:
             frames = self._pulse()
             following = frames[-1].number + 1 if frames else following
             if len(frames) == TRAIN:
-                break
+                return following
+        self._arming.answers_in_the_dark = self._cancelled.is_set()
         return following  # a camera that never took one fails the burst's own count
 
     def lost_after(self, number: int) -> int:
@@ -48,7 +59,7 @@ class DarkTrains:
         frames: list[Frame] = []
         try:
             self._light.fire(self._train, self._cancelled, dark=True)
-            while len(frames) < TRAIN and (frame := self._camera.read(self._patience)):
+            while len(frames) < TRAIN and (frame := self._arming.camera.read(self._patience)):
                 frames.append(frame)
         finally:
             self._light.off()

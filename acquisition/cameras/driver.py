@@ -17,7 +17,7 @@ from acquisition.cameras.link import Image, Link
 from acquisition.cameras.nodes import Nodes
 from acquisition.cameras.profiles import PIXEL_BITS, PROFILES, Profile, Value, fitted, recognise
 from acquisition.cameras.rates import RATE_TOLERANCE, find_rate
-from acquisition.cameras.stream import Arrival, Stream, seconds_between
+from acquisition.cameras.stream import Arrival, Stream, received_rate, seconds_between
 from acquisition.devices import Camera, CameraInfo, Frame, Timing
 from acquisition.errors import DeviceError, SettingRefused
 
@@ -149,7 +149,7 @@ class GenICamCamera(Camera):
         self._stream.start()
         self._started, self._was_busy = time.monotonic(), False
 
-    def ready(self) -> bool:
+    def takes_triggers(self) -> bool:
         assert self._stream is not None
         profile, lag = self._profile, self._stream.start_lag - 2 * self._stream.period
         if profile.busy_node and self._link.nodes.get(profile.busy_node) not in (None, 0, "False"):
@@ -279,6 +279,8 @@ class GenICamCamera(Camera):
             nodes.execute(profile.correction)
         arrivals = stream.survey(8 if claimed else 32, 1.0, corrects)
         self._origin, self._scale = arrivals[0].image, stream.scale
+        if profile.period_node and claimed and received_rate(arrivals) < claimed / 2:
+            claimed = None  # the node is only a least time, and the sensor needs longer
         rate, self.has_timestamps = find_rate(stream, arrivals, claimed, self._timing)
         self._rate = rate
         stream.period = 1 / rate

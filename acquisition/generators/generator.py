@@ -19,8 +19,9 @@ OFF_ATTEMPTS = 2  # at least, however long the timeout
 RETRY_PAUSE = 0.05  # s
 MOST_STALE_REPLIES = 64
 FRESH_SECONDS = 0.25  # for which a readback stands; no hand at the panel is quicker
-# s for the answer to a question that may get none. On a stream a later one is still caught.
-BRIEF_WAIT = {True: 0.05, False: 0.5}
+# s for the answer to a question that may get none. Where replies stream, a later one is still
+# caught; elsewhere it is lost.
+BRIEF_WAIT, MESSAGE_WAIT = 0.05, 0.5
 
 
 class Generator(Source):
@@ -184,10 +185,11 @@ class Generator(Source):
         self._link.in_step = True
         return replies[:-1]
 
-    def _ask_if_known(self, question: str) -> str | None:
+    def _ask_if_known(self, question: str, patience: float = 0.0) -> str | None:
         """None where the instrument leaves it unanswered, without waiting out the timeout."""
         self._link.write(question)
-        if (reply := self._link.read_within(BRIEF_WAIT[self._link.streams])) is not None:
+        wait = patience + (BRIEF_WAIT if self._link.streams else MESSAGE_WAIT)
+        if (reply := self._link.read_within(wait)) is not None:
             return reply
         return next(iter(self._catch_up()), None)
 

@@ -14,6 +14,7 @@ from acquisition.generators.link import BUSY_SECONDS, Link
 LONGEST_ERROR_QUEUE = 64
 QUERY_ERRORS = range(-499, -399)  # left by a question that was given up; no setting's fault
 LONGEST_MESSAGE = 240  # characters; small input buffers hold 256
+PATIENCE = 0.15  # s more for an answer that is long, or that much depends on
 TUNED = ("frequency", "cycles")  # what can be changed in a finished set-up, and alone
 
 
@@ -44,7 +45,7 @@ class Programmer:
         link: Link,
         dialect: Dialect,
         name: str,
-        ask_if_known: Callable[[str], str | None],
+        ask_if_known: Callable[[str, float], str | None],
         catch_up: Callable[[], list[str]],
     ) -> None:
         self._link, self._dialect, self._name = link, dialect, name
@@ -60,7 +61,8 @@ class Programmer:
     def program(self, lines: Sequence[Line], *, restart: bool) -> dict[int, dict[str, float]]:
         """Returns each channel's numbers as read back. `restart` ends a burst that still runs."""
         if self._has_error_queue is None:
-            self._has_error_queue = self._ask_if_known(self._dialect.next_error) is not None
+            reply = self._ask_if_known(self._dialect.next_error, PATIENCE)
+            self._has_error_queue = reply is not None
         self._errors()  # left by earlier users
         before, self._programmed = self._programmed, ()
         if not self._retune(before, lines, restart):
@@ -111,7 +113,7 @@ class Programmer:
     def _undo(self, line: Line) -> None:
         question, reply = line.setting.question, None
         if question not in self._unanswered:
-            reply = self._ask_if_known(question)
+            reply = self._ask_if_known(question, 0.0)
             if self._errors() or reply is None:
                 self._unanswered.add(question)
                 reply = None
@@ -160,9 +162,9 @@ class Programmer:
                 batch.append(waiting.pop(0))
             if len(batch) == 1:
                 self._replies[batch[0]] = self._link.query(batch[0])
-            elif len(replies := (self._ask_if_known(_joined(batch)) or "").split(";")) == len(
-                batch
-            ):
+                continue
+            replies = (self._ask_if_known(_joined(batch), PATIENCE) or "").split(";")
+            if len(replies) == len(batch):
                 self._replies.update(zip(batch, replies, strict=True))
             else:
                 self._joins_questions, waiting = False, batch + waiting

@@ -71,8 +71,8 @@ class VisaGenerator(Generator):
             )
         if dialect is not listed:
             log.warning(
-                "The generator %s is not listed, and is driven as a %s. Check its levels, and "
-                "that it rests at off_level, on a scope before you connect the source.",
+                "The generator %s is not listed as a %s, but is driven as one. Check its levels, "
+                "and that it rests at off_level, on a scope before you connect the source.",
                 *(repr(model[:40]), dialect.family),
             )
         self._dialect, self._channel_count = dialect, dialect.channels(model)

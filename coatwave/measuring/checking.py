@@ -28,6 +28,7 @@ TRIED: tuple[tuple[float, Waveform], ...] = (
     *((hertz, "sine") for hertz in (0.0537, 0.37, 1.0, 2.3, 4.713, 9.1, 23.69, 97.31, 454.07)),
     (1.87, "square"),
 )
+USUAL_LIMIT = 50.0  # Hz; many rigs never go past it, nor use a square
 TRIED_SECONDS = 30.0  # the length of each burst that is set up
 FILM_SECONDS = 2.0
 RATE_TOLERANCE = 0.02
@@ -88,7 +89,10 @@ def _check_generator(source: Source, tables: RigFile, say: Say, faults: _Faults)
         try:
             taken.append(light.prepare(burst))
         except SettingRefused as refusal:
-            faults.append(refusal)
+            if hertz <= USUAL_LIMIT and waveform == "sine":
+                faults.append(refusal)
+            else:
+                log.warning("A %s of %g Hz cannot be used. %s", waveform, hertz, refusal)
     light.make_sure_off()
     if taken:
         say(f"  output off; takes {taken[0].low:g} V to {taken[0].high:g} V and {timing} timing")

@@ -16,7 +16,7 @@ class Rigol(ScpiInstrument):
     reports_clamping = False
 
     def __init__(self, model: str, wiring: Wiring, channels: int) -> None:
-        self.joins_commands = not model.endswith("Z")  # unknown, so there is one of each kind
+        self.joins_commands = model != "DG972"  # nothing says, so there are both kinds
         super().__init__(model, [Channel(amplitude=10.0) for _ in range(channels)], wiring)
 
     def _nodes(self) -> dict[str, Node]:

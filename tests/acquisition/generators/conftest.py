@@ -7,4 +7,4 @@ from acquisition.generators import generator
 def unhurried(monkeypatch):
     """For tests that count words: on a loaded machine, neither an answer nor a burst is late."""
     monkeypatch.setattr(generator, "FRESH_SECONDS", 60.0)
-    monkeypatch.setitem(generator.BRIEF_WAIT, True, 0.5)
+    monkeypatch.setattr(generator, "BRIEF_WAIT", 0.5)

@@ -60,6 +60,30 @@ def test_a_long_burst_begins_only_when_the_camera_has_answered_in_the_dark(lab, 
         assert time_of_light(lab, station) == true
 
 
+def test_an_unknown_camera_that_is_slow_to_arm_is_found_out_in_the_dark(lab):
+    lab = lab("clock")
+    with lab.rig().station() as station:
+        true = pytest.approx(time_of_light(lab, station), abs=0.001)
+    lab.wired.camera.arming_time = 0.5
+    with lab.rig().station() as station:
+        assert time_of_light(lab, station) == true
+
+
+def test_a_frame_between_two_pulses_is_a_fault(lab):
+    lab = lab("clock")
+    wired = lab.wired
+
+    def stray(pulse):
+        if pulse == 30:
+            wired.camera.send(np.zeros(wired.camera.shape), wired.bench.camera_time(stray.at))
+        stray.at = wired._burst_start + pulse / 100 + 0.002
+        return False
+
+    wired.ignores = stray
+    with lab.rig().station() as station, pytest.raises(TriggersLost, match="between two"):
+        time_of_light(lab, station)
+
+
 def test_a_camera_that_was_deaf_to_its_one_trigger_is_given_longer(lab, monkeypatch, caplog):
     monkeypatch.setattr(burst, "SILENCE_SECONDS", 1.0)
     monkeypatch.setattr(arming, "LONGEST_DEAFNESS", 1.5)
@@ -80,7 +104,7 @@ def test_known_cameras_are_waited_for(lab, mode, camera, caplog):
         with station.burst(STEP) as running:
             assert next(iter(running)).times[0] == pytest.approx(0.2, abs=0.021)
             list(running)
-        assert (running.counts.lost, lab.wired.generator.commands.count("*TRG")) == (0, 1)
+        assert (running.counts.lost, lab.wired.generator.commands.count("OUTP1 ON")) == (0, 1)
     assert not caplog.records
 
 
