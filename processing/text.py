@@ -31,7 +31,7 @@ def decode(data: bytes) -> str:
     Raises InputError for what is not text; the caller adds the file's name.
     """
     try:
-        text = data.decode(_wide_encoding(data) or "utf-8")
+        text = data.decode(wide_encoding(data) or "utf-8")
     except UnicodeDecodeError as error:
         if error.encoding != "utf-8":
             raise InputError("the text is cut short or damaged; save it again as UTF-8") from None
@@ -59,7 +59,7 @@ def warn_of_code_page(path: Path, data: bytes, text: str) -> None:
         )
 
 
-def _wide_encoding(data: bytes) -> str | None:
+def wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

@@ -14,7 +14,7 @@ from scipy.special import chdtri
 from coatwave.analysis.observations import TEMPERATURE, Observed, temperature_share
 from coatwave.analysis.pooled import Points
 from inversion import Flag
-from inversion.estimation import WORST_MISFIT_SHARE, Estimate, Groups, estimate, prior_of
+from inversion.estimation import MISFIT, WORST_MISFIT_SHARE, Estimate, Groups, estimate, prior_of
 from processing.pooling import unbin
 
 _MOST_POINTS, _MOST_POINTS_UNDER_BEAM = 4096, 512

@@ -28,7 +28,8 @@ def tell(message: str) -> None:
 
 class _Warnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        tell(f"Warning: {record.getMessage()}")
+        label = "Warning" if record.levelno >= logging.WARNING else "Note"
+        tell(f"{label}: {record.getMessage()}")
 
 
 def exit_codes(command: Callable[..., None]) -> Callable[..., None]:
@@ -39,7 +40,8 @@ def exit_codes(command: Callable[..., None]) -> Callable[..., None]:
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="replace")  # a Windows code page has no σ
-        log, handler = logging.getLogger("coatwave"), _Warnings(logging.WARNING)
+        log, handler = logging.getLogger("coatwave"), _Warnings(logging.INFO)
+        log.setLevel(logging.INFO)
         log.addHandler(handler)
         try:
             command(**arguments)

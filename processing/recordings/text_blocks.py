@@ -11,7 +11,7 @@ from statistics import median_high
 from typing import NamedTuple
 
 from processing.recordings.recording import Unreadable, check_size
-from processing.text import _wide_encoding
+from processing.text import wide_encoding
 
 MOST_ROWS = 8192  # of one frame
 _MOST_CHARACTERS = 200_000_000  # of one frame
@@ -121,7 +121,7 @@ def _layout(path: Path) -> _Layout:
 def _lines(path: Path, width: int) -> Iterator[_Line]:
     """The lines that are not empty."""
     with path.open("rb") as raw:
-        encoding = _wide_encoding(raw.read(4096)) or "utf-8"
+        encoding = wide_encoding(raw.read(4096)) or "utf-8"
     # Only numbers and English keywords matter, so any code page can pass for UTF-8.
     with path.open(encoding=encoding, errors="replace") as file:
         gap = 0
