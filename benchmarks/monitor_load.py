@@ -1,14 +1,20 @@
 """The monitor under load, and over time.
 
     python -m benchmarks monitor_load
+    python -m benchmarks.monitor_load memory --size 320 256
 
 Load: 640×512 pixels at 100 frames/s in real time, with five viewers in another process. Each asks
 for all that the page asks for, and also reads the event stream. The simulated camera keeps 64
 frames for a late reader, loses none by itself, and runs in the monitor's process.
 
-Memory: an hour of the simulated line at 64×48 pixels, as fast as it will go, with one viewer.
+Memory: an hour of the simulated line, as fast as it will go, with one viewer. It is 64×48 pixels
+unless `--size` says otherwise.
+
+Delay: what a trigger over HTTP waits for its verdict beyond the burst itself, at 640×512 in real
+time with one viewer. The parts fail, so their maps are drawn and stored too.
 """
 
+import argparse
 import gc
 import json
 import logging
@@ -29,6 +35,7 @@ import numpy as np
 from acquisition import Frame
 from coatwave.config.recipe import Recipe
 from coatwave.examples import example_text
+from coatwave.measuring.steps import sweep_steps
 from coatwave.monitoring import monitor
 from coatwave.monitoring.simulated_line import SimulatedLine
 
@@ -36,11 +43,13 @@ LOAD_SECONDS = 60.0  # more than one burst
 HOUR = 3600.0
 VIEWS = ("thickness", "thickness", "phase", "amplitude", "camera")
 MOST_GROWTH = 1.05
+DELAY_PARTS = 12
+MOST_DELAY = 0.5  # s
 
 
-def _line(width: int, height: int, *, paced: bool) -> SimulatedLine:
+def _line(width: int, height: int, *, paced: bool, mode: str = "continuous") -> SimulatedLine:
     """The example for a line, with the whole image as its region."""
-    text = example_text("line").split("[[region]]")[0]
+    text = example_text("line").split("[[region]]")[0].replace('"continuous"', f'"{mode}"')
     text += f'[[tolerance]]\nmin = "52 um"\nmax = "66 um"\n[dry_run]\nsize = [{width}, {height}]'
     line = SimulatedLine(Recipe.from_text(text), paced=paced)
     line.stage.bench.preset = replace(line.stage.bench.preset, lost_frames=0.0)
@@ -59,7 +68,7 @@ def _look(address: str, view: str, maps: Any) -> None:
         threading.Thread(target=events.getresponse().read, daemon=True).start()
         seen = 0
         while True:
-            if (sequence := json.loads(get("/api/latest"))["sequence"]) != seen:
+            if (sequence := json.loads(get("/page/latest"))["sequence"]) != seen:
                 picture = get(f"/page/map?view={view}")
                 get(f"/page/pixel?view={view}&x=9&y=9")
                 get(f"/api/history?after={seen}")
@@ -80,7 +89,12 @@ def _viewers(addresses: Any, views: tuple[str, ...], maps: Any) -> None:
         thread.join()
 
 
-def _watched(line: SimulatedLine, views: tuple[str, ...], go_on: Callable[[dict], bool]) -> int:
+def _watched(
+    line: SimulatedLine,
+    views: tuple[str, ...],
+    go_on: Callable[[dict], bool],
+    on_ready: Callable[[str], None] = lambda address: None,
+) -> int:
     """Monitor while `go_on` says so of each result. Returns the number of maps delivered."""
     context, until = multiprocessing.get_context("spawn"), threading.Event()
     addresses, maps = context.Queue(), context.Value("i", 0)
@@ -97,7 +111,7 @@ def _watched(line: SimulatedLine, views: tuple[str, ...], go_on: Callable[[dict]
                 reference=line.reference,
                 history=Path(folder) / "history.sqlite",
                 port=0,
-                on_ready=lambda found: addresses.put(found[0]),
+                on_ready=lambda found: addresses.put(found[0]) or on_ready(found[0]),
                 on_result=lambda result: None if go_on(result) else until.set(),
                 until=until,
             )
@@ -143,6 +157,46 @@ def load(seconds: float = LOAD_SECONDS) -> dict:
     }
 
 
+def delay(parts: int = DELAY_PARTS) -> dict:
+    line, waits = _line(640, 512, paced=True, mode="triggered"), []
+
+    def plc(address: str) -> None:
+        connection = HTTPConnection(urlsplit(address).netloc, timeout=30)
+
+        def ask(method: str, name: str) -> dict:
+            connection.request(method, f"/api/{name}")
+            return json.loads(connection.getresponse().read())
+
+        while len(waits) < parts:
+            time.sleep(0.7)  # parts are changed, out of step with the watch on the devices
+            start, latest = time.perf_counter(), ask("POST", "trigger")
+            while latest.get("busy"):
+                time.sleep(0.01)
+                latest = ask("GET", "latest")
+            waits.append(time.perf_counter() - start if latest.get("valid") else np.inf)
+        ask("POST", "trigger")  # its result ends the monitor
+
+    _watched(
+        line,
+        VIEWS[:1],
+        lambda result: result["sequence"] <= parts and len(waits) < parts,
+        lambda address: threading.Thread(target=plc, args=(address,), daemon=True).start(),
+    )
+    rig, recipe = line.stage.rig, line.stage.recipe
+    (step,) = sweep_steps(recipe, rig.tables, rig.camera.info)
+    burst = step.settling + step.duration
+    extra = np.array(waits) - burst
+    return {
+        "job": "Monitor, from trigger to verdict at 640×512",
+        "beside": "the burst",
+        "seconds": sum(waits),
+        "ratio": float(np.median(waits)) / burst,
+        "target": f"at most {MOST_DELAY} s more",
+        "met": bool(extra.max() <= MOST_DELAY),
+        "error": f"{np.median(extra):.2f} s more in the median, and {extra.max():.2f} s at worst",
+    }
+
+
 def _memory_in_use() -> float:
     """Resident pages where the system tells them; elsewhere Python's own blocks."""
     gc.collect()
@@ -152,8 +206,8 @@ def _memory_in_use() -> float:
     return sys.getallocatedblocks()
 
 
-def memory(seconds: float = HOUR) -> dict:
-    line, start = _line(64, 48, paced=False), time.perf_counter()
+def memory(seconds: float = HOUR, size: tuple[int, int] = (64, 48)) -> dict:
+    line, start = _line(*size, paced=False), time.perf_counter()
     used: list[float] = []
 
     def go_on(result: dict) -> bool:
@@ -165,7 +219,7 @@ def memory(seconds: float = HOUR) -> dict:
     _watched(line, VIEWS[:1], go_on)
     growth = max(used[2:]) / used[1]
     return {
-        "job": f"Monitor, memory over {seconds / 60:g} simulated minutes at 64×48",
+        "job": f"Monitor, memory over {seconds / 60:g} simulated minutes at {size[0]}×{size[1]}",
         "beside": f"minute {seconds / 360:g}",
         "seconds": time.perf_counter() - start,
         "ratio": growth,
@@ -175,14 +229,17 @@ def memory(seconds: float = HOUR) -> dict:
     }
 
 
-def run() -> list[dict]:
-    """The ratio is CPU time to real time for the load, and the most memory to that early on."""
-    # Memory first: what the large images leave with the allocator would hide a leak.
-    return [memory(), load()]
-
-
 def main() -> None:
-    for row in run():
+    """The ratio is CPU time to real time for the load, and the most memory to that early on."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("case", nargs="?", choices=("memory", "load", "delay"))
+    parser.add_argument("--size", type=int, nargs=2, default=(64, 48), help="for memory")
+    parser.add_argument("--minutes", type=float, default=HOUR / 60, help="for memory")
+    given = parser.parse_args()
+    # Memory first: what the large images leave with the allocator would hide a leak.
+    cases = {"memory": lambda: memory(60 * given.minutes, given.size), "load": load, "delay": delay}
+    for name in [given.case] if given.case else cases:
+        row = cases[name]()
         print(
             "{job}: {seconds:.0f} s, {ratio:.3f}× {beside}; {target}: ".format(**row)
             + f"{'met' if row['met'] else 'MISSED'}. {row['error']}"

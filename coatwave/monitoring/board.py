@@ -17,7 +17,7 @@ from typing import Literal
 from coatwave.monitoring.cycle import Maps, Outcome
 from coatwave.monitoring.history import History
 from coatwave.monitoring.jobs import Job, Jobs
-from coatwave.monitoring.records import Record, part_id_from
+from coatwave.monitoring.records import Record, part_id_from, unpadded
 from coatwave.monitoring.results import Results
 from coatwave.monitoring.standard import Standard
 from coatwave.monitoring.tasks import Pace, Reason, Refused, Task
@@ -182,7 +182,7 @@ class Board:
         with self._now():
             self.doubt_result()
             part_id = part_id_from(part_id)
-            if job and not self.job.answers_to(job):
+            if (job := unpadded(job or "")) and not self.job.answers_to(job):
                 raise Refused(Reason.OTHER_JOB, f"The job is {self.job.name}. Change it first.")
             if obstacle := self._obstacle():
                 raise obstacle
@@ -253,6 +253,18 @@ class Board:
                 self._due = task.asked + (self._pace.part if self._busy else self._pace.update)
             return task
 
+    def allow(self, task: Task, seconds: float) -> None:
+        """Each burst has its own deadline, or a hang could use up the slack of them all."""
+        with self._now():
+            if self._task is not task:
+                return
+            if (now := time.monotonic()) > self._due:
+                self._end_task(TOO_LATE)
+            elif task.standard is None:
+                self._due = min(now + seconds, task.asked + self._pace.part)
+            else:
+                self._due = now + seconds
+
     def wants(self, task: Task) -> bool:
         with self._now():
             return self._task is task
@@ -275,12 +287,6 @@ class Board:
             if self.triggered:
                 self._task = None
                 self._settle()
-
-    def repeat_done(self, task: Task) -> None:
-        """Each repeat on the check standard has as long as a part."""
-        with self._now():
-            if self._task is task:
-                self._due = time.monotonic() + self._pace.part
 
     def publish_check(self, task: Task, check: Record) -> None:
         with self._now():

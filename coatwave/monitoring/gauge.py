@@ -67,7 +67,7 @@ class Gauge:
         rig, correction = self._equip(job)
         with connected(job.recipe, rig) as session:
             self._source = rig.source.identity
-            line = Line(session, correction, self._halted)
+            line = Line(session, correction, self._halted, self._allow)
             self._board.results.history.describe(
                 session.provenance().stated() | correction.provenance()
             )
@@ -79,6 +79,9 @@ class Gauge:
 
     def _halted(self) -> bool:
         return self._until.is_set() or not self._board.wants(self._task)
+
+    def _allow(self, seconds: float) -> None:
+        self._board.allow(self._task, seconds)
 
     def _measure(self, job: Job, line: Line, session: Session) -> None:
         board = self._board
@@ -110,7 +113,6 @@ class Gauge:
             if (outcome := line.measure_part()) is None:
                 return
             readings.append(standard.reading_among(outcome.readings))
-            self._board.repeat_done(self._task)
         check = standard.judged(readings)
         self._board.publish_check(self._task, check)
         if check["drifted"]:

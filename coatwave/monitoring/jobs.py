@@ -25,7 +25,7 @@ class Job:
         return job_number(self.name)
 
     def answers_to(self, wanted: str) -> bool:
-        return _answers(self.name, unpadded(wanted))
+        return _answers(self.name, wanted)
 
     def same_as(self, other: "Job") -> bool:
         mine, theirs = ((j.name, j.recipe.text, j.reference_changed) for j in (self, other))
@@ -64,7 +64,7 @@ class Jobs:
         paths = [
             path
             for path in self._folder.glob("*.[tT][oO][mM][lL]")
-            if path.stem.lower() != "rig" and not path.name.startswith((".", "~"))
+            if path.stem.lower() != "rig" and path.stem.isprintable() and path.name[0] not in ".~"
         ]
         if len(paths) > MOST_JOBS:
             raise InputError(f"{self._folder} has over {MOST_JOBS} recipes. Move some away.")

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,36 +22,43 @@ SLACK_SECONDS = 3.0  # to start a burst and fit a map, before a result counts as
 
 
 class Line:
-    """Measuring on one connection, for as long as `halted` says no."""
+    """Measuring on one connection. `allow` hears how many seconds a part's next burst may take."""
 
     def __init__(
-        self, session: Session, correction: Correction, halted: Callable[[], bool]
+        self,
+        session: Session,
+        correction: Correction,
+        halted: Callable[[], bool],
+        allow: Callable[[float], None],
     ) -> None:
         tables, shape = session.recipe.tables, session.rig.camera.info.shape
         regions = list(named_masks(session.recipe, shape).values()) or [np.ones(shape, bool)]
         if session.patch is not None:
             regions = [*(mask & ~session.patch for mask in regions), session.patch]
         watch = Watch(regions, tables.monitor.disturbance)
-        self._station, self._prepared = session.station, False
+        self._station, self._allow = session.station, allow
+        self._triggered, self._prepared = tables.monitor.mode == "triggered", True
         self._cycle = Cycle(session, correction, watch)
         self._windows = Windows(session, watch, halted)
         steps = self._cycle.steps
         self._schedules = {step: Schedule.single(step) for step in steps}
-        if tables.monitor.mode == "continuous" and len(steps) == 1:
+        if not self._triggered and len(steps) == 1:
             self._schedules[steps[0]] = _continuous(session, steps[0])
         # The lowest frequency reaches deepest. It comes first and last, to show that a part stayed.
         self._for_part = sorted(steps, key=lambda step: step.frequency)
         if len(steps) > 1:
             self._for_part.append(self._for_part[0])
-        self.pace = self._pace()
+        self.pace = self._pace(SLACK_SECONDS + self._setting_seconds())
 
-    def _pace(self) -> Pace:
+    def _setting_seconds(self) -> float:
         """Some generators take seconds for a setting, and must not pass for hung."""
-        slack = SLACK_SECONDS
-        for step in self._for_part[-2:]:
-            started = time.monotonic()
-            self._station.burst(step)
-            slack = max(slack, SLACK_SECONDS + time.monotonic() - started)
+        first = self._for_part[0]
+        self._station.burst(replace(first, duration=first.duration + 1 / first.frequency))
+        started = time.monotonic()
+        self._station.burst(first)
+        return time.monotonic() - started
+
+    def _pace(self, slack: float) -> Pace:
         schedules = list(self._schedules.values())
         return Pace(
             idle=slack,
@@ -61,7 +69,7 @@ class Line:
 
     def rest(self) -> None:
         """Watch the devices, and have the generator set up before the next trigger comes."""
-        if not self._prepared:
+        if self._triggered and not self._prepared:
             self._station.burst(self._for_part[0])
             self._prepared = True
         self._station.rest()
@@ -72,6 +80,7 @@ class Line:
         self._prepared = False
         windows: list[Window] = []
         for step in self._for_part:
+            self._allow(step.settling + step.duration + self.pace.idle)
             if not self._windows.measure(Schedule.single(step), windows.append):
                 return None
             if (problem := self._cycle.add(windows[-1])) is not None:

@@ -11,6 +11,7 @@ from coatwave.run import Verdict, worst
 LONGEST_PART_ID = 200
 # For a PLC. 0 stands for "no current result", so a cleared register is never a pass.
 VERDICT_CODES = {Verdict.PASS: 1, Verdict.FAIL: 2, Verdict.UNDECIDED: 3, None: 4}
+NO_PART = 2**32 - 1  # as first_sequence; 0 would equal the answer to a refused trigger
 
 Record = dict[str, Any]
 

@@ -1,5 +1,6 @@
 """The tables of each format version, and the way from one version to the next."""
 
+import errno
 import json
 import re
 import sqlite3
@@ -140,9 +141,11 @@ def explained(path: Path) -> Iterator[None]:
     try:
         yield
     except sqlite3.Error as error:
-        full = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
-        remedy = "Free some space" if full else "Name another file with --history"
-        raise InputError(f"{path} cannot be used as a history ({error}). {remedy}.") from None
+        if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL:
+            raise OSError(errno.ENOSPC, str(error), str(path)) from None
+        raise InputError(
+            f"{path} cannot be used as a history ({error}). Name another file with --history."
+        ) from None
 
 
 @contextmanager

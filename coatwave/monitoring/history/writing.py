@@ -7,7 +7,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -155,8 +155,10 @@ class History:
             if undrawn is None:
                 self._store(batch)
             else:
-                with suppress(sqlite3.Error):  # the next result tells of a full disk
+                try:
                     self._store_maps(*undrawn)
+                except Exception as error:  # whatever it is, results must go on being stored
+                    log.warning("The map of result %d is not kept (%s).", undrawn[0], error)
 
     def _store(self, batch: _Batch) -> None:
         try:

@@ -16,7 +16,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from _coatwave_errors import InputError
 from coatwave.monitoring.board import Board
-from coatwave.monitoring.records import LONGEST_PART_ID, VERDICT_CODES, Record
+from coatwave.monitoring.records import LONGEST_PART_ID, NO_PART, VERDICT_CODES, Record
 from coatwave.monitoring.serving.guards import Address
 from coatwave.monitoring.serving.server import authority, free_port, in_own_loop
 from coatwave.monitoring.tasks import Reason, Refused
@@ -146,7 +146,7 @@ class Registers:
             int(refusal),
             *_long(expected),
             *_long(latest["sequence"]),
-            *_long(latest["first_sequence"] or 0),
+            *_long(latest["first_sequence"] or NO_PART),
             latest["verdict_code"],
             latest["heartbeat"] % 2**16,
             _STATES.index(latest["state"]),

@@ -7,7 +7,7 @@ from typing import Any
 from asyncua import Node, Server, ua
 
 from coatwave.monitoring.board import Board
-from coatwave.monitoring.records import VERDICT_CODES, Record
+from coatwave.monitoring.records import NO_PART, VERDICT_CODES, Record
 from coatwave.run.results import LEAST_SOUND
 
 _Type, _Code = ua.VariantType, ua.StatusCodes
@@ -94,7 +94,7 @@ def _variant(value: Any, kind: ua.VariantType) -> ua.Variant:
     elif kind is _Type.Double:
         value = float(value or 0.0)  # None goes with a Bad status, which hides the value
     elif kind is _Type.UInt32:
-        value = (value or 0) % 2**32
+        value = NO_PART if value is None else value % 2**32
     return ua.Variant(value, kind)
 
 

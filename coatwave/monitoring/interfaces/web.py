@@ -179,16 +179,19 @@ class Site:
 
     # For the page alone.
 
+    def _layout_id(self) -> str:
+        return f"{id(self._board.job)} {self._board.shape}"
+
     async def _for_operator(self, request: Request) -> Response:
         latest = self._board.latest(despite_acknowledgement=True)
-        return JSONResponse(latest | {"layout": id(self._board.job)})
+        return JSONResponse(latest | {"layout": self._layout_id()})
 
     async def _layout(self, request: Request) -> Response:
         board, job = self._board, self._board.job
         regions = [region.model_dump(exclude_none=True) for region in job.recipe.tables.region]
         return JSONResponse(
             {
-                "id": id(job),
+                "id": self._layout_id(),
                 "triggered": board.triggered,
                 "laser": board.laser,
                 "least_sound": LEAST_SOUND,

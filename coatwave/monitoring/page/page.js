@@ -14,6 +14,7 @@ const REFUSAL_MS = 10000;
 let layout = null;
 let latest = null; // null while the monitor does not answer
 let unmeasured = ""; // the part whose trigger was refused
+let accepted = null; // the id of the last trigger from this page
 let triggers = 0; // begun or ended, so that a state from before one can be told
 let triggering = 0;
 let refusalTimer;
@@ -50,7 +51,7 @@ async function poll() {
   try {
     const state = await json("/page/latest");
     // After a silence, another monitor may have taken over the address.
-    if (!latest || state.layout !== layout.id || !layout.shape) {
+    if (!latest || state.layout !== layout.id) {
       const fresh = await json("/page/layout");
       if (fresh.id !== state.layout) return;
       [layout, latest] = [fresh, state];
@@ -90,6 +91,8 @@ async function trigger(id) {
   const refusal = await post("/api/trigger", { part_id: id }).then(() => "", (error) => error.message);
   triggering--;
   triggers++;
+  if (refusal && id && id === accepted && latest?.busy) return; // one label, scanned twice
+  if (!refusal) accepted = id;
   showUnmeasured(id, refusal);
 }
 

@@ -14,7 +14,7 @@ let layout = null;
 let outcome = "total";
 let before = null;
 let oldest = null;
-let shown = { query: null, at: 0, text: "" };
+let shown = { query: null, until: 0, text: "" };
 let opened = null;
 
 function element(tag, text, look) {
@@ -78,10 +78,12 @@ async function refresh() {
   query.set("limit", LISTED);
   if (outcome !== "total") query.set("outcome", outcome);
   if (before) query.set("before", before);
-  if (shown.query === query.toString() && performance.now() - shown.at < REFRESH_MS) return;
+  if (shown.query === query.toString() && performance.now() < shown.until) return;
+  const asked = performance.now();
   const found = await json(`/api/parts?${query}`, 15000);
   const [text, earlier] = [JSON.stringify([found, outcome, before]), shown.text];
-  shown = { query: query.toString(), at: performance.now(), text };
+  const pause = Math.max(REFRESH_MS, 10 * (performance.now() - asked)); // a long history must not keep the PC busy
+  shown = { query: query.toString(), until: performance.now() + pause, text };
   if (text === earlier) return;
   showCounts(found.counts);
   showCapability(found.capability);

@@ -52,6 +52,19 @@ def test_a_result_counts_only_if_its_frames_were_taken_in_time(
     assert fed.board.latest()["valid"] is (verdict == "pass")
 
 
+def test_a_hang_in_one_burst_cannot_use_the_slack_of_the_others(history, later):
+    fed = Fed(history, TRIGGERED)
+    fed.connect(idle=3, part=60)
+    fed.board.trigger("A")
+    task = fed.board.next_task(0)
+    fed.board.allow(task, 6)
+    later(9)
+    assert fed.board.latest()["state"] == "stale"
+    fed.board.allow(task, 6)
+    assert not fed.board.wants(task)
+    assert rows(history) == [("A", "undecided")]
+
+
 def test_a_hang_that_nobody_watched_still_ends_its_part(history, later):
     fed = Fed(history, TRIGGERED)
     fed.connect(idle=3, part=60)

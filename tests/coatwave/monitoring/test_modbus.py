@@ -20,9 +20,9 @@ TRIGGER = struct.pack(">HHHBBHH", 1, 0, 6, 1, 6, 0, 1)  # function 6 writes 1 to
 
 
 @contextmanager
-def served(folder, listed=()):
+def served(folder, more=TRIGGERED, listed=()):
     with history_at(folder / "history.sqlite") as history:
-        fed = Fed(history, TRIGGERED)
+        fed = Fed(history, more)
         with modbus.serving(fed.board, "127.0.0.1", 0, clients_for("127.0.0.1", listed)) as address:
             fed.address = address
             yield fed
@@ -70,6 +70,14 @@ def test_nothing_of_an_id_reaches_the_next_part(tmp_path):
         assert plc.read(201, ">HI") == (4, 0)
 
 
+def test_a_result_without_a_part_does_not_match_a_refused_trigger(tmp_path):
+    with served(tmp_path, "") as fed, modbus_plc(fed.address) as plc:
+        assert not plc.trigger("A", job=9)
+        fed.publish()
+        expected, _, first, verdict = plc.read(202, ">3IH")
+        assert verdict == 1 and first != expected
+
+
 def test_results_cannot_be_written_and_coils_do_nothing(tmp_path):
     with served(tmp_path) as fed, modbus_plc(fed.address) as plc:
         client = plc.client
@@ -84,7 +92,7 @@ def test_results_cannot_be_written_and_coils_do_nothing(tmp_path):
 
 @pytest.mark.parametrize(("listed", "served_"), [("127.0.0.1", True), ("192.0.2.20", False)])
 def test_only_listed_clients_are_served(tmp_path, caplog, listed, served_):
-    with served(tmp_path, [listed]) as fed:
+    with served(tmp_path, listed=[listed]) as fed:
         assert answer_to(fed, TRIGGER) == (TRIGGER if served_ else b"")
         assert fed.board.latest()["busy"] is served_
     assert served_ or "--modbus-client 127.0.0.1" in caplog.text

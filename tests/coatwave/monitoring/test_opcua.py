@@ -115,6 +115,7 @@ def test_with_a_login_nobody_else_gets_in(fed, tmp_path):
             )
             await client.set_security(SecurityPolicyBasic256Sha256, certificate, key)
         async with client:
+            await client.get_node("ns=2;s=Monitor").call_method("2:AcknowledgeAlarm")
             return await node(client, "State").read_value()
 
     with opcua.serving(fed.board, "127.0.0.1", 0, ("plc", "sesame µ"), tmp_path) as address:
