@@ -100,11 +100,8 @@ class Burst:
         clock_rate = self.modulation.frame_rate if self._timing is Timing.CLOCK else None
         self.frame_rate = clock_rate or self._camera.info.frame_rate
         self._timeline = Timeline(self._timing, self.frame_rate, step.settling)
-        if (
-            self._request.frames
-            and self._camera.starts_ahead
-            and arming.answers_in_the_dark is None
-        ):
+        untried = self._camera.starts_ahead and arming.answers_in_the_dark is None
+        if self._request.frames and untried:
             self._try_in_the_dark()
 
     @property
@@ -175,7 +172,10 @@ class Burst:
             self._arm()
             doubtful = self.span[1] > LONG_BURST or self._arming.missed_triggers
             if doubtful and self._arming.answers_in_the_dark:
-                self._first_number = self._dark_trains().until_answered()
+                self._first_number = self._dark_trains().until_answered() or 0
+                if not self._first_number:  # its numbers are in doubt, and a new start resets them
+                    self._arming.stop()
+                    self._arm()
         self._fire()
 
     def _arm(self) -> None:
@@ -248,16 +248,22 @@ class Burst:
                 frame = self._expect(SILENCE_SECONDS, "Check cable and power.")
                 continue
             if (missing := pulses - 1 - self._timeline.pulse) <= 0:
+                # Where timestamps made up part of the count, the clock must really have ended.
+                if self._timeline.pulse != frame.number and self._read(0.0) is not None:
+                    raise self._slip("sent more frames than there were trigger pulses")
                 return
             last = frame
             frame = self._read(min(SILENCE_SECONDS, LATE_FRAME + missing / self.frame_rate))
             if frame is None and not self._cancelled.is_set():
                 self._account_for(missing, last.number + self._first_number)
             elif frame is not None and 0 < (frame.time - last.time) * self.frame_rate < 0.5:
-                raise TriggersLost(
-                    f"{self._camera.identity}: took a frame between two trigger pulses, so its "
-                    "frames would slip against the light. Shield or terminate the trigger cable."
-                )
+                raise self._slip("took a frame between two trigger pulses")
+
+    def _slip(self, what: str) -> TriggersLost:
+        return TriggersLost(
+            f"{self._camera.identity}: {what}, so its frames would slip against the light. Check "
+            "the trigger cable, lower `frame_rate`, or give it a longer `arming_time`."
+        )
 
     def _account_for(self, missing: int, last_number: int) -> None:
         """The frames ended short of the clock's count. Were the last lost, or the first ignored?"""
@@ -265,11 +271,7 @@ class Burst:
         self._light.off()
         if self._dark_trains().lost_after(last_number) != missing and not self._cancelled.is_set():
             self._arming.missed_triggers = True
-            raise TriggersLost(
-                f"{self._camera.identity}: missed {missing} of {self._request.frames} trigger "
-                "pulses, so its frames would slip against the light. Check the trigger cable, "
-                "lower `frame_rate`, or give it a longer `arming_time`."
-            )
+            raise self._slip(f"missed {missing} of {self._request.frames} trigger pulses")
 
     def _capture(self) -> Iterator[tuple[np.ndarray, float]]:
         """Frames inside the window. The light goes off here, however far the reader lags."""

@@ -29,6 +29,7 @@ class Light:
         self._confirmed = 0.0
         self._off_failed = False
         self._barred = False
+        self._dark = False  # while only the frame triggers run
 
     def prepare(self, request: Modulation) -> Modulation:
         """Set a burst up in the dark, and return it as it was read back."""
@@ -55,7 +56,7 @@ class Light:
                 raise DeviceError(f"{self.source.identity}: stays off, as this program is ending.")
             if cancelled.is_set():
                 return
-            self.lit, self._prepared = True, None
+            self.lit, self._prepared, self._dark = True, None, dark
             if dark:
                 self.source.start_clock()
             else:
@@ -66,7 +67,7 @@ class Light:
         """Notice a lost generator during a burst. Cheap enough to call for every block."""
         if now or time.monotonic() - self._confirmed >= CONFIRM_SECONDS:
             with self._lock:
-                if self.lit:
+                if self.lit and not self._dark:
                     self.source.confirm()
                 self._confirmed = time.monotonic()
 

@@ -38,17 +38,16 @@ class DarkTrains:
             # One that never answers is left to the burst, which tells of a missing cable.
             self._arming.missed_triggers = self._arming.answers_in_the_dark
 
-    def until_answered(self) -> int:
+    def until_answered(self) -> int | None:
         """Pulse until the camera takes a whole train. Returns the number of its next frame."""
         deadline = time.monotonic() + 2 * LONGEST_DEAFNESS
-        following = 0
-        while time.monotonic() < deadline and not self._cancelled.is_set():
-            frames = self._pulse()
-            following = frames[-1].number + 1 if frames else following
-            if len(frames) == TRAIN:
-                return following
-        self._arming.answers_in_the_dark = self._cancelled.is_set()
-        return following  # a camera that never took one fails the burst's own count
+        while not self._cancelled.is_set():
+            if len(frames := self._pulse()) == TRAIN:
+                return frames[-1].number + 1
+            if time.monotonic() > deadline:
+                self._arming.answers_in_the_dark = False
+                break
+        return None
 
     def lost_after(self, number: int) -> int:
         """How many frames after this one were exposed but did not arrive; 0 if that is unknown."""

@@ -84,6 +84,21 @@ def test_a_frame_between_two_pulses_is_a_fault(lab):
         time_of_light(lab, station)
 
 
+def test_a_jump_of_the_timestamps_does_not_pass_for_missed_pulses(lab):
+    lab = lab("clock")
+    bench = lab.wired.bench
+    camera_time = bench.camera_time
+
+    def jump(pulse):
+        if pulse == 10:
+            bench.camera_time = lambda time: camera_time(time) + 0.05
+        return False
+
+    lab.wired.ignores = jump
+    with lab.rig().station() as station, pytest.raises(TriggersLost, match="more frames than"):
+        time_of_light(lab, station)
+
+
 def test_a_camera_that_was_deaf_to_its_one_trigger_is_given_longer(lab, monkeypatch, caplog):
     monkeypatch.setattr(burst, "SILENCE_SECONDS", 1.0)
     monkeypatch.setattr(arming, "LONGEST_DEAFNESS", 1.5)
