@@ -13,6 +13,7 @@ from coatwave.cli import (
     planning,
     reporting,
     starting,
+    studying,
 )
 from coatwave.cli.terminal import exit_codes
 
@@ -35,6 +36,7 @@ for command in (
     inverting.invert,
     calibrating.calibrate,
     monitoring.monitor,
+    studying.study,
     reporting.report,
     reporting.export,
 ):

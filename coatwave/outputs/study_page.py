@@ -1,0 +1,103 @@
+"""A gauge study as one HTML page that needs no other file, no network and no script."""
+
+import math
+from importlib.metadata import version
+from importlib.resources import files
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from coatwave.analysis.gauge_study import TOLERANCE_SHARE, Study, faults
+from coatwave.analysis.summary import SIMULATED, with_uncertainty
+from coatwave.outputs import study_words
+from coatwave.outputs.markup import Html, facts, picture, table, tag
+from coatwave.outputs.pictures import ALARM_COLOUR
+from coatwave.outputs.report import _HEAD
+from coatwave.run import Verdict
+
+_KINDS = {True: Verdict.PASS, False: Verdict.FAIL, None: Verdict.UNDECIDED}
+_LINE_COLOUR = "#1f5fa8"
+
+
+def study_page(study: Study) -> str:
+    stated, title = study.provenance, "Gauge study"
+    heading, reason = study_words.conclusion(study)
+    rig = {
+        "Started": stated.started,
+        "Finished": stated.finished,
+        "Camera": stated.camera,
+        "Generator": stated.generator,
+        "Reference taken": stated.reference_time,
+        "Reference ID": stated.reference_id,
+        "Written by": f"coatwave {version('coatwave')}",
+    }
+    parts = [
+        tag("h1", title),
+        tag("p", "One part of known thickness, measured repeatedly (type 1).", kind="note"),
+        tag(
+            "div",
+            tag("strong", heading),
+            tag("span", reason),
+            kind=f"verdict {_KINDS[study.capable]}",
+        ),
+        facts(study_words.figures(study)),
+        tag("ul", *(tag("li", remark) for remark in study_words.remarks(study))),
+        tag("h2", "Run chart"),
+        picture(run_chart(study), "Each repeat's thickness, against the known value"),
+        tag("h2", "Repeats"),
+        _repeats(study),
+        tag("h2", "Provenance"),
+        facts((name, value) for name, value in rig.items() if value),
+        tag("h3", "Recipe"),
+        tag("pre", stated.recipe or ""),
+        tag("h3", "Rig"),
+        tag("pre", stated.rig or ""),
+    ]
+    if stated.simulated:
+        title = f"SIMULATED: {title}"
+        parts.insert(0, tag("p", SIMULATED, kind="simulated"))
+    style = files("coatwave.outputs").joinpath("report.css").read_text(encoding="utf-8")
+    head = tag("head", Html(_HEAD), tag("title", title), tag("style", Html(style)))
+    return f'<!DOCTYPE html>\n<html lang="en">{head.source}{tag("body", *parts).source}</html>\n'
+
+
+def _repeats(study: Study) -> Html:
+    rows = [
+        [
+            str(number),
+            with_uncertainty(reading.thickness, reading.std),
+            study_words.length(reading.thickness - study.known, "+"),
+            ", ".join(faults(reading)),
+        ]
+        for number, reading in enumerate(study.readings, 1)
+    ]
+    return table(["repeat", "µm (± 1 std)", "less the known value", "left out, because of"], rows)
+
+
+def run_chart(study: Study) -> Figure:
+    figure = Figure((7.4, 3.3), layout="constrained")
+    axes, known = figure.subplots(), study.known * 1e6
+    numbers = np.arange(1, len(study.readings) + 1)
+    flagged = np.array([bool(faults(reading)) for reading in study.readings])
+    values = np.where(flagged, np.nan, [reading.thickness * 1e6 for reading in study.readings])
+    scatter = [reading.scatter * 1e6 for reading in study.readings]
+    if study.sound:
+        label = "reading ± stated scatter"
+        axes.errorbar(numbers, values, scatter, fmt="o-", ms=4, lw=1, c=_LINE_COLOUR, label=label)
+        axes.axhline(study.repeats.mean * 1e6, color=_LINE_COLOUR, ls=":", label="mean")
+    axes.axhline(known, color="black", lw=1, label="known")
+    if math.isfinite(study.width):
+        reach, label = TOLERANCE_SHARE / 2 * study.width * 1e6, f"± {TOLERANCE_SHARE / 2:g}·T"
+        axes.axhline(known - reach, color="grey", ls="--", lw=1, label=f"known {label}")
+        axes.axhline(known + reach, color="grey", ls="--", lw=1)
+    if flagged.any():  # along the foot, since their numbers may be anywhere or missing
+        foot, place = np.full(flagged.sum(), 0.03), axes.get_xaxis_transform()
+        axes.plot(numbers[flagged], foot, "x", c=ALARM_COLOUR, transform=place, label="flagged")
+    axes.set(xlabel="repeat", ylabel="thickness (µm)", xlim=(0.5, len(numbers) + 0.5))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.ticklabel_format(axis="y", useOffset=False)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False, fontsize=9)
+    if study.provenance.simulated:
+        figure.suptitle(SIMULATED, fontsize=10, color=ALARM_COLOUR)
+    return figure
