@@ -1,5 +1,8 @@
 """The lock-in beside its peers, on the same frames: `python -m benchmarks.lockin_speed`.
 
+To stand in for a processor with AVX2 only, set NUMBA_CPU_NAME=haswell,
+NUMBA_CPU_FEATURES=+avx2,+fma and OPENBLAS_CORETYPE=Haswell.
+
 pyLIA is measured where it can be imported, and skipped elsewhere.
 """
 
@@ -12,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from processing import demodulate, warm_up
+from processing.aliasing import Waveform
 
 SHAPE, FRAMES = (512, 640), 1024
 FRAME_RATE, FREQUENCY, PHASE = 100.0, 2.3, 0.6  # Hz, Hz, rad
@@ -27,7 +31,9 @@ def run() -> list[Row]:
     pylia = _pylia()
     times = 2 / FREQUENCY + np.arange(FRAMES) / FRAME_RATE
     frames = _film(times)
-    return [*_speed(frames, times, pylia), *_scaling(frames, times), *_accuracy(pylia)]
+    rows = [*_speed(frames, times, pylia), *_scaling(frames, times)]
+    del frames
+    return [*rows, *_other_data(times), *_accuracy(pylia)]
 
 
 def _speed(frames: np.ndarray, times: np.ndarray, pylia: ModuleType | None) -> list[Row]:
@@ -47,6 +53,25 @@ def _speed(frames: np.ndarray, times: np.ndarray, pylia: ModuleType | None) -> l
         _row("Speed beside a float32 matrix product", product / ours, "×", "≥ 3"),
         _row("Speed beside pyLIA", lead, "×", "≥ 100"),
         _row("Speed beside frames.max()", read / ours, "×", "aim 0.5"),
+    ]
+
+
+def _other_data(times: np.ndarray) -> list[Row]:
+    """The speed must not depend on gentle frames."""
+
+    def beside_product(job: str, frames: np.ndarray, target: int, shape: Waveform = "sine") -> Row:
+        ours, product = _best_times(
+            lambda: demodulate(frames, times, FREQUENCY, waveform=shape),
+            lambda: _matrix_product(frames, times),
+        )
+        return _row(f"Beside the product: {job}", product / ours, "×", f"≥ {target}")
+
+    size = (len(times), *SHAPE)
+    return [
+        *(beside_product(f"wave of {a:,} counts", _film(times, a), 3) for a in (400, 1500, 5000)),
+        beside_product("noise", np.random.default_rng(0).integers(7000, 9000, size, np.uint16), 3),
+        beside_product("square wave", _film(times, waveform="square"), 2, "square"),
+        beside_product("float32 frames", _film(times, dtype=np.float32), 2),
     ]
 
 
@@ -94,10 +119,16 @@ def _warming(times: np.ndarray) -> np.ndarray:
     return np.asarray(AMPLITUDE * np.sqrt(8 * FREQUENCY * times))
 
 
-def _film(times: np.ndarray) -> np.ndarray:
-    signal = 8000 + _warming(times) + AMPLITUDE * np.cos(2 * np.pi * FREQUENCY * times + PHASE)
+def _film(
+    times: np.ndarray,
+    amplitude: float = AMPLITUDE,
+    waveform: Waveform = "sine",
+    dtype: type = np.uint16,
+) -> np.ndarray:
+    wave = np.cos(2 * np.pi * FREQUENCY * times + PHASE)
+    signal = 8000 + _warming(times) + amplitude * (np.sign(wave) if waveform == "square" else wave)
     noise = np.random.default_rng(0).normal(0, NOISE, (37, *SHAPE)).astype(np.float32)
-    frames = np.empty((len(times), *SHAPE), np.uint16)
+    frames: np.ndarray = np.empty((len(times), *SHAPE), dtype)
     for index, level in enumerate(signal):
         frames[index] = noise[index % len(noise)] + np.float32(level)
     return frames
@@ -156,7 +187,7 @@ def main() -> None:
     for row in run():
         value = row["value"]
         shown = "skipped: pyLIA is not installed" if value is None else f"{value:.4g} {row['unit']}"
-        print(f"{row['job']:42}{shown:18}{row['target']}")
+        print(f"{row['job']:44}{shown:18}{row['target']}")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,8 @@ import numpy as np
 from processing.basis import Basis, Solution, solve
 from processing.kernels import PASS
 
+FEWEST_POOLED = 32  # pixels; fewer are taken as series that have nothing to do with each other
+_MANY_PIXELS, _MANY_PERIODS = 200_000, 16
 _THERMAL_DECAY = 1.5  # harmonic k of a square wave heats a thick sample as k^−1.5
 _LEAST_NEW = 0.01  # share of a probe that must be new, or rounding would pass for noise
 _NEAREST = 2  # bins; closer than this, a wave that slowly grows would pass for noise
@@ -22,7 +24,7 @@ _TONES_PER_BIN = 2
 _REACH = 4  # bins beyond its own frequency, from which a probe still takes noise
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Readout:
     """How one harmonic is read from the outputs: its cosine and sine, and then its probes."""
 
@@ -52,7 +54,15 @@ class Design:
     """Rows: the basis, then for each wanted harmonic a growing wave and its neighbours."""
 
     basis: Basis
-    neighbours: int  # frequencies beside each wanted harmonic
+    pixels: int
+
+    @property
+    def neighbours(self) -> int:
+        """Frequencies beside each wanted harmonic. 4 or 7 leave no room in the kernel unused."""
+        if self.pixels < FEWEST_POOLED:
+            return 60  # a lone series has no others to lean on, and costs nothing
+        # Where they cost most, fewer will do: among many periods they lie close on either side.
+        return 4 if self.pixels > _MANY_PIXELS and self.basis.periods > _MANY_PERIODS else 7
 
     @property
     def size(self) -> int:

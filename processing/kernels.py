@@ -31,8 +31,10 @@ PASS = 64  # frames that are summed at once
 # Pixels worked on together: few enough for the cache, and no power of two, whose rows would all
 # compete for the same cache lines.
 TILE = 33 * LANES
-_PREFETCHES = 8  # cache lines that memory can deliver during one add_weighted
+_PREFETCHES = 11  # cache lines that memory can deliver during one add_weighted
 _FEWEST_PIXELS_PER_THREAD = 16 * TILE
+_CACHED = 24 * TILE  # pixels, so that NumPy's steps over them stay in the cache
+_LARGEST = 1e12  # so that float32 holds a sum of many squares
 
 
 def _kernel(function: Callable[..., None]) -> Any:
@@ -46,11 +48,11 @@ def _kernel(function: Callable[..., None]) -> Any:
         return numba.njit(**options)(function)
 
 
-def over_pixels(job: Callable[[int, int], None], pixels: int) -> None:
-    """Call job(start, stop) on shares of whole tiles: one for each thread."""
+def over_pixels(job: Callable[[int, int], None], pixels: int, *, cached: bool = False) -> None:
+    """Call job(start, stop) on shares of whole tiles: one a thread, or `cached` small ones."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     threads = max(1, min(cores or 1, 8, pixels // _FEWEST_PIXELS_PER_THREAD))
-    share = -(-pixels // (threads * TILE)) * TILE
+    share = _CACHED if cached else -(-pixels // (threads * TILE)) * TILE
     starts = range(0, pixels, share)
     stops = [*starts[1:], pixels]
     with ThreadPoolExecutor(threads) as pool:
@@ -120,3 +122,37 @@ def accumulate(
                         if ahead >= first + TILE:
                             n, ahead = n + 1, first
                     add_weighted(sums, k, left + p, functions, (change, shift), p, len(block))
+
+
+@_kernel
+def read_out(
+    start: int,
+    stop: int,
+    outputs: np.ndarray,
+    first: int,
+    unit: float,
+    covariance: np.ndarray,
+    growth: np.ndarray,
+    found: tuple,
+) -> None:
+    """Read a wave from the rows of `outputs` from `first` on: its cosine, its sine, its probes.
+
+    `found` gets the amplitude, the phase, the variance across the wave for unit noise, and those
+    rows in float32 and in `unit`. With a `growth`, the fourth of them becomes the mix of the
+    first two probes that sees a phase wander, but no change of amplitude.
+    """
+    amplitudes, phases, variances, scaled = found
+    for row in range(len(scaled)):
+        source, target = outputs[first + row, start:stop], scaled[row, start:stop]
+        for p in range(stop - start):
+            target[p] = min(max(source[p] / unit, -_LARGEST), _LARGEST)
+    for p in range(start, stop):
+        cosine, sine = outputs[first, p], outputs[first + 1, p]
+        amplitude = np.sqrt(cosine**2 + sine**2)
+        c, s = (cosine / amplitude, sine / amplitude) if amplitude else (1.0, 0.0)
+        amplitudes[p], phases[p] = amplitude, np.arctan2(-sine, cosine)
+        variances[p] = covariance[0, 0] * s**2 - 2 * covariance[0, 1] * c * s
+        variances[p] += covariance[1, 1] * c**2
+        if len(growth):
+            one, two = growth[0, 0] * c + growth[0, 1] * s, growth[1, 0] * c + growth[1, 1] * s
+            scaled[3, p] = (one * scaled[3, p] - two * scaled[2, p]) / np.sqrt(one**2 + two**2)

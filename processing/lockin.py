@@ -12,13 +12,11 @@ from processing.aliasing import FEWEST_PERIODS, Waveform, check_frequency, check
 from processing.basis import Basis
 from processing.design import Design, Estimator
 from processing.kernels import PASS
-from processing.noise import FEWEST_POOLED, View
+from processing.noise import View
 from processing.reading import Outputs, read_waves
 from processing.sums import PIECE_FRAMES, Sums, piece_length, stored_type
 from processing.wave import Wave
 
-# Frequencies beside the wave at which the noise is taken. A lone series has no others to lean on.
-_NEIGHBOURS_IN_IMAGE, _NEIGHBOURS_IN_SERIES = 7, 60
 _TOO_FEW = "There are too few frames to demodulate. Record for longer."
 
 
@@ -81,8 +79,7 @@ class _Times:
     """All that is kept of the frames' times."""
 
     def __init__(self, basis: Basis, shape: tuple[int, ...]) -> None:
-        pooled = math.prod(shape) >= FEWEST_POOLED
-        self.design = Design(basis, _NEIGHBOURS_IN_IMAGE if pooled else _NEIGHBOURS_IN_SERIES)
+        self.design = Design(basis, math.prod(shape))
         self._gram: Any = 0.0
         self._first, self._last = math.inf, -math.inf
         self._interval = math.inf  # s between frames
@@ -178,7 +175,7 @@ def _at_known_times(basis: Basis, frames: Any, times: np.ndarray, dtype: np.dtyp
     sums = Sums(len(estimator.matrix), math.prod(shape), dtype)
     for piece, when in _pieces(frames, times, basis.switch_on):
         sums.add(piece, estimator.matrix @ known.design.at(when))
-    return Outputs(estimator, sums.weighted, sums, shape)
+    return Outputs(estimator, sums.padded, sums, shape)
 
 
 def _pieces(

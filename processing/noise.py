@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import digamma, polygamma
 
-from processing.design import Readout
+from processing.design import FEWEST_POOLED, Readout
+from processing.kernels import over_pixels
 from processing.pooling import bin_sums, unbin
 from processing.spectrum import colour, excess_at_wave, variance_at_wave
 
-FEWEST_POOLED = 32  # pixels; fewer are taken as series that have nothing to do with each other
 _SAMPLE = 4096  # pixels, enough for a median or a spectrum
 _LOUD = 4.0  # times the median variance; a noisier pixel counts less in a mean
 _TILE = 8  # pixels along a side, whose noise is taken to be alike
@@ -59,20 +59,19 @@ def measure_noise(
     pixels = np.flatnonzero(part)
     sample = np.random.default_rng(0).choice(pixels, min(len(pixels), _SAMPLE), replace=False)
 
-    loudness = np.einsum("kyx,kyx->yx", probes, probes)
+    loudness = _mean_square(flat).reshape(good.shape)
     usual = _LOUD * np.median(loudness.ravel()[sample]) + np.finfo(loudness.dtype).tiny
     weight = part * (usual / np.maximum(loudness, usual))
     frame = flat @ weight.ravel() / weight.sum()
-    probes -= frame[:, None, None]
-
-    powers = ((flat[:, sample] * weight.ravel()[sample]) ** 2).mean(axis=1, keepdims=True)
-    whitening = (colour(powers, len(sample), readout)[:, 0] ** -0.5).astype(probes.dtype)
-    probes *= whitening[:, None, None]
-    frame *= whitening
     if patch is not None:
-        beyond_frame = probes[:, patch].mean(axis=1)
+        beyond_frame = probes[:, patch].mean(axis=1) - frame
         probes[:, patch] -= beyond_frame[:, None]
-    own = _moderated(np.einsum("kyx,kyx->yx", probes, probes) / len(probes), len(probes), good)
+
+    draws = (flat[:, sample] - frame[:, None]) * weight.ravel()[sample]
+    powers = np.square(draws, dtype=float).mean(axis=1, keepdims=True)
+    whitening = (colour(powers, len(sample), readout)[:, 0] ** -0.5).astype(probes.dtype)
+    own = _moderated(_mean_square(flat, frame, whitening).reshape(good.shape), len(probes), good)
+    frame *= whitening
     own *= len(pixels) / (len(pixels) - 1)  # each has a share in the frame's mean
 
     image = _Image(probes, weight, own * weight**2, readout)
@@ -88,12 +87,29 @@ def measure_noise(
         there, here = (complex(*wave[:, area].mean(axis=1)) for area in (patch, part))
         if bright := abs(there):
             # Flicker cancels, and a camera's offset only as far as the two waves are alike.
-            difference = frame / typical - (frame + beyond_frame) / bright
+            difference = frame / typical - (frame + beyond_frame * whitening) / bright
             of_patch = _of_mean(patch.astype(own.dtype), own * patch, row, column)
             known = by_chance / typical**2 + of_patch / bright**2
             whole = excess_at_wave(np.square(difference, dtype=float), 1, known, readout)
             whole += shared * (2 - 2 * np.cos(np.angle(here / there))) / (typical * bright)
     return Noise(own, row, column, shared, local, typical, float(whole))
+
+
+def _mean_square(
+    probes: np.ndarray, offsets: np.ndarray | None = None, factors: np.ndarray | None = None
+) -> np.ndarray:
+    """Of each pixel's probes, (probe, pixel), which first lose `offsets` and take `factors`."""
+    result = np.empty(probes.shape[1], probes.dtype)
+
+    def job(start: int, stop: int) -> None:
+        part = probes[:, start:stop]
+        if offsets is not None and factors is not None:
+            part -= offsets[:, None]
+            part *= factors[:, None]
+        result[start:stop] = np.einsum("kp,kp->p", part, part) / len(part)
+
+    over_pixels(job, len(result), cached=True)
+    return result
 
 
 def _part_and_patch(good: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray | None]:

@@ -5,6 +5,8 @@ of the spectra that cameras and rooms have is fitted to the probes, and they vot
 likelihood. With few draws the vote stays with white noise.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import chdtr, ndtr, softmax, stdtrit
 
@@ -21,11 +23,9 @@ _DOUBT = 8  # chance alone gets an excess believed by 1/(1 + this) on average
 _MOST_DRAWS = 300  # of a probe; more would trust the spectra's forms too far
 
 
-def colour(powers: np.ndarray, draws: float, readout: Readout) -> np.ndarray:
-    """The noise at each probe over that at the wave.
-
-    `powers` is (probe, series), each a mean square of `draws` values; the result has that shape.
-    """
+@lru_cache(maxsize=4)
+def _spectra(readout: Readout) -> tuple[np.ndarray, np.ndarray]:
+    """(spectrum, probe): the noise at each probe over that at the wave; and the log priors."""
     pitch = readout.pitch
     pink, *steeper = ([1 + (knee / pitch) ** slope for knee in _KNEES] for slope in _SLOPES)
     filtered = [1 / (pitch**2 + corner**2) for corner in _CORNERS]
@@ -35,8 +35,15 @@ def colour(powers: np.ndarray, draws: float, readout: Readout) -> np.ndarray:
     heard = np.vstack([np.ones(len(pitch)), *families]) @ readout.hearing.T
     spectra = heard[:, 1:] / heard[:, :1]
     shares = [np.full(len(one), (1 - _WHITE) / len(families) / len(one)) for one in families]
-    prior = np.log(np.concatenate([[_WHITE], *shares]))
+    return spectra, np.log(np.concatenate([[_WHITE], *shares]))
 
+
+def colour(powers: np.ndarray, draws: float, readout: Readout) -> np.ndarray:
+    """The noise at each probe over that at the wave.
+
+    `powers` is (probe, series), each a mean square of `draws` values; the result has that shape.
+    """
+    spectra, prior = _spectra(readout)
     # The likelihood of normal draws, with the level of each spectrum at its best.
     levels = np.maximum((1 / spectra) @ powers, np.finfo(float).tiny)
     misfit = np.log(spectra).sum(axis=1, keepdims=True) + len(powers) * np.log(levels)

@@ -36,8 +36,8 @@ class Sums:
         self._dtype, self._stored = dtype, stored_type(dtype)
         # An odd number of vectors, or the rows would compete for the same cache lines.
         padded = (-(-functions // FUNCTIONS) * FUNCTIONS, (-(-pixels // LANES) | 1) * LANES)
-        self._padded = kernels.aligned(padded, np.float64)
-        self.weighted = self._padded[:functions, :pixels]
+        self.padded = kernels.aligned(padded, np.float64)
+        self.weighted = self.padded[:functions, :pixels]
         self._level = np.zeros(pixels)
         self._origin, self._lowest, self._highest = np.empty((3, pixels), self._stored)
         self._count = 0
@@ -49,10 +49,10 @@ class Sums:
         if fresh := self._count == 0:
             self._origin[:] = self._lowest[:] = self._highest[:] = frames[0]
         self._count += len(frames)
-        passes = np.zeros((-(-len(frames) // PASS), PASS, len(self._padded)))
-        passes.reshape(-1, len(self._padded))[: len(frames), : len(weights)] = weights.T
+        passes = np.zeros((-(-len(frames) // PASS), PASS, len(self.padded)))
+        passes.reshape(-1, len(self.padded))[: len(frames), : len(weights)] = weights.T
         rounded, totals = passes.astype(np.result_type(self._stored, np.float32)), passes.sum(1)
-        state = (self._padded, self._level, self._origin, self._lowest, self._highest)
+        state = (self.padded, self._level, self._origin, self._lowest, self._highest)
 
         def job(start: int, stop: int) -> None:
             kernels.accumulate(start, stop, frames, rounded, totals, fresh, state)
