@@ -18,6 +18,8 @@ _FITTED_HARMONICS = {"sine": (1, 2, 3, 4, 5), "square": (1, 2, 4, *range(3, 32, 
 # Too many to fit, but their leak into the result is worked out and counted as uncertainty.
 _TAIL_HARMONICS = {"sine": (), "square": tuple(range(33, 256, 2))}
 
+THERMAL_DECAY = 1.5  # harmonic k of a square wave heats a thick sample as k^−1.5
+
 _DECAYS, _DECAY_TIMES = 60, 120
 _SLOWEST, _FASTEST = 0.02, 30.0  # decay rates: per window, and per radian of the wave
 _UNFORESEEN = 1e-4  # of a decay's size at switch-on, which any window allows for
@@ -34,13 +36,14 @@ _WORST_VARIANCE = 30.0  # beyond this a frequency counts as not resolved
 _LATE_DRIFT_COST = 1.15
 _EARLY_DRIFT_COST = 2.0  # soon after switch-on, where the drift is strongly curved
 _WEAK_HARMONIC_COST = 1.25
+_CORNER_COST = 1.03
 _REDUNDANT = 1e-6  # mean square of what is new in a function, below which it adds nothing
 _FEWEST_SPARE_FRAMES = 3
 
 
 @dataclass(frozen=True)
 class Basis:
-    """Rows: the drift terms, then a cosine and a sine for each of `fitted`."""
+    """Rows: the drift terms, then a cosine and a sine for each of `fitted`, then the corners."""
 
     frequency: float
     span: tuple[float, float]
@@ -67,7 +70,7 @@ class Basis:
 
     @property
     def size(self) -> int:
-        return self.drift_terms + 2 * len(self.fitted)
+        return self.drift_terms + 2 * len(self.fitted) + 2 * len(self._corner_mixes)
 
     def rows_of(self, harmonic: int) -> list[int]:
         cosine = self.drift_terms + 2 * self.fitted.index(harmonic)
@@ -75,7 +78,28 @@ class Basis:
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """Every function at these times, as (function, time)."""
-        return np.vstack([self._drift(times), self._waves(self.fitted, times)])
+        rows = [self._drift(times), self._waves(self.fitted, times)]
+        if len(self._corner_mixes):
+            cosines, sines = self.unfitted(times).reshape(len(self.tail), 2, -1).transpose(1, 0, 2)
+            corners = self._corner_mixes @ (cosines + 1j * sines)
+            rows += [corners.real, corners.imag]
+        return np.vstack(rows)
+
+    @cached_property
+    def _corner_mixes(self) -> np.ndarray:
+        """(octave, harmonic of the tail): what is left of the signal's corners, in each octave.
+
+        A delay or an exposure changes a whole octave nearly alike, so two functions fit it.
+        """
+        if self.switch_on is None or not self.tail:
+            return np.empty((0, 0))
+        orders = np.array(self.tail)
+        start = float(Fraction(self.frequency) * Fraction(self.switch_on) % 1)
+        # The light's edges come a quarter and three quarters into each period.
+        tail = np.exp(-2j * np.pi * orders * (start + 0.25)) * orders**-THERMAL_DECAY
+        octaves = np.log2(orders).astype(int)
+        mixes = tail * (octaves == np.unique(octaves)[:, None])
+        return np.asarray(mixes / np.linalg.norm(mixes, axis=1, keepdims=True))
 
     def unfitted(self, times: np.ndarray) -> np.ndarray:
         """A cosine and a sine for each of `tail`."""
@@ -191,10 +215,15 @@ def solve(basis: Basis, gram: np.ndarray) -> Solution | None:
     for row in range(2, basis.drift_terms):
         if not include(row, _WORST_VARIANCE if row < vital else limit, spare):
             break
-    limit = variance(chosen) * _WEAK_HARMONIC_COST
-    for row in range(basis.drift_terms, basis.size):
-        if row not in chosen:
-            include(row, limit, spare)
+    corners = basis.drift_terms + 2 * len(basis.fitted)
+    for rows, cost in [
+        (range(basis.drift_terms, corners), _WEAK_HARMONIC_COST),
+        (range(corners, basis.size), _CORNER_COST),
+    ]:
+        limit = variance(chosen) * cost
+        for row in rows:
+            if row not in chosen:
+                include(row, limit, spare)
 
     whiten = np.zeros((len(chosen), basis.size))
     whiten[:, chosen] = np.linalg.inv(np.linalg.cholesky(count * gram[np.ix_(chosen, chosen)]))

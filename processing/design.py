@@ -11,12 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from processing.basis import Basis, Solution, solve
+from processing.basis import THERMAL_DECAY, Basis, Solution, solve
 from processing.kernels import PASS
 
 FEWEST_POOLED = 32  # pixels; fewer are taken as series that have nothing to do with each other
 _MANY_PIXELS, _MANY_PERIODS = 200_000, 16
-_THERMAL_DECAY = 1.5  # harmonic k of a square wave heats a thick sample as k^−1.5
 _LEAST_NEW = 0.01  # share of a probe that must be new, or rounding would pass for noise
 _NEAREST = 2  # bins; closer than this, a wave that slowly grows would pass for noise
 _CLEAR = 0.6  # bins between a probe and a fitted harmonic
@@ -190,9 +189,11 @@ class Design:
         if basis.waveform == "sine":
             return 0.0
         overlaps[:, solution.chosen] = 0
-        leaks = np.hstack([overlaps[:, basis.drift_terms : basis.size], overlaps[:, self.size :]])
+        leaks = np.hstack(
+            [overlaps[:, basis.drift_terms :][:, : 2 * len(basis.fitted)], overlaps[:, self.size :]]
+        )
         orders = np.repeat([*basis.fitted, *basis.tail], 2)
-        powers = np.where(orders % 2, (gauge / orders) ** (2 * _THERMAL_DECAY), 0)
+        powers = np.where(orders % 2, (gauge / orders) ** (2 * THERMAL_DECAY), 0)
         return float((leaks**2 @ powers).mean() / 2)
 
 

@@ -28,7 +28,7 @@ SCENE_CHANGED = "The scene changed during this window."
 _LAG_SECONDS = 1.5  # behind the camera by this much, windows are left out to catch up
 _FEWEST_PERIODS = 3  # in the shorter windows at the start of a burst
 _LOCK_IN_BYTES = 1.5e9  # for all open windows
-_BYTES_PER_PIXEL = {"sine": 450, "square": 780}  # of one lock-in
+_BYTES_PER_PIXEL = {"sine": 450, "square": 830}  # of one lock-in
 _MOST_OPEN = 64
 
 
