@@ -236,7 +236,7 @@ def least_settling(
     """Seconds from switch-on to a window of `duration` seconds, for a bias below 0.05°.
 
     `lag` is the source's and the detector's time constants together. The bias is that of the
-    wave and its third harmonic, also where an earlier burst has only just ended.
+    wave and its third harmonic, also where earlier light went off a tenth of a period before.
     """
     if duration * frequency < _PERIODS_FROM_SWITCH_ON * (1 - 1e-9):
         return _SETTLING_PERIODS / frequency

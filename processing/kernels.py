@@ -34,7 +34,7 @@ TILE = 33 * LANES
 _PREFETCHES = 11  # cache lines that memory can deliver during one add_weighted
 _FEWEST_PIXELS_PER_THREAD = 16 * TILE
 _CACHED = 24 * TILE  # pixels, so that NumPy's steps over them stay in the cache
-_LARGEST = 1e12  # so that float32 holds a sum of many squares
+LARGEST = 1e12  # so that float32 holds a sum of many squares
 
 
 def _kernel(function: Callable[..., None]) -> Any:
@@ -145,7 +145,7 @@ def read_out(
     for row in range(len(scaled)):
         source, target = outputs[first + row, start:stop], scaled[row, start:stop]
         for p in range(stop - start):
-            target[p] = min(max(source[p] / unit, -_LARGEST), _LARGEST)
+            target[p] = min(max(source[p] / unit, -LARGEST), LARGEST)
     for p in range(start, stop):
         cosine, sine = outputs[first, p], outputs[first + 1, p]
         amplitude = np.sqrt(cosine**2 + sine**2)

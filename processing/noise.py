@@ -67,12 +67,15 @@ def measure_noise(
         beyond_frame = probes[:, patch].mean(axis=1) - frame
         probes[:, patch] -= beyond_frame[:, None]
 
-    draws = (flat[:, sample] - frame[:, None]) * weight.ravel()[sample]
+    # A mean that chance explains is left in, or it would add to a quiet pixel's noise.
+    chance = np.einsum("yx,yx,yx->", weight, weight, loudness) / weight.sum() ** 2
+    evident = bool(np.mean(frame**2) > _LOUD * chance)
+    offsets = frame * evident
+    draws = (flat[:, sample] - offsets[:, None]) * weight.ravel()[sample]
     powers = np.square(draws, dtype=float).mean(axis=1, keepdims=True)
     whitening = (colour(powers, len(sample), readout)[:, 0] ** -0.5).astype(probes.dtype)
-    own = _moderated(_mean_square(flat, frame, whitening).reshape(good.shape), len(probes), good)
+    own = _moderated(_mean_square(flat, offsets, whitening).reshape(good.shape), len(probes), good)
     frame *= whitening
-    own *= len(pixels) / (len(pixels) - 1)  # each has a share in the frame's mean
 
     image = _Image(probes, weight, own * weight**2, readout)
     row, column = image.along_lines("y"), image.along_lines("x")
@@ -92,7 +95,7 @@ def measure_noise(
             known = by_chance / typical**2 + of_patch / bright**2
             whole = excess_at_wave(np.square(difference, dtype=float), 1, known, readout)
             whole += shared * (2 - 2 * np.cos(np.angle(here / there))) / (typical * bright)
-    return Noise(own, row, column, shared, local, typical, float(whole))
+    return Noise(own, row, column, shared * evident, local, typical, float(whole))
 
 
 def _mean_square(
@@ -181,8 +184,8 @@ class _Image:
         if (lines := int(used.sum())) < 2:
             return 0.0
         sums = np.einsum(f"kyx,yx->k{axis}", self.probes, self.weight)[:, used]
-        powers = (sums**2).sum(axis=1, dtype=float) * lines / (lines - 1)
-        excess = excess_at_wave(powers, lines - 1, variance[used].sum(), self.readout)
+        powers = (sums**2).sum(axis=1, dtype=float)
+        excess = excess_at_wave(powers, lines, variance[used].sum(), self.readout)
         return float(excess / (total**2 - square)[used].sum())
 
     def in_blocks(self, amplitude: np.ndarray, row: float, column: float) -> float:

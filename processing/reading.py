@@ -68,7 +68,7 @@ def _wave(
     probes = scaled[2:] if readout.growth is None else scaled[3:]
     noise = measure_noise(probes, scaled[:2], good.reshape(image), view, readout)
 
-    usual = float(across @ good) / max(np.count_nonzero(good), 1)
+    usual = float(across @ good) / max(int(good.sum()), 1)
     to_phase = usual / noise.amplitude**2
     pooled = np.square(parts.sum(axis=1)).sum() if readout.leak else 0.0
     # The probes see the unfitted harmonics too, but not those that fall right on the wave.
@@ -82,6 +82,7 @@ def _wave(
         with np.errstate(divide="ignore", invalid="ignore"):
             scale = across[here] * (unit / amplitude[here]) ** 2
             own = (noise.own.ravel()[here] + _ROUNDING**2) * scale
+            own[amplitude[here] > unit * kernels.LARGEST / 100] = np.inf  # its probes were cut off
             # A frame's noise turns a weak wave further than a strong one.
             total = own + np.fmax(shared + noise.frame * (scale - to_phase), 0)
         phase_std[here], own_std[here] = np.sqrt(total), np.sqrt(np.maximum(total - shared, own))

@@ -134,3 +134,9 @@ def test_regions_of_real_frames_lie_within_three_sigma(samples, name, with_patch
             scores.append(wrap(phase - (0 if with_patch else PHASE)) / std)
     assert np.abs(scores).max() < 3
     assert 0.5 < rms(scores) < 1.3
+
+
+def test_series_of_very_different_sizes_keep_their_own_uncertainty():
+    frames = 100 * wave_of(TIMES)[:, 0] + white(np.random.default_rng(0), (300, 60))
+    wave = demodulate(frames * np.geomspace(1e-3, 1e3, 60), TIMES, FREQUENCY, switch_on=0.0)
+    assert wave.phase_std == pytest.approx(np.sqrt(2 / 300) / 100, rel=0.8)
