@@ -1,16 +1,20 @@
 """A recipe's [[region]] and [[tolerance]] tables."""
 
-from typing import Annotated, Self
+import re
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from _coatwave_errors import InputError
-from coatwave.config.quantities import Limit
+from coatwave.config.quantities import LENGTH, Limit, split_number
 from coatwave.config.toml import Name, Pixel, Rectangle, Table
 
 WHOLE_IMAGE = "all"  # the one region of a recipe that names none
 TOTAL = "total"  # the sum of the fitted layers
+LARGEST_SPOT = 10_000  # pixels
 
 
 def rectangle_mask(rectangle: Rectangle, shape: tuple[int, ...], what: str) -> np.ndarray:
@@ -64,11 +68,57 @@ class RegionTable(Table):
         return canvas.astype(bool)
 
 
+class Rule(StrEnum):
+    EVERY_SPOT = "every spot"
+    MEAN = "mean"
+    EIGHTY_TWENTY = "80/20"
+    NINETY_TEN = "90/10"
+
+
+# What is left of a rule's name without case, punctuation and the words "the" and "rule".
+_SPELLINGS = {
+    Rule.EVERY_SPOT: r"(every|each|all)(spots?)?|spots?",
+    Rule.MEAN: r"mean|average",
+    Rule.EIGHTY_TWENTY: r"8020",
+    Rule.NINETY_TEN: r"9010",
+}
+
+
+def _rule(given: Any) -> Rule:
+    plain = re.sub(r"the|rule|[\W_]", "", str(given)[:80].casefold())
+    for rule, spelling in _SPELLINGS.items():
+        if re.fullmatch(spelling, plain):
+            return rule
+    names = ", ".join(f'"{rule}"' for rule in Rule)
+    raise InputError(f"there is no rule {str(given)[:60]!r}. Choose from {names}")
+
+
+@dataclass(frozen=True)
+class Spot:
+    """The side of the square that is judged as one, in one of two units."""
+
+    pixels: int = 0
+    length: float = 0.0  # m
+
+
+def _spot(given: Any) -> Spot:
+    number = split_number(str(given))
+    if number and not re.fullmatch(r"(px|pix|pixels?)?\.?", number.unit.casefold()):
+        return Spot(length=LENGTH.parse(given))
+    if not number or number.doubtful or number.value % 1 or not 1 <= number.value <= LARGEST_SPOT:
+        raise InputError(
+            f'must be a length, as in "2 mm", or 1 to {LARGEST_SPOT} whole pixels, as in "5 px"'
+        )
+    return Spot(pixels=int(number.value))
+
+
 class ToleranceTable(Table):
     layer: Name | None = None  # may be left out where only one layer is fitted
     region: Name | None = None  # left out: every region without a tolerance of its own
     min: Limit | None = None
     max: Limit | None = None
+    rule: Annotated[Rule, PlainValidator(_rule)] | None = None
+    spot: Annotated[Spot, PlainValidator(_spot)] | None = None
 
     @model_validator(mode="after")
     def _has_limits(self) -> Self:
@@ -76,4 +126,6 @@ class ToleranceTable(Table):
             raise InputError('needs a min, a max or both, as in min = "50 um"')
         if self.min is not None and self.max is not None and self.min >= self.max:
             raise InputError("min is not below max. Swap them")
+        if self.min is None and self.rule in (Rule.EIGHTY_TWENTY, Rule.NINETY_TEN):
+            raise InputError(f"the rule {self.rule} needs the nominal thickness. Give it as min")
         return self

@@ -14,7 +14,7 @@ from _coatwave_errors import InputError
 from acquisition import FrameCounts
 from coatwave.config.regions import TOTAL
 from coatwave.run.provenance import Provenance
-from coatwave.run.results import LayerMap, Reading, Result, Share
+from coatwave.run.results import LayerMap, Reading, Result, Share, Verdict
 from coatwave.run.run import Measured, Run
 from coatwave.run.variables import COORDINATES, FRAME_COUNTS, VARIABLES, to_array, to_variable
 from inversion import Flag
@@ -22,7 +22,7 @@ from processing.reference import PhaseMap
 
 log = logging.getLogger("coatwave")
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Arrays = Mapping[str, Any]
 
@@ -41,6 +41,11 @@ _OF_READING = {"reading_min": "lower", "reading_max": "upper"}
 _OF_READING |= {
     f"reading_{name}": name
     for name in ("region", "layer", "thickness", "std", "systematic_std", "flags", "sound")
+}
+# Version 1 has none of these, and its verdicts follow from the means.
+_OF_JUDGEMENT = {
+    f"reading_{name}": name
+    for name in ("lowest", "highest", "share_outside", "beyond", "rule", "spot", "reason")
 }
 _RESULT_ATTRIBUTES = ("binning", "spare_frequencies", "advice", "guess")
 _PROVENANCE = [field.name for field in fields(Provenance) if field.name != "other"]
@@ -104,7 +109,8 @@ def from_dataset(dataset: xr.Dataset, origin: str = "the run", *, result: bool =
 
 def readings_in(dataset: xr.Dataset) -> list[Reading]:
     """These need none of the maps, and are the same in any slice of those."""
-    sizes, names = dict(dataset.sizes), [*_OF_READING, "budget_source", "reading_budget"]
+    sizes = dict(dataset.sizes)
+    names = [name for name in VARIABLES if name.startswith(("reading_", "budget_"))]
     arrays = {n: to_array(n, dataset[n].variable, sizes, "the run") for n in names if n in dataset}
     return _readings(arrays) if "reading_region" in arrays else []
 
@@ -163,8 +169,13 @@ def _result_arrays(result: Result) -> dict[str, Any]:
     for name, field in _OF_MAP.items():
         arrays[name] = [getattr(layer, field) for layer in result.layers]
         arrays[f"total_{name}"] = getattr(result.total, field)
-    for name, field in _OF_READING.items():
+    if any(layer.failing is not None for layer in result.layers):
+        nowhere = np.zeros(result.flags.shape, bool)
+        arrays["failing"] = [nowhere if x.failing is None else x.failing for x in result.layers]
+    arrays["total_failing"] = result.total.failing
+    for name, field in (_OF_READING | _OF_JUDGEMENT).items():
         arrays[name] = [getattr(reading, field) for reading in result.readings]
+    arrays["reading_verdict"] = [str(reading.verdict or "") for reading in result.readings]
     budgets = [{share.source: share.std for share in r.budget} for r in result.readings]
     if sources := list(dict.fromkeys(source for budget in budgets for source in budget)):
         arrays["budget_source"] = sources
@@ -173,15 +184,19 @@ def _result_arrays(result: Result) -> dict[str, Any]:
 
 
 def _result(arrays: Arrays, attributes: Mapping[Any, Any]) -> Result:
-    layers = tuple(
-        LayerMap(name, flags=arrays["flags"], **{f: arrays[n][row] for n, f in _OF_MAP.items()})
-        for row, name in enumerate(arrays["layer"].tolist())
-    )
+    readings, layers = tuple(_readings(arrays)), []
+    for row, name in enumerate(arrays["layer"].tolist()):
+        own = {field: arrays[variable][row] for variable, field in _OF_MAP.items()}
+        if "failing" in arrays and any(r.verdict and r.layer == name for r in readings):
+            own["failing"] = arrays["failing"][row] > 0
+        layers.append(LayerMap(name, flags=arrays["flags"], **own))
     total = {field: arrays[f"total_{name}"] for name, field in _OF_MAP.items()}
+    if "total_failing" in arrays:
+        total["failing"] = arrays["total_failing"] > 0
     return Result(
-        layers,
+        tuple(layers),
         LayerMap(TOTAL, flags=arrays["total_flags"], **total),
-        tuple(_readings(arrays)),
+        readings,
         extrapolated=arrays["extrapolated"] > 0 if "extrapolated" in arrays else None,
         terms=json.loads(attributes.get("terms", "{}")),
         **{name: _plain(attributes[name]) for name in _RESULT_ATTRIBUTES if name in attributes},
@@ -192,6 +207,9 @@ def _readings(arrays: Arrays) -> list[Reading]:
     readings = []
     for row in range(len(arrays["reading_region"])):
         stored = {field: arrays[name][row].item() for name, field in _OF_READING.items()}
+        if "reading_verdict" in arrays:
+            stored |= {f: arrays[n][row].item() for n, f in _OF_JUDGEMENT.items() if n in arrays}
+            stored["judged"] = {str(v): v for v in Verdict}.get(arrays["reading_verdict"][row])
         shares: list[Share] = []
         if "reading_budget" in arrays:
             stds = arrays["reading_budget"][row].tolist()

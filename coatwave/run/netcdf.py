@@ -45,7 +45,14 @@ def save(run: Run, path: Path, add_raw: Callable[[Path], None] | None = None) ->
     # HDF5 does not survive a full disk, so it writes to memory and plain Python to the disk.
     image = io.BytesIO()
     squeeze = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
-    smooth = ("signal_flags", "flags", "total_flags", "extrapolated", "reference_sample_phase")
+    smooth: tuple[str, ...] = (
+        "signal_flags",
+        "flags",
+        "total_flags",
+        "extrapolated",
+        "reference_sample_phase",
+    )
+    smooth += ("failing", "total_failing")
     dataset = to_dataset(run)
     encoding = {name: squeeze for name in smooth if name in dataset}
     dataset.drop_encoding().to_netcdf(image, engine="h5netcdf", encoding=encoding)

@@ -42,6 +42,14 @@ class Reading:
     lower: float = math.nan
     upper: float = math.nan
     budget: tuple[Share, ...] = ()  # of `std`, largest first
+    lowest: float = math.nan  # of the region's spots
+    highest: float = math.nan
+    share_outside: float = math.nan  # of the region's area, outside the limits
+    beyond: str = ""  # words to show in place of `thickness`, which is then no measurement
+    reason: str = ""  # why it fails or is undecided
+    rule: str = ""  # of its tolerance; empty for the default
+    spot: int = 0  # pixels along the side of a spot; 0 if there are none
+    judged: Verdict | None = None  # by its rule; None where only the mean is known
 
     @property
     def scatter(self) -> float:
@@ -53,6 +61,10 @@ class Reading:
         """None without a tolerance."""
         if math.isnan(self.lower) and math.isnan(self.upper):
             return None
+        return self.judged or self.verdict_of_mean
+
+    @property
+    def verdict_of_mean(self) -> Verdict:
         if self.flags or self.sound < LEAST_SOUND or not math.isfinite(self.thickness + self.std):
             return Verdict.UNDECIDED
         least, most = self.thickness - COVERAGE * self.std, self.thickness + COVERAGE * self.std
@@ -67,8 +79,9 @@ class Reading:
         return {
             "region": self.region,
             "layer": self.layer,
-            "thickness_um": micrometres(self.thickness),
-            "std_um": micrometres(self.std),
+            "thickness_um": None if self.beyond else micrometres(self.thickness),
+            "std_um": None if self.beyond else micrometres(self.std),
+            "beyond": self.beyond,
             "systematic_std_um": micrometres(self.systematic_std),
             "scatter_um": micrometres(self.scatter),
             "budget": [{"source": s.source, "std_um": micrometres(s.std)} for s in self.budget],
@@ -76,7 +89,13 @@ class Reading:
             "sound_share": round(self.sound, 4),
             "min_um": micrometres(self.lower),
             "max_um": micrometres(self.upper),
+            "lowest_um": micrometres(self.lowest),
+            "highest_um": micrometres(self.highest),
+            "share_outside": round(self.share_outside, 6) if self.share_outside >= 0 else None,
+            "rule": self.rule,
+            "spot_pixels": self.spot or None,
             "verdict": self.verdict,
+            "reason": self.reason,
         }
 
 
@@ -98,6 +117,7 @@ class LayerMap:
     flags: np.ndarray
     truth: np.ndarray | None = None  # from a dry run, averaged as the fit's pixels were
     systematic_std: np.ndarray | None = None
+    failing: np.ndarray | None = None  # where it is clearly out of tolerance; None without limits
 
 
 @dataclass(frozen=True)
