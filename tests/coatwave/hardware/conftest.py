@@ -8,7 +8,7 @@ import pytest
 import coatwave
 from simulators import PRESETS, Bench, Coat, Sample
 from simulators.wired import WiredBench
-from tests.coatwave.recipes import recipe_text
+from tests.coatwave.recipes import NO_EFFECTS, recipe_text
 from tests.simulators.producer.fixtures import cti  # noqa: F401
 
 SHAPE = (24, 32)
@@ -68,7 +68,7 @@ def lab(cti, tmp_path):  # noqa: F811
                 f'max_level = "{preset.limits.max_level} V"\ninput_impedance = "high"\n'
                 f'[timing]\nmode = "{mode}"\n' + (f"patch = {list(PATCH)}" if bench.patch else "")
             )
-            (tmp_path / "recipe.toml").write_text(recipe_text(sweep))
+            (tmp_path / "recipe.toml").write_text(recipe_text(sweep, more=NO_EFFECTS), "utf-8")
             return Lab(wired, tmp_path)
 
         yield make
