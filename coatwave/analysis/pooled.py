@@ -17,6 +17,7 @@ from processing.pooling import wrap
 
 _MOST_GROUPS = 5
 _NARROWEST_GROUP = 0.15  # in ln(thickness)
+_NOISE_WIDTHS = 6.0  # that a group spans at the least, or noise itself would sort its points
 _RINGS = 4  # groups around a beam's axis
 _FEWEST = 8  # points of a group at one end of the range of thickness
 _BEYOND_BOUNDS = 3.0  # factor by which a point on a bound is followed further
@@ -38,6 +39,7 @@ class Points:
     residual: np.ndarray  # (frequency, point); NaN where there is no phase
     usable: np.ndarray  # whether it has one likeliest thickness
     poor: np.ndarray  # whether its own residuals are beyond its noise
+    scatter: float  # of a typical point's total thickness, relative
 
     @classmethod
     def fitted(cls, observed: Observed, y: np.ndarray, x: np.ndarray) -> Self:
@@ -52,9 +54,14 @@ class Points:
         usable = alive & (flags & (Flag.AMBIGUOUS | Flag.AT_BOUND) == 0)
         if usable.sum() < alive.sum() / 4:  # the few may have passed by chance
             usable = alive
-        if usable.any() and np.median((fit.thickness_std / fit.total)[:, 0, usable]) > _STRAIGHT:
+        stds = np.vstack([fit.thickness_std[:, 0], fit.total_std]) * observed.own_share()
+        scatter = np.zeros(len(stds))
+        if usable.any():
+            scatter = np.median(stds[:, usable] / (fit.total[0, usable] + 1e-9), axis=1)
+        if scatter.max() > _STRAIGHT:
             residual -= _bias_of_noise(observed, thickness, usable)[:, None]
-        return cls(observed, y, x, thickness, residual, usable, flags & Flag.POOR_FIT != 0)
+        poor = flags & Flag.POOR_FIT != 0
+        return cls(observed, y, x, thickness, residual, usable, poor, float(scatter[-1]))
 
     def mean(self, label: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The mean residual (label, frequency) and its own noise. Label −1 counts nowhere."""
@@ -95,7 +102,11 @@ class Points:
         size = np.log(self.thickness[:, chosen].sum(axis=0) + 1e-8)
         ends = min(_FEWEST / len(size), 0.5)
         low, high = np.quantile(size, [ends, 1 - ends])
-        count = int(np.clip((high - low) / _NARROWEST_GROUP, 1, _MOST_GROUPS))
+        count = int(
+            np.clip(
+                (high - low) / max(_NARROWEST_GROUP, _NOISE_WIDTHS * self.scatter), 1, _MOST_GROUPS
+            )
+        )
         return np.digitize(size, np.linspace(low, high, count + 1)[1:-1])
 
     def _weight(self) -> np.ndarray:

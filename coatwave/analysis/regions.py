@@ -28,6 +28,7 @@ _WEAK = math.radians(5)
 _DIMMEST = 3.0  # times the noise of a region's quiet quarter
 _FLAGGED_BY_CHANCE = 1e-3  # share of good pixels
 _NOISIEST = math.radians(1.5)  # of pixels whose fits are averaged; noisier ones are binned first
+_FEWEST_BINS, _MOST_BINS = 16, 0.9  # for that; and the share of them that must be sound
 _BUDGET_SAMPLES = 500
 _NEGLIGIBLE = 0.02  # of the total, below which a source is left out of the budget
 
@@ -125,9 +126,10 @@ def region_readings(
     usable = _fit_for_pooling(observed, maps, mask)
     means = None
     if len(zones) == 1 and usable.sum() > mask.sum() / 2:
-        means = _from_mean_wave(zones[0], observed, maps, usable)
-        if means is None and (size := observed.binning_for(_NOISIEST)) > binning:
+        size = observed.binning_for(_NOISIEST)
+        if size > binning and usable.sum() > _FEWEST_BINS * size**2:  # noise would hide unevenness
             means = _from_bins(zones[0], observed, usable, size)
+        means = means or _from_mean_wave(zones[0], observed, maps, usable)
     means = means or _from_pixels(observed, maps, mask, binning)
 
     layers = observed.stack.fitted
@@ -193,7 +195,7 @@ def _fit_for_pooling(observed: Observed, maps: Maps, mask: np.ndarray) -> np.nda
 def _from_mean_wave(
     zone: Zone, observed: Observed, maps: Maps, usable: np.ndarray
 ) -> list[_Mean] | None:
-    """None for an uneven region."""
+    """None for an uneven region, which a poor fit of the mean wave alone also betrays."""
     typical = None
     if observed.distance is not None:
         typical = np.nanmedian(maps.thickness[:-1, usable], axis=1)
@@ -209,19 +211,21 @@ def _from_mean_wave(
         distance=None if observed.distance is None else np.full((1, 1), mean.distance),
     )
     fit = held_fit(zone, point, 0.0)
+    if fit.flags[-1].item() & Flag.POOR_FIT and np.mean(maps.flags[-1][usable] == 0) > 0.5:
+        return None
     columns = (values.ravel().tolist() for values in (fit.thickness, fit.scatter, fit.flags))
     return [_Mean(x, scatter, flags, usable) for x, scatter, flags in zip(*columns, strict=True)]
 
 
 def _from_bins(zone: Zone, observed: Observed, usable: np.ndarray, size: int) -> list[_Mean] | None:
-    """For an uneven region whose single pixels are too noisy. None if its bins are, too."""
+    """For a region whose single pixels are too noisy. None if its bins are, too."""
     inside = replace(
         observed, phase=np.where(usable, observed.phase, np.nan), flags=0 * observed.flags
     )
     bins, count = inside.binned(size), bin_sums(usable, size)
     maps = held_fit(zone, bins, 0.0)
     means = _from_pixels(bins, maps, count > 0, 1, count)
-    if means[-1].flags:
+    if means[-1].flags or count[means[-1].used].sum() < _MOST_BINS * count.sum():
         return None
     return [replace(mean, used=usable & unbin(mean.used, size, usable.shape)) for mean in means]
 

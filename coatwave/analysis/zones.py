@@ -21,6 +21,8 @@ _MOST_POINTS, _MOST_POINTS_UNDER_BEAM = 4096, 512
 _TILES = 64  # of an image without regions
 _FEWEST_POINTS = 12  # that make a tile's mean worth testing
 _NOISIEST = math.radians(1.5)  # of a point; noisier pixels are binned first
+_MOST_PASSES = 3
+_JUMP, _STRAYS = 0.4, 0.02  # in ln(thickness); the share of points that may jump between passes
 _MOST_ZONES = 6
 _SMALLEST_ZONE = 0.08  # share of the tiles, unless it is a region
 
@@ -176,15 +178,31 @@ def find_zones(observed: Observed, regions: list[np.ndarray]) -> list[Zone]:
 def _estimated(tiling: _Tiling, members: np.ndarray) -> tuple[Estimate, Groups, np.ndarray, Points]:
     """The terms for these tiles, each tile's RMS misfit or 0, and the points refitted."""
     points = tiling.points
-    groups = points.groups(points.usable & members[tiling.of_point])
-    result = _estimate(points.observed, groups)
-    refitted = Points.fitted(Zone(members, result).held(points.observed), points.y, points.x)
+    observed, inside = points.observed, members[tiling.of_point]
+    for _ in range(_MOST_PASSES):
+        groups = points.groups(points.usable & inside)
+        result = _estimate(observed, groups)
+        refitted = Points.fitted(Zone(members, result).held(observed), points.y, points.x)
+        if _in_same_valleys(points, refitted, inside):
+            break
+        points = Points.fitted(replace(observed, stack=result.stack), points.y, points.x)
+        if not (points.usable & inside).any():
+            break
     mean, allowed = tiling.residuals(refitted)
     allowed = np.hypot(allowed, result.misfit)
     fits = np.sum((mean / allowed) ** 2, axis=1) < chdtri(mean.shape[1], _FITS)
     weight = allowed**-2.0 + 1e-30
     misfit = np.sqrt(np.sum(weight * mean**2, axis=1) / weight.sum(axis=1))
     return result, groups, np.where(fits, 0.0, misfit), refitted
+
+
+def _in_same_valleys(first: Points, second: Points, chosen: np.ndarray) -> bool:
+    """If not, the first fit has sorted some points into wrong groups, or left them out."""
+    if not (chosen := chosen & second.usable).any():
+        return True
+    change = np.log((second.thickness.sum(axis=0) + 1e-9) / (first.thickness.sum(axis=0) + 1e-9))
+    jumped = np.abs(change[chosen] - np.median(change[chosen])) > _JUMP
+    return bool(np.mean(jumped | ~first.usable[chosen]) < _STRAYS)
 
 
 def _estimate(observed: Observed, groups: Groups) -> Estimate:

@@ -17,14 +17,19 @@ from inversion.estimation.priors import CALIBRATION, CLEAR, THICK, Fault, Prior
 from inversion.estimation.scenarios import Fits, Problem, inverse
 from inversion.properties import SHEET, values_of, with_properties
 from inversion.stack import Stack
-from inversion.terms import value_at
+from inversion.terms import EFFECTS, coordinate, value_at
 
 # Sources of uncertainty, beside the terms:
 NOISE, MISFIT, HIDDEN = "noise", "misfit", "effects that noise hides"
 
 _STATED_FITS = 0.01  # the chance of so large a chi-square, above which the stack stays as stated
+_PLAINLY_REAL = 100.0  # chi-square beyond that, from which on effects are expected
+_EXPECTED, _SURER = 0.5, 0.25  # in usual sizes: their priors then move up, and narrow, by these
 _EXPLAINED = 1e-4  # the same for the best scenario, below which a misfit remains
-_MISFITS = np.radians([0.6, 0.2, 0.06])  # RMS, tried in turn; no thickness survives more
+_ALLOWED_FOR = 0.02  # the same once a misfit is allowed for
+_MISFITS = np.radians(
+    [0.6, 0.3, 0.15, 0.08, 0.04]
+)  # RMS, tried in turn; no thickness survives more
 WORST_MISFIT_SHARE = 0.05  # of the thickness, at 1σ: beyond it the error may pass 10 %
 _SINGLED_OUT = 0.9  # of the evidence
 _CONTENDER = 0.25  # of the best scenario's evidence
@@ -49,11 +54,18 @@ def estimate(stack: Stack, prior: Prior, groups: Groups) -> Estimate:
     freedom = max(np.isfinite(groups.phase + groups.noise).sum() - groups.thickness.size, 1)
     stated_problem = Problem(stack, _as_stated(prior), groups)
     stated = stated_problem.solve()
+    excess = stated.cost[0] - chdtri(freedom, _STATED_FITS)
+    if stack.calibrated is None:
+        prior = _expecting_effects(stack, prior, float(np.clip(excess / _PLAINLY_REAL, 0, 1)))
 
     def attempt(misfit: float) -> tuple[Problem, Fits, bool]:
-        problem = Problem(stack, prior, _allowing(groups, misfit))
+        problem = Problem(stack, prior, _allowing(groups, misfit), search=True)
         fits = problem.solve()
-        return problem, fits, fits.cost.min() < chdtri(freedom, _EXPLAINED)
+        return (
+            problem,
+            fits,
+            fits.cost.min() < chdtri(freedom, _ALLOWED_FOR if misfit else _EXPLAINED),
+        )
 
     misfit = 0.0
     problem, fits, explained = attempt(misfit)
@@ -65,7 +77,7 @@ def estimate(stack: Stack, prior: Prior, groups: Groups) -> Estimate:
             misfit, (problem, fits, explained) = allowed, found
     weights = np.exp(fits.log_evidence - fits.log_evidence.max())
     weights /= weights.sum()
-    suspicion = {f: weights[[own is f for own in prior.faults]].sum() for f in Fault}
+    suspicion = {f: weights[[own is f for own in problem.prior.faults]].sum() for f in Fault}
     faulty = sum(suspicion.values()) > 0.5
 
     def held(source: Problem, unknowns: NDArray) -> Estimate:
@@ -80,7 +92,7 @@ def estimate(stack: Stack, prior: Prior, groups: Groups) -> Estimate:
             misfit,
         )
 
-    if stated.cost[0] < chdtri(freedom, _STATED_FITS):
+    if excess < 0:
         # No term has followed the noise, so most of its share is the same in every measurement.
         plain = held(stated_problem, stated.unknowns[0])
         noise = _budget(stated_problem, stated, np.ones(1), plain.thickness, groups.common)[NOISE]
@@ -107,6 +119,17 @@ def _as_stated(prior: Prior) -> Prior:
     return replace(first, width=0 * first.width, shared=first.shared[:, :0])
 
 
+def _expecting_effects(stack: Stack, prior: Prior, sureness: float) -> Prior:
+    """A part that shows some effects has others too, which the phases cannot tell from paint."""
+    unstated = [
+        name in EFFECTS and name not in (*stack.stated_effects, CLEAR) for name in prior.names
+    ]
+    shift = sureness * np.array(unstated) * prior.width
+    return replace(
+        prior, centre=prior.centre + _EXPECTED * shift, width=prior.width - _SURER * shift
+    )
+
+
 def _allowing(groups: Groups, misfit: float) -> Groups:
     """A misfit may be common to all groups, or differ between them."""
     own = misfit / 2 if len(groups.phase) > 1 else 0.0
@@ -116,9 +139,9 @@ def _allowing(groups: Groups, misfit: float) -> Groups:
 
 
 def _changed_terms(stack: Stack, prior: Prior, coordinates: NDArray) -> dict[str, float]:
-    before, terms = values_of(stack), {}
-    for name, centre, found in zip(prior.names, prior.centre[0], coordinates, strict=True):
-        if name in before and abs(found - centre) > 1e-5:
+    before, terms = values_of(stack) | {SHEET: stack.substrate.thickness or THICK}, {}
+    for name, found in zip(prior.names, coordinates, strict=True):
+        if name in before and abs(found - coordinate(name, before[name])) > 1e-5:
             value = float(value_at(name, found))
             terms[name] = math.inf if name == SHEET and value > THICK / 2 else value
     return terms

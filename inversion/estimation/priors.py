@@ -14,6 +14,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
+from inversion.materials import METAL_EFFUSIVITY
 from inversion.properties import SHEET, values_of
 from inversion.sheets import is_free
 from inversion.stack import Stack
@@ -25,11 +26,12 @@ THICK = 1.0  # m, of a substrate whose back no wave reaches
 
 # Sheet metal from can stock to plate, in m, with each gauge's share of all parts. Neighbours
 # overlap, and the rest of the parts are thermally thick.
-SHEETS = {0.28e-3: 0.01, 0.45e-3: 0.04, 0.7e-3: 0.16, 1.05e-3: 0.17, 1.6e-3: 0.12, 2.4e-3: 0.07}
+SHEETS = {0.28e-3: 0.005, 0.45e-3: 0.04, 0.7e-3: 0.16, 1.05e-3: 0.17, 1.6e-3: 0.12, 2.4e-3: 0.07}
 SHEETS |= {3.6e-3: 0.04, 5.5e-3: 0.02}
 _SHEET_SPREAD = 0.22
 _SHEET_REACH = 3.0  # diffusion lengths, beyond which the echo is under 0.3 %
-_CLEAR_COATED, _CLEAR_SPREAD = 0.01, 0.4  # share of parts; in usual sizes
+_CLEAR_COATED, _CLEAR_SPREAD = 0.025, 0.3  # share of parts; in usual sizes
+_GLOSSY = 0.5  # the roughness of a clear coat, in usual sizes
 GUESSED_DIFFUSIVITY = 0.3  # of a substrate that states none: solids' heat capacities differ so much
 
 # How far a part differs from the samples that were calibrated on.
@@ -38,6 +40,7 @@ _SHEET_TO_SHEET = 0.04  # a rolling mill's tolerance
 _UNLIKE_SAMPLES = 1e-3  # share of parts that are of another kind altogether
 
 _FAULTY = 1e-3  # share of measurements with each fault
+_OTHER_KIND = 2.5  # ln(a metal's effusivity over that of plastic or glass)
 
 
 class Fault(StrEnum):
@@ -159,7 +162,10 @@ def _sheets(stack: Stack, lowest_frequency: float, regardless: bool = False) -> 
 def _tops(stack: Stack) -> list[_Option]:
     if CLEAR in stack.stated_effects or stack.layers[0].penetration_depth is not None:
         return [_Option(1.0)]
-    return [_Option(1 - _CLEAR_COATED), _Option(_CLEAR_COATED, {CLEAR: (1.0, _CLEAR_SPREAD)})]
+    beliefs = {CLEAR: (1.0, _CLEAR_SPREAD)}
+    if "roughness" not in stack.stated_effects:
+        beliefs["roughness"] = (0.0, _GLOSSY)
+    return [_Option(1 - _CLEAR_COATED), _Option(_CLEAR_COATED, beliefs)]
 
 
 def _faults(stack: Stack, options: list[_Option]) -> list[_Option]:
@@ -167,11 +173,17 @@ def _faults(stack: Stack, options: list[_Option]) -> list[_Option]:
     possible = [Fault.DELAY]
     possible += [Fault.EFFUSIVITY] * (not is_free(stack))
     possible += [Fault.SIDEWAYS_FLOW] * (stack.beam_radius is None)
-    return [
+    faults = [
         _joined(option, _Option(_FAULTY, {fault: (0.0, _FAULT_WIDTHS[fault])}, fault))
         for option in sorted(options, key=lambda option: -option.weight)[:2]
         for fault in possible
     ]
+    if is_free(stack):
+        return faults
+    # Metal in place of plastic, or the reverse, is too far for a descent from the stated one.
+    other = _OTHER_KIND * (-1 if stack.substrate.effusivity > METAL_EFFUSIVITY else 1)
+    beliefs = {str(Fault.EFFUSIVITY): (other, _FAULT_WIDTHS[Fault.EFFUSIVITY])}
+    return [*faults, _Option(3 * _FAULTY, beliefs, Fault.EFFUSIVITY)]
 
 
 def _joined(first: _Option, second: _Option) -> _Option:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import erfcx
 
 from inversion.estimation.groups import GroupModel, Groups
 from inversion.estimation.priors import Fault, Prior
@@ -25,6 +26,9 @@ _LONGEST_STEP = (
 )
 _CONVERGED = 0.05  # cost that a further step promises to save
 _HOPELESS = 18.0  # cost above the best scenario's, which leaves it a weight of 1e-4
+_SCALES = np.geomspace(1 / 8, 8, 21)  # of the starting thickness, searched for other valleys
+_OTHER_VALLEY = 0.5  # in ln(thickness)
+_UNFITTED = np.radians(1.0)  # by which a scenario's centre may miss the phases
 _PINNED = 1e10  # weight that holds an effect at 0
 
 
@@ -41,9 +45,16 @@ class Fits:
 
 
 class Problem:
-    def __init__(self, stack: Stack, prior: Prior, groups: Groups) -> None:
-        self.prior, self.groups = prior, groups
+    def __init__(self, stack: Stack, prior: Prior, groups: Groups, search: bool = False) -> None:
+        """With `search`, a scenario comes twice if another valley of thickness suits it better."""
         self.model = GroupModel(stack, prior.names, groups)
+        starts = np.broadcast_to(groups.thickness, (len(prior.weight), *groups.thickness.shape))
+        if search:
+            scale = _best_scales(self.model, stack, prior, groups)
+            far = np.flatnonzero(np.abs(np.log(scale)).max(axis=1) > _OTHER_VALLEY)
+            prior = prior.only(np.concatenate([np.arange(len(starts)), far]))
+            starts = np.concatenate([starts, groups.thickness * scale[far, :, None]])
+        self.prior, self.groups = prior, groups
         (count, frequencies), scenarios = groups.phase.shape, len(prior.weight)
         shared = np.flatnonzero(groups.common)
         self.terms = slice(0, len(prior.names))
@@ -60,7 +71,7 @@ class Problem:
             whole[..., self.thickness] = thickness
             return whole
 
-        self.centre = joined(prior.centre, 0, np.log(groups.thickness).ravel())
+        self.centre = joined(prior.centre, 0, np.log(starts).reshape(scenarios, -1))
         self._width = joined(np.maximum(prior.width, _HELD), 1, _THICKNESS_SPREAD)
         self._long_tailed = joined(prior.long_tailed, 0, 0) > 0
         positive = np.array([n in (*EFFECTS, Fault.SIDEWAYS_FLOW) for n in prior.names], bool)
@@ -174,7 +185,24 @@ class Problem:
                 break
             pinned[wrong, urge[wrong].argmax(axis=1)] ^= True
         saving = np.sum(step * (2 * downhill - _applied(curvature, step)), axis=1)
-        return step, saving, np.linalg.slogdet(curvature)[1] - np.linalg.slogdet(precision)[1]
+        occam = np.linalg.slogdet(curvature)[1] - np.linalg.slogdet(precision)[1]
+        # Of a Gaussian whose peak lies t widths below 0, this much is left above, beside its half.
+        spread = np.sqrt(np.diagonal(inverse(curvature), axis1=1, axis2=2))
+        t = np.maximum(_applied(curvature, step) - downhill, 0) * spread * pinned
+        return step, saving, occam - 2 * np.log(erfcx(t / np.sqrt(2))).sum(axis=1)
+
+
+def _best_scales(model: GroupModel, stack: Stack, prior: Prior, groups: Groups) -> NDArray:
+    """(scenario, group): the factor on the start's thickness that fits best, within the bounds."""
+    thickness = _SCALES[:, None, None] * groups.thickness
+    waves = model.waves(prior.centre[:, None], thickness)
+    residual = np.angle(np.exp(1j * groups.phase) / waves)
+    cost = np.nansum(residual**2 / (groups.noise**2 + groups.common**2 + _UNFITTED**2), axis=-1)
+    low, high = np.sum([layer.bounds for layer in stack.fitted if layer.bounds], axis=0)
+    allowed = (low <= thickness.sum(axis=-1)) & (thickness.sum(axis=-1) <= high)
+    allowed[len(_SCALES) // 2] = True
+    cost = np.broadcast_to(cost, (len(prior.weight), *allowed.shape))
+    return _SCALES[np.where(allowed, cost, np.inf).argmin(axis=1)]
 
 
 def inverse(matrices: NDArray) -> NDArray:

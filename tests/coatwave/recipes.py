@@ -22,6 +22,7 @@ effusivity = 13000
 NO_EFFECTS = "[effects]\n" + "".join(
     f'{name} = "0 {term.shown[1]}"\n' for name, term in EFFECTS.items()
 )
+KNOWN = f'{PAINT}thickness = "1 m"\n{NO_EFFECTS}'  # on a thick substrate
 SWEEP = 'frequencies = ["2.3 Hz", "4.7 Hz", "9.1 Hz"]'
 
 

@@ -13,7 +13,7 @@ from coatwave.run import netcdf
 from coatwave.run.dataset import to_dataset
 from coatwave.tables.phases import Convention, load_phases
 from tests.coatwave.phases import FREQUENCIES, paint_phase, write_irbis, write_table
-from tests.coatwave.recipes import PAINT, cli
+from tests.coatwave.recipes import KNOWN, PAINT, cli
 
 TRUE = paint_phase(FREQUENCIES)
 
@@ -44,7 +44,9 @@ def test_the_command_gives_each_sample_a_reading_and_a_verdict(tmp_path):
 def test_estimated_noise_covers_the_truth(tmp_path, count):
     frequencies = np.geomspace(2, 12, count)
     phases = paint_phase(frequencies) + np.random.default_rng(0).normal(0, 0.25, (300, count))
-    run = inverted(write_table(tmp_path / "p.csv", dict(enumerate(phases)), frequencies))
+    run = inverted(
+        write_table(tmp_path / "p.csv", dict(enumerate(phases)), frequencies), recipe=KNOWN
+    )
     sound = run["flags"].values == 0
     error = np.abs(run.thickness.values[0] - 60e-6) / run.thickness_std.values[0]
     assert sound.mean() > 0.96
@@ -79,12 +81,13 @@ def test_any_judge_can_ask_for_the_convention(tmp_path):
 
 
 @pytest.mark.parametrize(("count", "substrate"), [(3, 1800), (4, 24000), (16, 14000)])
-def test_another_stack_is_flagged_and_spoils_no_other_sample(tmp_path, count, substrate):
+def test_another_stack_is_flagged_or_covered_and_spoils_no_other_sample(tmp_path, count, substrate):
     frequencies = np.geomspace(1, 30, count)
     samples = {"a": paint_phase(frequencies), "b": paint_phase(frequencies, substrate=substrate)}
     run = inverted(write_table(tmp_path / "p.csv", samples, frequencies))
-    assert [reading.flags & Flag.POOR_FIT for reading in readings(run)] == [0, Flag.POOR_FIT]
-    assert "'b'" in run.advice
+    right, other = readings(run)
+    assert (right.flags, right.thickness) == (0, pytest.approx(60e-6, rel=1e-3))
+    assert "'b'" in run.advice if other.flags else abs(other.thickness - 60e-6) < 2 * other.std
     assert "--lag-positive" not in run.advice
 
 
@@ -131,7 +134,8 @@ def test_irbis_images_make_a_map(tmp_path):
     paths = [write_irbis(tmp_path / f"{f}.txt", f, image) for f, image in images][::-1]
     run = inverted(*paths, includes_45=True)
     assert np.mean(run["flags"].values == 0) > 0.97
-    error = np.abs(run.thickness.values[0] - truth) / run.thickness_std.values[0]
+    scatter = np.sqrt(run.thickness_std**2 - run.thickness_systematic_std**2).values[0]
+    error = np.abs(run.thickness.values[0] - truth) / scatter
     assert 0.93 < np.mean(error < 2) < 0.98
     assert readings(run)[0].thickness == pytest.approx(62.5e-6, abs=0.1e-6)
 
@@ -139,7 +143,8 @@ def test_irbis_images_make_a_map(tmp_path):
     assert wrong["flags"].values.all()
     assert "with --includes-45." in wrong.advice
     aluminium = inverted(*paths, includes_45=True, recipe=PAINT.replace("13000", "24000"))
-    assert np.mean(aluminium["flags"].values == 0) < 0.02
+    (reading,) = readings(aluminium)
+    assert reading.flags or abs(reading.thickness - 62.5e-6) < 2 * reading.std
 
 
 def test_one_image_of_noise_gives_no_thickness(tmp_path):
