@@ -1,6 +1,6 @@
 // The short check of the rig on a standard of known thickness.
 import { post } from "./requests.js";
-import { byId, keyOf, tell, when, write } from "./words.js";
+import { byId, closeDialogs, keyOf, tell, when, write } from "./words.js";
 
 let latest = null;
 let refusal = "";
@@ -31,7 +31,7 @@ byId("open-check").addEventListener("click", () => {
     [byId("known").value, byId("known-std").value] = [last.known_um, last.known_std_um];
     byId("check-place").value = keyOf(last);
   }
-  byId("kept").close();
+  closeDialogs();
   byId("check").show();
 });
 byId("check-form").addEventListener("submit", async (event) => {

@@ -6,7 +6,7 @@ import { layOutMap, showMap } from "./live-map.js";
 import { showPast } from "./past.js";
 import { json, post, repeat } from "./requests.js";
 import { listenForIds } from "./scanner.js";
-import { byId, press, tell, write } from "./words.js";
+import { byId, closeDialogs, press, tell, write } from "./words.js";
 
 const SOURCE = { on: "● Source ON", off: "○ Source off", unknown: "⚠ Source unknown" };
 const REFUSAL_MS = 10000;
@@ -113,8 +113,7 @@ for (const button of byId("tabs").children) {
     byId("csv").search = "";
   });
 }
-for (const button of document.querySelectorAll("[data-closes]")) {
-  button.addEventListener("click", () => button.closest("dialog").close());
-}
+for (const button of document.querySelectorAll("[data-closes], [data-tab]")) button.addEventListener("click", closeDialogs);
+document.addEventListener("keydown", (event) => event.key === "Escape" && closeDialogs());
 repeat(poll, 200);
 repeat(offerJobs, 5000);

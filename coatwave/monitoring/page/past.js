@@ -1,7 +1,7 @@
 // Past parts: counts, capability, the list, and the kept map of one part.
 import { MapView } from "./map.js";
 import { json, repeat } from "./requests.js";
-import { VERDICTS, amount, byId, doubt, known, limitsText, spotsText, when, write } from "./words.js";
+import { VERDICTS, amount, byId, closeDialogs, doubt, known, limitsText, spotsText, when, write } from "./words.js";
 
 const LISTED = 50;
 const REFRESH_MS = 2000;
@@ -118,7 +118,7 @@ function openPart(part) {
   byId("kept-layer").hidden = part.maps.length < 2;
   byId("kept-view").hidden = ["pass", "measured", "aborted"].includes(part.outcome);
   map.layOut(layout.shape ?? [4, 5], part.job === latest.job ? layout.regions : []);
-  byId("check").close();
+  closeDialogs();
   byId("kept").show();
   if (!byId("kept-view").hidden) drawKept();
 }

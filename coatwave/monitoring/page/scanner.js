@@ -1,4 +1,6 @@
 // A barcode reader is a keyboard that types an id and then Enter, wherever the focus happens to be.
+import { closeDialogs } from "./words.js";
+
 const PAUSE_MS = 700; // ends a run of keys
 const KEY_MS = 50; // nobody types a whole run as fast as this
 const SHORTEST = 3;
@@ -20,7 +22,7 @@ export function listenForIds(field, entered) {
     // A space at the start is how the keyboard presses a button.
     if (event.target !== field && run.text === " " && event.target.matches("button, select")) return;
     if (event.target !== field) {
-      for (const dialog of document.querySelectorAll("dialog[open]")) dialog.close();
+      closeDialogs();
       fresh = true;
       field.focus(); // the key follows the focus, so a list never sees it
     }
@@ -37,7 +39,7 @@ export function listenForIds(field, entered) {
     if (!keys && event.timeStamp - lastEntry < PAUSE_MS && fresh) return; // the LF after a CR
     if (scanned && takesText(keys.target)) keys.target.value = keys.before;
     if (scanned) field.value = keys.text;
-    for (const dialog of document.querySelectorAll("dialog[open]")) dialog.close();
+    closeDialogs();
     lastEntry = event.timeStamp;
     field.focus();
     submit();

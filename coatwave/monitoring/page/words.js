@@ -25,6 +25,10 @@ export function press(group, button) {
   for (const other of group.children) other.ariaPressed = String(other === button);
 }
 
+export function closeDialogs() {
+  for (const dialog of document.querySelectorAll("dialog[open]")) dialog.close();
+}
+
 export function limitsText({ min_um: min, max_um: max }) {
   if (min === null) return max === null ? "" : `at most ${max}`;
   return max === null ? `at least ${min}` : `${min} to ${max}`;
