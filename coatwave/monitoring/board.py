@@ -258,12 +258,13 @@ class Board:
         with self._now():
             if self._task is not task:
                 return
-            if (now := time.monotonic()) > self._due:
-                self._end_task(TOO_LATE)
-            elif task.standard is None:
-                self._due = min(now + seconds, task.asked + self._pace.part)
-            else:
+            now = time.monotonic()
+            if task.standard is not None:  # it stays in place, however long each fit takes
                 self._due = now + seconds
+            elif now > self._due:
+                self._end_task(TOO_LATE)
+            else:
+                self._due = min(now + seconds, task.asked + self._pace.part)
 
     def wants(self, task: Task) -> bool:
         with self._now():
