@@ -91,7 +91,7 @@ def result_line(record: dict[str, Any]) -> str:
     from coatwave.analysis.summary import with_uncertainty
 
     def text(reading: dict[str, Any]) -> str:
-        value = reading.get("beyond") or "–"
+        value = reading["beyond"] or "–"
         if reading["thickness_um"] is not None:
             std = (reading["std_um"] or 0.0) * 1e-6
             value = f"{with_uncertainty(reading['thickness_um'] * 1e-6, std)} µm"

@@ -39,7 +39,8 @@ class Chart:
         if math.isnan(self._centre) and verdict is Verdict.PASS:
             self._centre = reading.thickness  # a tolerance with one limit has no middle
         self._update_alarm(reading, news)
-        if not reading.flags and reading.sound >= LEAST_SOUND and math.isfinite(reading.thickness):
+        doubtful = reading.flags or reading.beyond or reading.sound < LEAST_SOUND
+        if not doubtful and math.isfinite(reading.thickness):
             before = reading.thickness if math.isnan(self._average) else self._average
             self._average = before + WEIGHT * (reading.thickness - before)
             low, high = self._limits(reading, RETURN_SHARE if self._drift else CONTROL_SHARE)

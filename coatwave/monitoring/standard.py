@@ -1,18 +1,17 @@
 """The short check of the rig on a part of known thickness."""
 
 import math
-import statistics
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from _coatwave_errors import InputError
+from coatwave.analysis.gauge_study import check_standard
 from coatwave.config.quantities import LENGTH, LIMIT
 from coatwave.config.recipe import Recipe
 from coatwave.monitoring.cycle import blank_readings
 from coatwave.monitoring.records import Record, timestamp
 from coatwave.run import Reading
-from coatwave.run.results import COVERAGE, LEAST_SOUND
 from inversion import Flag
 
 REPEATS = 5
@@ -56,12 +55,6 @@ class Standard:
         }
 
     def judged(self, readings: Sequence[Reading]) -> Record:
-        if any(reading.flags or reading.sound < LEAST_SOUND for reading in readings):
-            return self.unfinished(
-                "The standard gave no sound thickness. Check that it is in place."
-            )
-        bias = statistics.mean(reading.thickness for reading in readings) - self.known
-        allowed = COVERAGE * math.hypot(readings[0].std, self.known_std)
-        message = f"The standard reads {bias * 1e6:+.2f} µm off, and may by {allowed * 1e6:.2f} µm."
-        found = {"bias_um": round(bias * 1e6, 5), "drifted": abs(bias) > allowed}
-        return self.unfinished(message) | found
+        check = check_standard(readings, self.known, self.known_std)
+        bias = round(check.bias * 1e6, 5) if math.isfinite(check.bias) else None
+        return self.unfinished(check.message) | {"bias_um": bias, "drifted": bool(check.drifted)}

@@ -44,7 +44,7 @@ class View:
     def picture(self, maps: Maps, last: Picture | None = None) -> Picture | None:
         if (values := self.values(maps)) is None:
             return None
-        failing = getattr(self.layer(maps), "failing", None)
+        failing = None if (layer := self.layer(maps)) is None else layer.failing
         return draw(values, thermal=self.kind == "camera", failing=failing, last=last)
 
     def pixel(self, maps: Maps, x: int, y: int) -> str:

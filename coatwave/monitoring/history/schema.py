@@ -39,7 +39,8 @@ READING_1 = {
 _RESULT_2 = {"job": "TEXT", "first_sequence": "INTEGER", "aborted": "TEXT"}
 _READING_2 = {
     **dict.fromkeys(["scatter_um", "lowest_um", "highest_um", "share_outside"], "REAL"),
-    **dict.fromkeys(["beyond", "reason", "budget"], "TEXT"),
+    **dict.fromkeys(["beyond", "reason", "budget", "rule"], "TEXT"),
+    "spot_pixels": "INTEGER",
 }
 RESULT, READING = RESULT_1 | _RESULT_2, READING_1 | _READING_2
 _LISTS = {"frequencies_hz": float, "flags": str}  # stored with spaces between the items
@@ -166,7 +167,7 @@ def cells(source: Record, names: Mapping[str, str]) -> list[Any]:
     def cell(name: str) -> Any:
         if name in _LISTS:
             return " ".join(map(str, source[name]))
-        return json.dumps(source[name]) if name == "budget" else source.get(name)
+        return json.dumps(source[name]) if name == "budget" else source[name]
 
     return [cell(name) for name in names]
 

@@ -69,8 +69,8 @@ def _reading(reading: Record, valid: bool) -> list[int]:
         sum(Flag[name.upper()] for name in reading["flags"]),
         int(reading["alarm"]),
         int(reading["drift"]),
-        *(word for key in _LENGTHS for word in _long(_scaled(reading.get(key), 1000))),  # nm
-        *_long(_scaled(reading.get("share_outside"), 10**6)),
+        *(word for key in _LENGTHS for word in _long(_scaled(reading[key], 1000))),  # nm
+        *_long(_scaled(reading["share_outside"], 10**6)),
     ]
 
 

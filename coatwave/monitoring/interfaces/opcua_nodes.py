@@ -73,7 +73,7 @@ def _values(latest: Record) -> Values:
         reading = reading | {"verdict_code": VERDICT_CODES[reading["verdict"]]}
         doubtful = reading["flags"] or reading["sound_share"] < LEAST_SOUND
         for name, (key, kind) in _READING.items():
-            value, code = reading.get(key), current
+            value, code = reading[key], current
             if kind is _Type.Double and latest["valid"] and value is None:
                 code = _Code.BadNoData
             elif kind is _Type.Double and latest["valid"] and doubtful:

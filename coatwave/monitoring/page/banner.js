@@ -28,7 +28,7 @@ function withResult(state, layout) {
     return ["fail", VERDICTS.fail, `${names(concerned, layout)}: ${why}`];
   }
   if (state.verdict === "undecided") {
-    const why = reasons((reading) => doubt(reading, layout.least_sound) || reading.reason || "too close to a limit");
+    const why = reasons((reading) => reading.reason || doubt(reading, layout.least_sound) || "too close to a limit");
     return ["undecided", VERDICTS.undecided, `${names(concerned, layout)}: ${why}`];
   }
   if (state.verdict === null) {

@@ -72,7 +72,7 @@ export function drawTrend(canvas, points, reading) {
     const [across, up] = [x(point.time), y(point.value)];
     if (!point.sound) {
       // A mark on the floor: measured, but with no value to trust.
-      stroke("quiet", 1.5, [], () => (pen.moveTo(across, bottom), pen.lineTo(across, bottom - 2 * size)));
+      stroke(point.failed ? "limit" : "quiet", 1.5, [], () => (pen.moveTo(across, bottom), pen.lineTo(across, bottom - 2 * size)));
       continue;
     }
     stroke(point.failed ? "limit" : "text", 1.5, [], () => {

@@ -22,12 +22,24 @@ from coatwave.monitoring.jobs import Jobs
 from coatwave.monitoring.records import findings, timestamp
 from coatwave.monitoring.serving.server import listen
 from coatwave.monitoring.tasks import Pace
-from coatwave.run import LayerMap, Reading
+from coatwave.run import LayerMap, Reading, Share, Verdict
 from inversion import Flag
+from tests.coatwave.recipes import NO_EFFECTS
 
 ODD_NAME = '=<img src=x onerror="document.title=1">/a:b'
 ONE = 'frequencies = ["4.7 Hz"]\nperiods = 12'  # a window of 2.55 s
 SEVERAL = 'frequencies = ["2.3 Hz", "4.7 Hz", "9.1 Hz"]\nperiods = [4, 8, 16]'
+# A part that is right on average, and has a thin and a thick area.
+UNEVEN = {
+    "std": 5e-7,
+    "systematic_std": 4e-7,
+    "budget": (Share("calibration", 4e-7), Share("noise", 3e-7)),
+    "lowest": 41e-6,
+    "highest": 79e-6,
+    "share_outside": 0.25,
+    "reason": "spots are too thin",
+    "judged": Verdict.FAIL,
+}
 TRIGGERED = '[monitor]\nmode = "triggered"'
 
 
@@ -42,6 +54,7 @@ effusivity = 600
 [substrate]
 name = "steel"
 effusivity = 13000
+{NO_EFFECTS}
 [[tolerance]]
 min = "54 um"
 max = "66 um"
@@ -169,14 +182,15 @@ def in_state(client, state):
     return wait_for(find)
 
 
-def outcome(micrometres=60.0, *, flags=0, region="all", age=0.0):
+def outcome(micrometres=60.0, *, flags=0, region="all", age=0.0, failing=None, **more):
     """Its map rises by 1 µm a column, and its first pixel is saturated."""
     limits = {"lower": 54e-6, "upper": 66e-6}
     reading = Reading(region, "paint", micrometres * 1e-6, 2e-7, 0.0, Flag(flags), 1, **limits)
+    reading = replace(reading, **more)
     wedge = np.tile(micrometres + np.arange(32.0), (24, 1))
     pixel_flags = np.zeros((24, 32), np.uint16)
     pixel_flags[0, 0] = Flag.SATURATED
-    layer = LayerMap("paint", wedge * 1e-6, np.full((24, 32), 5e-7), pixel_flags, None)
+    layer = LayerMap("paint", wedge * 1e-6, np.full((24, 32), 5e-7), pixel_flags, failing=failing)
     maps = Maps([layer], {4.7: np.radians(wedge - 50)}, {4.7: wedge}, wedge + 29000)
     window = SimpleNamespace(ended=time.monotonic() - age, seconds=2.5, lost_frames=0)
     return Outcome([reading], [window], [], maps)
@@ -210,8 +224,8 @@ class Fed:
         self.board.connected(self.board.job, (24, 32), Pace(idle, part, 600))
         self.board.next_task(0)
 
-    def publish(self, micrometres=60.0, *, stale=False, flags=0):
-        found = outcome(micrometres, flags=flags, region=ODD_NAME, age=601 if stale else 0)
+    def publish(self, micrometres=60.0, *, stale=False, **more):
+        found = outcome(micrometres, region=ODD_NAME, age=601 if stale else 0, **more)
         self.board.publish(self.board.next_task(0), found)
 
 

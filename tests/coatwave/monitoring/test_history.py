@@ -139,6 +139,17 @@ def test_version_1_is_read_as_it_is_and_continued_whole(path):
     assert overview(path)["counts"].items() >= {"total": 3, "pass": 2, "fail": 1}.items()
 
 
+def test_version_2_is_read_and_continued(path):
+    shutil.copy(DATA / "history-v2.sqlite", path)
+    with history_at(path, retention=FOR_EVER) as history:
+        assert history.last_check(simulated=True)["known_um"] == 60
+        aborted, failed, _ = overview(path)["parts"]
+        assert history.next_sequence() == 4
+    assert (aborted["part_id"], aborted["outcome"]) == ("A-3", "aborted")
+    assert (failed["job"], failed["readings"][0]["lowest_um"]) == ("line", 41)
+    assert parts.kept_map(path, failed["sequence"], 0).png.startswith(b"\x89PNG")
+
+
 def test_the_parts_of_version_1_are_found(path):
     shutil.copy(VERSION_1, path)
     continuous = [("A-2", "pass"), (None, "fail"), ("B  ", "undecided"), ("B  ", "pass")]

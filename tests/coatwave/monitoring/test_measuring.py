@@ -13,6 +13,7 @@ from coatwave.examples import example_text
 from coatwave.monitoring import monitor
 from coatwave.monitoring.simulated_line import SimulatedLine
 from tests.coatwave.monitoring.rigs import ONE, SEVERAL, Stage, disturbed, recipe, values
+from tests.coatwave.recipes import NO_EFFECTS
 
 SQUARE = 'frequencies = ["1.13 Hz"]\nperiods = 4\nwaveform = "square"\nharmonics = [1, 3, 5]'
 
@@ -158,7 +159,7 @@ def test_a_reference_for_other_frequencies_is_refused_in_the_dark(tmp_path):
 
 
 def test_the_simulated_line_warns_of_drift_and_alarms_within_two_windows(tmp_path):
-    text = example_text("line").split("[[region]]")[0]
+    text = example_text("line").split("[[region]]")[0].split("[effects]")[0] + NO_EFFECTS
     made = Recipe.from_text(f'{text}[[tolerance]]\nmax = "66 um"\n[dry_run]\nsize = [32, 24]')
     line, until, seen = SimulatedLine(made, paced=False), threading.Event(), []
 

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from coatwave.monitoring.serving.guards import clients_for
-from tests.coatwave.monitoring.rigs import TRIGGERED, Fed, history_at
+from tests.coatwave.monitoring.rigs import TRIGGERED, UNEVEN, Fed, history_at
 
 pytest.importorskip("asyncua")
 pytest.importorskip("pymodbus")
@@ -50,6 +50,14 @@ def test_a_plc_that_writes_everything_in_every_scan_triggers_once(tmp_path):
         plc.client.write_registers(0, [0, *outputs[1:]])
         plc.client.write_registers(0, [3, *outputs[1:]])  # acknowledge and trigger at once
         assert (plc.read(200, ">HHI"), plc.status()["busy"]) == ((3, 0, 2), 1)
+
+
+def test_spots_and_scatter_have_their_registers(tmp_path):
+    with served(tmp_path, "") as fed, modbus_plc(fed.address) as plc:
+        fed.publish(60, **UNEVEN)
+        assert plc.read(400, ">4H6i") == (2, 0, 1, 0, 60000, 500, 300, 41000, 79000, 250000)
+        fed.publish(120, beyond="thicker than 120 µm", flags=8, judged=UNEVEN["judged"])
+        assert plc.read(400, ">2H4xi") == (2, 8, -1)
 
 
 def test_nothing_of_an_id_reaches_the_next_part(tmp_path):

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from inversion import Flag
-from tests.coatwave.monitoring.rigs import ODD_NAME, Fed, history_at
+from tests.coatwave.monitoring.rigs import ODD_NAME, UNEVEN, Fed, history_at
 
 asyncua = pytest.importorskip("asyncua")
 
@@ -83,6 +83,11 @@ def test_a_client_sees_values_only_while_they_hold(fed, tmp_path):
                 await node(client, "Verdict").write_value("pass")
 
             await a_subscriber_never_holds_an_old_pass_as_valid(client, fed)
+
+            fed.publish(60, **UNEVEN)
+            names = ("Scatter", "Lowest", "Highest", "ShareOutside", "Reason", "VerdictCode")
+            found = [await once(client, THICKNESS.replace("Thickness", name)) for name in names]
+            assert found == [0.3, 41, 79, 0.25, "spots are too thin", 2]
 
             fed.publish(61, flags=Flag.POOR_FIT)
             assert await once(client, THICKNESS, "UncertainSensorNotAccurate") == 61

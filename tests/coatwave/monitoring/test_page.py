@@ -3,7 +3,14 @@ import time
 
 import pytest
 
-from tests.coatwave.monitoring.rigs import ODD_NAME, TRIGGERED, fed_site, recipe_text, wait_for
+from tests.coatwave.monitoring.rigs import (
+    ODD_NAME,
+    TRIGGERED,
+    UNEVEN,
+    fed_site,
+    recipe_text,
+    wait_for,
+)
 
 sync_api = pytest.importorskip("playwright.sync_api")
 expect = sync_api.expect
@@ -59,6 +66,13 @@ def test_the_page_follows_the_monitor_through_every_state(page, tmp_path):
         page.get_by_role("button", name="ALARM Acknowledge").click()
         expect(page.locator("#alarm-action")).to_have_text("Acknowledged")
         assert not site.board.latest()["alarm_pending"]
+
+        site.publish(60, **UNEVEN)
+        expect(page.locator("#detail")).to_contain_text("spots are too thin")
+        expect(page.locator(".spots")).to_have_text("spots 41 to 79 · 25 % out")
+        expect(page.locator(".remark")).to_contain_text("scatter 0.3 µm")
+        site.publish(30, beyond="bare or thinner than 30 µm", judged=UNEVEN["judged"])
+        expect(value).to_have_text("bare or thinner than 30 µm")
 
         site.publish(stale=True)
         expect(headline).to_have_text("⚠ STALE")

@@ -7,7 +7,15 @@ import pytest
 
 from coatwave.monitoring import monitor
 from coatwave.monitoring.serving import guards
-from tests.coatwave.monitoring.rigs import ODD_NAME, TRIGGERED, fed_site, recipe, values, wait_for
+from tests.coatwave.monitoring.rigs import (
+    ODD_NAME,
+    TRIGGERED,
+    UNEVEN,
+    fed_site,
+    recipe,
+    values,
+    wait_for,
+)
 
 TOKEN = "a-token-of-some-length"
 
@@ -99,6 +107,18 @@ def test_the_map_is_coloured_by_its_scale(site):
     texts = {"x=10&y=5": "70.00 ± 0.50 µm", "x=0&y=0": "saturated", "x=99&y=0": "no value"}
     for query, text in texts.items():
         assert site.client.get(f"/page/pixel?{query}").json() == {"text": text}
+
+
+def test_failing_areas_are_marked_and_spots_are_stored(site):
+    failing = np.zeros((24, 32), bool)
+    failing[8:16, 4:20] = True
+    site.publish(60, failing=failing, **UNEVEN)
+    png = np.frombuffer(site.client.get("/page/map").content, np.uint8)
+    blue, green, red = cv2.imdecode(png, cv2.IMREAD_COLOR).astype(int).transpose(2, 0, 1)
+    marked = red > 2 * np.maximum(green, blue) + 100
+    assert marked[8, 4:20].all() and not marked[~failing].any() and not marked[failing].all()
+    (stored,) = site.client.get("/api/history?limit=1").json()
+    assert stored["readings"] == site.client.get("/api/latest").json()["readings"]
 
 
 @pytest.mark.parametrize(
