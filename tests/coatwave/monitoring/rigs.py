@@ -54,6 +54,7 @@ effusivity = 600
 [substrate]
 name = "steel"
 effusivity = 13000
+thickness = "20 mm"
 {NO_EFFECTS}
 [[tolerance]]
 min = "54 um"

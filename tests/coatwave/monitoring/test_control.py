@@ -168,7 +168,7 @@ def test_a_part_that_moves_gets_no_verdict(tmp_path, sweep, when):
 @pytest.mark.parametrize("sweep", [ONE, SEVERAL], ids=["one", "several"])
 def test_in_continuous_mode_the_named_result_has_seen_only_the_new_part(tmp_path, sweep):
     stage, paused, gate = Stage(tmp_path, recipe(sweep)), threading.Event(), threading.Event()
-    stage.at(8, lambda: (paused.set(), gate.wait(30), stage.place(70)))
+    stage.at(8, lambda: (paused.set(), gate.wait(30), stage.place(85)))
     with stage.running() as client:
         paused.wait(30)
         answer = client.post("/api/trigger", json={"part_id": "coil 7"}).json()

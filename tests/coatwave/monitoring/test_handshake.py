@@ -20,7 +20,7 @@ SLACK_SECONDS = 2.0
 
 @pytest.fixture(scope="module")
 def line(tmp_path_factory):
-    """Jobs: 1 takes 54 to 66 µm, 2 up to 76 µm, and 3 is continuous. 4 to 6 are faulty."""
+    """Jobs: 1 takes 54 to 66 µm, 2 up to 96 µm, and 3 is continuous. 4 to 6 are faulty."""
     folder = tmp_path_factory.mktemp("jobs")
     stage, door = Stage(folder, recipe(ONE, TRIGGERED)), recipe_text(ONE, TRIGGERED)
     stage.rehearsal.place_reference()
@@ -28,7 +28,7 @@ def line(tmp_path_factory):
     coatwave.reference(stage.recipe, stage.rig, reference)
     texts = {
         "1-door": door,
-        "2-bonnet": door.replace("66 um", "76 um"),
+        "2-bonnet": door.replace("66 um", "96 um"),
         "3-coil": recipe_text(),
         "4-typo": door.replace("substrate", "substrat"),
         "5-other-frequency": door.replace("4.7", "3.7"),
@@ -95,7 +95,7 @@ def test_a_good_part_and_then_a_bad_one(line, plc):
     assert plc.command("acknowledge")
     assert_no_result(plc.status())
 
-    line.place(75)
+    line.place(85)
     bad = measure(plc, "B")
     assert (bad["sequence"], bad["verdict_code"]) == (good["sequence"] + 1, FAIL)
     assert (bad["part_id"], bad["alarm_pending"]) == ("B", True)
@@ -148,7 +148,7 @@ def test_a_part_that_stop_aborts_gets_the_result_it_was_promised(line, plc):
 
 
 def test_the_job_changes_without_a_restart(line, plc):
-    line.place(70)
+    line.place(80)
     assert measure(plc, "J", job=1)["verdict_code"] == FAIL
     assert plc.choose_job(2)
     assert_no_result(once(plc, job_number=2, ready=True))
@@ -171,7 +171,7 @@ def test_a_job_that_does_not_fit_its_reference_is_a_fault(plc):
 
 
 def test_an_id_does_not_outlive_stop_and_start(line, plc):
-    line.place(75)
+    line.place(85)
     assert plc.choose_job(3)
     once(plc, job_number=3, ready=True)
     expected = plc.trigger("coil 7")

@@ -25,7 +25,7 @@ def assert_true_or_flagged(results, truths, largest_std=0.5):
             assert result["verdict"] == "undecided"
         else:
             error = min(abs(reading["thickness_um"] - truth) for truth in truths)
-            assert error < 4 * reading["std_um"] < 4 * largest_std
+            assert error < 4 * reading["scatter_um"] < 4 * largest_std
 
 
 def test_a_window_slides_through_finite_bursts_on_a_warming_sample(tmp_path):
@@ -160,6 +160,7 @@ def test_a_reference_for_other_frequencies_is_refused_in_the_dark(tmp_path):
 
 def test_the_simulated_line_warns_of_drift_and_alarms_within_two_windows(tmp_path):
     text = example_text("line").split("[[region]]")[0].split("[effects]")[0] + NO_EFFECTS
+    text = text.replace("[substrate]", '[substrate]\nthickness = "20 mm"')
     made = Recipe.from_text(f'{text}[[tolerance]]\nmax = "66 um"\n[dry_run]\nsize = [32, 24]')
     line, until, seen = SimulatedLine(made, paced=False), threading.Event(), []
 

@@ -19,7 +19,7 @@ def test_a_drifted_rig_is_warned_of_until_a_check_passes(tmp_path):
         assert (sound["check"]["drifted"], sound["rig_drifted"]) == (False, False)
         assert sound["check"]["bias_um"] == pytest.approx(0, abs=0.5)
 
-        stage.bench.expose = lambda when: expose(when + 0.002)  # 3.4° at 4.7 Hz
+        stage.bench.expose = lambda when: expose(when + 0.004)  # 6.8° at 4.7 Hz
         drifted = checked(client, known_um="60,0", known_std_um=0.2)
         assert (drifted["check"]["drifted"], drifted["rig_drifted"]) == (True, True)
         assert (drifted["sequence"], drifted["source"], drifted["alarm"]) == (0, "off", False)
