@@ -1,5 +1,6 @@
 """Each pixel's noise, and what rows, columns and frames share, from what the probes found."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,8 @@ from processing.spectrum import colour, excess_at_wave, variance_at_wave
 _SAMPLE = 4096  # pixels, enough for a median or a spectrum
 _LOUD = 4.0  # times the median variance; a noisier pixel counts less in a mean
 _TILE = 8  # pixels along a side, whose noise is taken to be alike
-_UNLIKE = 3.3  # standard deviations from its tile, beyond which a pixel stands alone
+_ALIKE, _UNLIKE = 1.9, 3.4  # standard deviations from its tile, over which a pixel parts from it
+_LOWER_TAIL = 2.5  # times the upper one, of a variance's logarithm
 _BLOCKS = 4  # along a side of the image, for what is shared by less than the whole frame
 _LIT = 5.0  # amplitude over noise
 
@@ -149,10 +151,8 @@ def _moderated(variance: np.ndarray, draws: int, good: np.ndarray) -> np.ndarray
     apart = (logs - unbin(tiles, _TILE, logs.shape)) * usable
     freedom = max(counts.sum() - np.count_nonzero(counts), 1)
     spread = max(float(np.vdot(apart, apart)) / freedom, chance)
-    # The logarithm has a long lower tail, so a quiet pixel must be further out to stand alone.
-    limit = _UNLIKE * np.sqrt(chance)
-    alone = (apart > 0.8 * limit) | (apart < -2 * limit)
-    trust = np.where(alone, *np.array([1, 1 - chance / spread], logs.dtype))
+    scores = np.maximum(apart, -apart / _LOWER_TAIL) / math.sqrt(chance)
+    trust = np.clip((scores - _ALIKE) / (_UNLIKE - _ALIKE), 1 - chance / spread, 1)
     bias = float(digamma(draws / 2) - np.log(draws / 2))
     moderated = np.exp(logs - (1 - trust) * apart + trust * (chance / 2) - bias) * usable
     return np.asarray(moderated.ravel()[: shape[0] * shape[1]].reshape(shape))
