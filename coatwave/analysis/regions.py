@@ -29,6 +29,7 @@ _DIMMEST = 3.0  # times the noise of a region's quiet quarter
 _FLAGGED_BY_CHANCE = 1e-3  # share of good pixels
 _NOISIEST = math.radians(1.5)  # of pixels whose fits are averaged; noisier ones are binned first
 _FEWEST_BINS, _MOST_BINS = 16, 0.9  # for that; and the share of them that must be sound
+_PRECISE = 0.02  # relative scatter of a pixel
 _BUDGET_SAMPLES = 500
 _NEGLIGIBLE = 0.02  # of the total, below which a source is left out of the budget
 
@@ -116,20 +117,21 @@ def region_readings(
 ) -> list[Reading]:
     """For each layer and, where there are several, their total; without limits.
 
-    An even region is fitted from its mean wave, which works where single pixels are too noisy.
-    The mean wave of an uneven one belongs to no thickness, so there sound pixels are averaged.
+    Sound pixels are averaged. Where they are too noisy for that, bins of them are; or else, if the
+    region is even, its mean wave is fitted. That of an uneven one belongs to no thickness.
     """
     box = _box(mask)
     observed, mask = observed.within(*box), mask[box]
     maps = Maps(*(values[:, *box] for values in vars(maps).values()))
     zones = [zone.within(*box) for zone in zones if zone.mask[box][mask].any()]
-    usable = _fit_for_pooling(observed, maps, mask)
     means = None
-    if len(zones) == 1 and usable.sum() > mask.sum() / 2:
+    if len(zones) == 1 and _needs_pooling(maps, mask):
+        usable = _fit_for_pooling(observed, maps, mask)
         size = observed.binning_for(_NOISIEST)
-        if size > binning and usable.sum() > _FEWEST_BINS * size**2:  # noise would hide unevenness
+        if size > binning and usable.sum() > max(_FEWEST_BINS * size**2, mask.sum() / 2):
             means = _from_bins(zones[0], observed, usable, size)
-        means = means or _from_mean_wave(zones[0], observed, maps, usable)
+        if means is None and usable.sum() > mask.sum() / 2:
+            means = _from_mean_wave(zones[0], observed, maps, usable)
     means = means or _from_pixels(observed, maps, mask, binning)
 
     layers = observed.stack.fitted
@@ -171,6 +173,13 @@ def _box(mask: np.ndarray) -> tuple[slice, slice]:
     if not len(rows):
         return slice(1), slice(1)
     return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+
+
+def _needs_pooling(maps: Maps, mask: np.ndarray) -> bool:
+    """Not if nearly all pixels are sound and precise, so that the mean of their fits is unbiased."""
+    y, x = _some(mask)
+    precise = maps.scatter[:, y, x] < _PRECISE * maps.thickness[:, y, x]
+    return bool(len(y) and np.mean(precise & (maps.flags[:, y, x] == 0)) < _MOST_BINS)
 
 
 def _fit_for_pooling(observed: Observed, maps: Maps, mask: np.ndarray) -> np.ndarray:

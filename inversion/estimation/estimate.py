@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtri
+from scipy.special import chdtri, logsumexp
 
 from inversion.estimation.groups import Groups
 from inversion.estimation.priors import CALIBRATION, CLEAR, THICK, Fault, Prior
@@ -24,12 +24,11 @@ NOISE, MISFIT, HIDDEN = "noise", "misfit", "effects that noise hides"
 
 _STATED_FITS = 0.01  # the chance of so large a chi-square, above which the stack stays as stated
 _PLAINLY_REAL = 100.0  # chi-square beyond that, from which on effects are expected
-_EXPECTED, _SURER = 0.5, 0.25  # in usual sizes: their priors then move up, and narrow, by these
-_EXPLAINED = 1e-4  # the same for the best scenario, below which a misfit remains
-_ALLOWED_FOR = 0.02  # the same once a misfit is allowed for
-_MISFITS = np.radians(
-    [0.6, 0.3, 0.15, 0.08, 0.04]
-)  # RMS, tried in turn; no thickness survives more
+_EXPECTED, _SURER = 0.5, 0.15  # in usual sizes: their priors then move up, and narrow, by these
+_EXPLAINED = 1e-4  # the same for the best scenario, below which nothing explains the phases
+_MISFITS = np.radians([0.06, 0.15, 0.4, 1.0])  # RMS, tried in turn; no thickness survives more
+_MISFIT_CHANCE = 0.03  # of each, before the phases are seen
+_ORDINARY_WEIGHT = 0.1  # a scenario with less is itself a surprise
 WORST_MISFIT_SHARE = 0.05  # of the thickness, at 1σ: beyond it the error may pass 10 %
 _SINGLED_OUT = 0.9  # of the evidence
 _CONTENDER = 0.25  # of the best scenario's evidence
@@ -58,23 +57,8 @@ def estimate(stack: Stack, prior: Prior, groups: Groups) -> Estimate:
     if stack.calibrated is None:
         prior = _expecting_effects(stack, prior, float(np.clip(excess / _PLAINLY_REAL, 0, 1)))
 
-    def attempt(misfit: float) -> tuple[Problem, Fits, bool]:
-        problem = Problem(stack, prior, _allowing(groups, misfit), search=True)
-        fits = problem.solve()
-        return (
-            problem,
-            fits,
-            fits.cost.min() < chdtri(freedom, _ALLOWED_FOR if misfit else _EXPLAINED),
-        )
-
-    misfit = 0.0
-    problem, fits, explained = attempt(misfit)
-    if not explained:
-        for allowed in _MISFITS:  # the least that is enough
-            found = attempt(allowed)
-            if not found[2]:
-                break
-            misfit, (problem, fits, explained) = allowed, found
+    misfit, problem, fits = _likeliest_misfit(stack, prior, groups, freedom)
+    explained = fits.cost.min() < chdtri(freedom, _EXPLAINED)
     weights = np.exp(fits.log_evidence - fits.log_evidence.max())
     weights /= weights.sum()
     suspicion = {f: weights[[own is f for own in problem.prior.faults]].sum() for f in Fault}
@@ -103,7 +87,9 @@ def estimate(stack: Stack, prior: Prior, groups: Groups) -> Estimate:
         if not misfit or best.budget[MISFIT][:, -1].min() < WORST_MISFIT_SHARE:
             return best
     cause = max(suspicion, key=suspicion.__getitem__)
-    singled_out = explained and not misfit and suspicion[cause] > _SINGLED_OUT
+    singled_out = suspicion[cause] > _SINGLED_OUT and fits.cost.min() < chdtri(
+        freedom, _STATED_FITS
+    )
     return replace(
         held(stated_problem, stated.unknowns[0]),
         offset=0 * groups.common,
@@ -111,6 +97,30 @@ def estimate(stack: Stack, prior: Prior, groups: Groups) -> Estimate:
         mismatch=True,
         fault=cause if singled_out else None,
     )
+
+
+def _likeliest_misfit(
+    stack: Stack, prior: Prior, groups: Groups, freedom: int
+) -> tuple[float, Problem, Fits]:
+    """Far-fetched terms must compete with the plain possibility that the model is a little off."""
+
+    def attempt(misfit: float) -> tuple[float, float, Problem, Fits]:
+        problem = Problem(stack, prior, _allowing(groups, misfit), search=True)
+        fits = problem.solve()
+        evidence = logsumexp(fits.log_evidence) + math.log(_MISFIT_CHANCE if misfit else 1)
+        return evidence, misfit, problem, fits
+
+    best = attempt(0.0)
+    weight = best[2].prior.weight
+    if np.min(best[3].cost - 2 * np.log(weight / _ORDINARY_WEIGHT).clip(max=0)) > chdtri(
+        freedom, _STATED_FITS
+    ):
+        typical = np.median(np.hypot(groups.noise.min(axis=0), groups.common))
+        for misfit in _MISFITS[min(typical, _MISFITS[-1]) <= _MISFITS]:
+            best = max(best, attempt(misfit), key=lambda found: found[0])
+            if best[3].cost.min() < freedom + 1 and best[1] < misfit:
+                break  # a larger one has nothing left to explain
+    return best[1:]
 
 
 def _as_stated(prior: Prior) -> Prior:

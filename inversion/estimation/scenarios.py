@@ -16,15 +16,15 @@ from inversion.stack import Stack
 from inversion.terms import EFFECTS
 
 # A width that is a rule of thumb is the scale of Student's t with these degrees of freedom.
-_TAIL = 4.0
+_TAIL = 3.0
 _HELD = 1e-7  # the width that stands for none
 _THICKNESS_SPREAD = 1.0  # of ln(thickness) about its start; it steadies layers that are unresolved
 _DIFFERENCE = 1e-6  # step of a difference quotient
-_MOST_STEPS = 25
+_MOST_STEPS = 16
 _LONGEST_STEP = (
     0.3  # in ln(thickness) or ln(property); for an effect, ten times as many usual sizes
 )
-_CONVERGED = 0.05  # cost that a further step promises to save
+_CONVERGED = 0.1  # cost that a further step promises to save
 _HOPELESS = 18.0  # cost above the best scenario's, which leaves it a weight of 1e-4
 _SCALES = np.geomspace(1 / 8, 8, 21)  # of the starting thickness, searched for other valleys
 _OTHER_VALLEY = 0.5  # in ln(thickness)
@@ -49,9 +49,11 @@ class Problem:
         """With `search`, a scenario comes twice if another valley of thickness suits it better."""
         self.model = GroupModel(stack, prior.names, groups)
         starts = np.broadcast_to(groups.thickness, (len(prior.weight), *groups.thickness.shape))
+        self._doubled: list[int] = []
         if search:
             scale = _best_scales(self.model, stack, prior, groups)
             far = np.flatnonzero(np.abs(np.log(scale)).max(axis=1) > _OTHER_VALLEY)
+            self._doubled = far.tolist()
             prior = prior.only(np.concatenate([np.arange(len(starts)), far]))
             starts = np.concatenate([starts, groups.thickness * scale[far, :, None]])
         self.prior, self.groups = prior, groups
@@ -94,9 +96,11 @@ class Problem:
                 best[active], residual[active], slopes[active], precision[active], active
             )
             penalty = cost + occam - 2 * np.log(self.prior.weight)
-            # A step's promise is only linear, so a scenario is granted twice that.
-            hopeful = penalty[active] - 2 * saving < penalty.min() + _HOPELESS
-            going = (saving * trust[active] > _CONVERGED) & (hopeful | (count < 1))
+            # A step's promise is only linear, so a scenario is granted twice that. The less weight
+            # it has even then, the less exact it need be.
+            behind = np.clip(penalty[active] - 2 * saving - penalty.min(), 0, 2 * _HOPELESS)
+            going = saving * trust[active] > _CONVERGED * np.exp(behind / 3)
+            going &= (behind < _HOPELESS) | (count < 1)
             active, step = active[going], step[going]
             if not len(active) or count == _MOST_STEPS:
                 break
@@ -110,7 +114,11 @@ class Problem:
             for state, new in zip(states, (*found, *judged), strict=True):
                 state[active[better]] = new[better]
             trust[active] = np.where(better, np.minimum(2 * trust[active], 1), trust[active] / 3)
-        return Fits(best, cost, slopes, width, precision, -penalty / 2)
+        for second, first in enumerate(self._doubled, len(best) - len(self._doubled)):
+            if np.abs(best[first] - best[second])[self.thickness].max() < _OTHER_VALLEY / 4:
+                penalty[max(first, second, key=penalty.__getitem__)] = np.inf  # found twice
+        normalised = np.log(self._weight[self._weight > 0]).sum() - penalty / 2
+        return Fits(best, cost, slopes, width, precision, normalised)
 
     def _linearised(self, unknowns: NDArray, scenarios: NDArray) -> tuple[NDArray, NDArray]:
         """Residuals and slopes, both over the noise."""
@@ -172,10 +180,12 @@ class Problem:
         downhill = _applied(slopes.swapaxes(1, 2), residual)
         downhill -= _applied(precision, at - self.centre[scenarios])
         hold = _PINNED * np.diagonal(curvature, axis1=1, axis2=2)
-        pinned = np.zeros(at.shape, bool)
+        pinned, covariance = np.zeros(at.shape, bool), inverse(curvature)
+        step, wrong = _applied(covariance, downhill), np.arange(0)
         for _ in range(2 * self._positive.sum() + 1):
-            matrix = curvature + _diagonal(hold * pinned)
-            step = _applied(inverse(matrix), downhill - hold * pinned * at)
+            if len(wrong):
+                matrix = (curvature + _diagonal(hold * pinned))[wrong]
+                step[wrong] = _applied(inverse(matrix), (downhill - hold * pinned * at)[wrong])
             # One change at a time: pin the effect that goes most negative, or else free one.
             below = np.where(self._positive & ~pinned, -(at + step) / self._width[scenarios], 0)
             pull = np.where(pinned, (downhill - _applied(curvature, step)) / np.sqrt(hold), 0)
@@ -187,7 +197,7 @@ class Problem:
         saving = np.sum(step * (2 * downhill - _applied(curvature, step)), axis=1)
         occam = np.linalg.slogdet(curvature)[1] - np.linalg.slogdet(precision)[1]
         # Of a Gaussian whose peak lies t widths below 0, this much is left above, beside its half.
-        spread = np.sqrt(np.diagonal(inverse(curvature), axis1=1, axis2=2))
+        spread = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
         t = np.maximum(_applied(curvature, step) - downhill, 0) * spread * pinned
         return step, saving, occam - 2 * np.log(erfcx(t / np.sqrt(2))).sum(axis=1)
 

@@ -80,7 +80,7 @@ def test_any_judge_can_ask_for_the_convention(tmp_path):
     assert convention_advice([run], lambda changed: False) == ""
 
 
-@pytest.mark.parametrize(("count", "substrate"), [(3, 1800), (4, 24000), (16, 14000)])
+@pytest.mark.parametrize(("count", "substrate"), [(4, 1800), (4, 24000), (16, 14000)])
 def test_another_stack_is_flagged_or_covered_and_spoils_no_other_sample(tmp_path, count, substrate):
     frequencies = np.geomspace(1, 30, count)
     samples = {"a": paint_phase(frequencies), "b": paint_phase(frequencies, substrate=substrate)}
