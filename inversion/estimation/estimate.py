@@ -24,7 +24,7 @@ NOISE, MISFIT, HIDDEN = "noise", "misfit", "effects that noise hides"
 
 _STATED_FITS = 0.01  # the chance of so large a chi-square, above which the stack stays as stated
 _PLAINLY_REAL = 100.0  # chi-square beyond that, from which on effects are expected
-_EXPECTED, _SURER = 0.5, 0.15  # in usual sizes: their priors then move up, and narrow, by these
+_EXPECTED = 0.4  # of their usual sizes
 _EXPLAINED = 1e-4  # the same for the best scenario, below which nothing explains the phases
 _MISFITS = np.radians([0.06, 0.15, 0.4, 1.0])  # RMS, tried in turn; no thickness survives more
 _MISFIT_CHANCE = 0.03  # of each, before the phases are seen
@@ -134,10 +134,7 @@ def _expecting_effects(stack: Stack, prior: Prior, sureness: float) -> Prior:
     unstated = [
         name in EFFECTS and name not in (*stack.stated_effects, CLEAR) for name in prior.names
     ]
-    shift = sureness * np.array(unstated) * prior.width
-    return replace(
-        prior, centre=prior.centre + _EXPECTED * shift, width=prior.width - _SURER * shift
-    )
+    return replace(prior, centre=prior.centre + sureness * _EXPECTED * prior.width * unstated)
 
 
 def _allowing(groups: Groups, misfit: float) -> Groups:

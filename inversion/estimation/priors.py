@@ -26,12 +26,11 @@ THICK = 1.0  # m, of a substrate whose back no wave reaches
 
 # Sheet metal from can stock to plate, in m, with each gauge's share of all parts. Neighbours
 # overlap, and the rest of the parts are thermally thick.
-SHEETS = {0.28e-3: 0.005, 0.45e-3: 0.04, 0.7e-3: 0.16, 1.05e-3: 0.17, 1.6e-3: 0.12, 2.4e-3: 0.07}
+SHEETS = {0.28e-3: 0.003, 0.45e-3: 0.03, 0.7e-3: 0.16, 1.05e-3: 0.17, 1.6e-3: 0.12, 2.4e-3: 0.07}
 SHEETS |= {3.6e-3: 0.04, 5.5e-3: 0.02}
 _SHEET_SPREAD = 0.22
 _SHEET_REACH = 3.0  # diffusion lengths, beyond which the echo is under 0.3 %
-_CLEAR_COATED, _CLEAR_SPREAD = 0.025, 0.3  # share of parts; in usual sizes
-_GLOSSY = 0.5  # the roughness of a clear coat, in usual sizes
+_CLEAR_SPREAD = 0.3  # in usual sizes
 GUESSED_DIFFUSIVITY = 0.3  # of a substrate that states none: solids' heat capacities differ so much
 
 # How far a part differs from the samples that were calibrated on.
@@ -77,6 +76,15 @@ class _Option:
     fault: Fault | None = None
 
 
+# What few parts and rigs have, each with their share. The first term makes the case.
+_RARITIES = (
+    _Option(0.025, {CLEAR: (1.0, _CLEAR_SPREAD), "roughness": (0.0, 0.8)}),  # a glossy clear coat
+    # Without a filter, part and reference both reflect much of the lamp's light, or of its glow.
+    _Option(0.05, {"reflection": (3.0, 1.5), "reference_reflection": (3.0, 1.5)}),
+    _Option(0.015, {"glow": (3.0, 1.5), "reference_glow": (3.0, 1.5)}),
+)
+
+
 @lru_cache(maxsize=16)
 def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> Prior:
     """Scenario 0 is centred on the stack as stated. `referenced` adds the reference's effects."""
@@ -91,8 +99,9 @@ def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> 
     loose = dict.fromkeys([*unstated, *(name for name in calibrated if name in EFFECTS)], 1.0)
     widths = loose
     if known is None:
-        options = [
-            _joined(*pair) for pair in product(_sheets(stack, lowest_frequency), _tops(stack))
+        options = _sheets(stack, lowest_frequency)
+        options += [
+            _joined(*pair) for pair in product(_coarse(options), _rarities(stack, unstated))
         ]
     else:
         widths = dict.fromkeys(loose, _PART_TO_PART) | {
@@ -159,23 +168,36 @@ def _sheets(stack: Stack, lowest_frequency: float, regardless: bool = False) -> 
     return [_Option(rest, {SHEET: (math.log(THICK), 0.0)} if thin else {}), *thin]
 
 
-def _tops(stack: Stack) -> list[_Option]:
-    if CLEAR in stack.stated_effects or stack.layers[0].penetration_depth is not None:
-        return [_Option(1.0)]
-    beliefs = {CLEAR: (1.0, _CLEAR_SPREAD)}
-    if "roughness" not in stack.stated_effects:
-        beliefs["roughness"] = (0.0, _GLOSSY)
-    return [_Option(1 - _CLEAR_COATED), _Option(_CLEAR_COATED, beliefs)]
+def _coarse(options: list[_Option]) -> list[_Option]:
+    """The first, and one that stands for all sheets among the others: enough for what is rare."""
+    sheets = [o for o in options[1:] if o.beliefs.keys() == {SHEET}]
+    if not sheets:
+        return options[:1]
+    weights, centres = zip(*((o.weight, o.beliefs[SHEET][0]) for o in sheets), strict=True)
+    mean = float(np.average(centres, weights=weights))
+    spread = math.sqrt(np.average((np.array(centres) - mean) ** 2, weights=weights))
+    return [options[0], _Option(sum(weights), {SHEET: (mean, math.hypot(spread, _SHEET_SPREAD))})]
+
+
+def _rarities(stack: Stack, unstated: list[str]) -> list[_Option]:
+    open_to = {*unstated}
+    if CLEAR not in stack.stated_effects and stack.layers[0].penetration_depth is None:
+        open_to.add(CLEAR)
+    return [
+        _Option(rare.weight, {name: x for name, x in rare.beliefs.items() if name in open_to})
+        for rare in _RARITIES
+        if next(iter(rare.beliefs)) in open_to
+    ]
 
 
 def _faults(stack: Stack, options: list[_Option]) -> list[_Option]:
-    """Each fault, on the two likeliest kinds of part."""
+    """Each fault, on the likeliest kinds of part."""
     possible = [Fault.DELAY]
     possible += [Fault.EFFUSIVITY] * (not is_free(stack))
     possible += [Fault.SIDEWAYS_FLOW] * (stack.beam_radius is None)
     faults = [
         _joined(option, _Option(_FAULTY, {fault: (0.0, _FAULT_WIDTHS[fault])}, fault))
-        for option in sorted(options, key=lambda option: -option.weight)[:2]
+        for option in _coarse(options)
         for fault in possible
     ]
     if is_free(stack):

@@ -17,6 +17,9 @@ from inversion.terms import EFFECTS
 
 # A width that is a rule of thumb is the scale of Student's t with these degrees of freedom.
 _TAIL = 3.0
+# An effect near 0 can only be larger, which leaves it this share of its spread; all of it from
+# so many widths on.
+_HALF_NORMAL, _FAR_FROM_ZERO = 0.6, 3.0
 _HELD = 1e-7  # the width that stands for none
 _THICKNESS_SPREAD = 1.0  # of ln(thickness) about its start; it steadies layers that are unresolved
 _DIFFERENCE = 1e-6  # step of a difference quotient
@@ -39,7 +42,7 @@ class Fits:
     unknowns: NDArray  # (scenario, unknown)
     cost: NDArray  # chi-square of the phases, and its like for the priors
     slopes: NDArray  # (scenario, group × frequency, unknown), in units of the phases' noise
-    width: NDArray  # (scenario, unknown), as far as the long tails have stretched it
+    width: NDArray  # (scenario, unknown), stretched by the long tails and cut at 0
     precision: NDArray  # (scenario, unknown, unknown), of the prior
     log_evidence: NDArray  # with the prior weight, by Laplace's method
 
@@ -118,7 +121,9 @@ class Problem:
             if np.abs(best[first] - best[second])[self.thickness].max() < _OTHER_VALLEY / 4:
                 penalty[max(first, second, key=penalty.__getitem__)] = np.inf  # found twice
         normalised = np.log(self._weight[self._weight > 0]).sum() - penalty / 2
-        return Fits(best, cost, slopes, width, precision, normalised)
+        room = np.where(self._positive, np.minimum(best / width / _FAR_FROM_ZERO, 1), 1)
+        width = width * (_HALF_NORMAL + (1 - _HALF_NORMAL) * room)
+        return Fits(best, cost, slopes, width, self._precision(width), normalised)
 
     def _linearised(self, unknowns: NDArray, scenarios: NDArray) -> tuple[NDArray, NDArray]:
         """Residuals and slopes, both over the noise."""
