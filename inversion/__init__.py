@@ -1,6 +1,5 @@
 """From phase to thickness."""
 
-from inversion.diagnosis import Cause, Diagnosis, diagnose
 from inversion.fit import Fit, invert, warm_up
 from inversion.flags import Flag
 from inversion.materials import Material, material
@@ -9,15 +8,12 @@ from inversion.stack import Calibrated, Layer, Stack, Substrate
 
 __all__ = [
     "Calibrated",
-    "Cause",
-    "Diagnosis",
     "Fit",
     "Flag",
     "Layer",
     "Material",
     "Stack",
     "Substrate",
-    "diagnose",
     "invert",
     "material",
     "property_slopes",

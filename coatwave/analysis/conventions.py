@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 
@@ -13,9 +12,13 @@ from coatwave.config.recipe import Recipe
 from coatwave.run import Run
 from coatwave.tables.phases import LEAST_STD, Convention
 from inversion import Flag
+from inversion.conventions import PhaseConvention
 
 _TILES = 16  # along an image's longer side
 _ODDS = 20  # by which another convention must fit better than one that seems to fit
+_CLEARLY_BETTER = 2.0  # factor between two misfits; within it, conventions are named together
+_TOLERATED = MOST_STD / 2  # rad; the least noise of a trial, so that small effects still fit
+_FULL_TURN = 6.3  # 2π, as it may be rounded; a larger number cannot be in radians
 _MOSTLY_UNFIT = (
     "Most of the image fits no thickness, and no frequency is to spare for checking the rest. "
     "Add a frequency, or crop the image to the part."
@@ -32,29 +35,22 @@ def other_conventions(
     stated = Convention.of(imported[0])
     may_be_radians = all(
         run.provenance.phase_unit == "assumed"
-        and np.nanmax(np.abs(stated.from_model(run.phase))) < math.radians(6.3)
+        and np.nanmax(np.abs(stated.from_model(run.phase))) < math.radians(_FULL_TURN)
         for run in imported
     )
-    for radians, includes_45, lag_positive in product(
-        {stated.radians, may_be_radians or stated.radians}, *[(False, True)] * 2
-    ):
-        if (other := Convention(lag_positive, includes_45, radians)) != stated:
-            yield (
-                other,
-                [
-                    _read_as(run, stated, other) if run.provenance.is_imported else run
-                    for run in runs
-                ],
-            )
+    for other in _meaning(stated).others(may_be_radians):
+        yield Convention(*other), [_read_as(run, other) for run in runs]
 
 
-def _read_as(run: Run, stated: Convention, other: Convention) -> Run:
-    phase = other.to_model(stated.from_model(run.phase) * _stretch(stated, other))
-    return run.with_waves(phase=phase).noting(phase_convention=other.options)
+def _meaning(convention: Convention) -> PhaseConvention:
+    return PhaseConvention(convention.lag_positive, convention.includes_45, convention.radians)
 
 
-def _stretch(stated: Convention, other: Convention) -> float:
-    return 180 / math.pi if other.radians and not stated.radians else 1.0
+def _read_as(run: Run, other: PhaseConvention) -> Run:
+    if not run.provenance.is_imported:
+        return run
+    phase = _meaning(Convention.of(run)).reread(run.phase, other)
+    return run.with_waves(phase=phase).noting(phase_convention=Convention(*other).options)
 
 
 def convention_advice(runs: Sequence[Run], fits: Callable[[list[Run]], bool]) -> str:
@@ -93,25 +89,27 @@ class _Trial:
 
 def check_convention(recipe: Recipe, run: Run) -> Finding:
     """Fit the recipe under every convention. One alone may fit well enough by chance."""
-    stated = Convention.of(run)
+    stated = _meaning(Convention.of(run))
     own = _trial(recipe, run)
     trials = {other: _trial(recipe, changed) for other, (changed,) in other_conventions([run])}
     # Misfits are compared in the file's own numbers, in which radians look small.
     gains = {
-        other: own.misfit * _stretch(stated, other) / max(trial.misfit, LEAST_STD / 2)
+        other: own.misfit * stated.stretch_to(_meaning(other)) / max(trial.misfit, LEAST_STD / 2)
         for other, trial in trials.items()
         if trial.fits
     }
     best = max(gains.values(), default=0.0)
-    fitting = [other for other in gains if gains[other] >= best / 2 or own.freedom < 1]
-    if not own.fits and fitting and (best > 2 or own.freedom < 1):
+    fitting = [
+        other for other in gains if gains[other] >= best / _CLEARLY_BETTER or own.freedom < 1
+    ]
+    if not own.fits and fitting and (best > _CLEARLY_BETTER or own.freedom < 1):
         return Finding(True, _advice(fitting))
     if own.freedom < 1 and not own.fits and run.is_image:
         # The rest of the image fits as any phase within the model's range would.
         return Finding(True, _MOSTLY_UNFIT)
     if own.freedom < 1:
         return Finding(False, "With no frequency to spare, nothing checks convention or recipe.")
-    if best > max(2, _ODDS ** (1 / own.freedom)):
+    if best > max(_CLEARLY_BETTER, _ODDS ** (1 / own.freedom)):
         return Finding(True, _advice(fitting))
     if best > 1:
         advice = f"The phases also fit {_options(fitting)}. Check the instrument's convention."
@@ -125,7 +123,7 @@ def _trial(recipe: Recipe, run: Run) -> _Trial:
     some = usable.any(axis=0)
     if not some.any():
         return _Trial(False, math.inf, 0)
-    tolerance = np.full(usable.shape, MOST_STD / 2)
+    tolerance = np.full(usable.shape, _TOLERATED)
     if run.provenance.noise_is_known:
         tolerance = np.fmax(observed.noise, tolerance)
     fit = replace(observed, noise=tolerance, common=0 * observed.common).fit()
@@ -133,7 +131,8 @@ def _trial(recipe: Recipe, run: Run) -> _Trial:
     variance = np.nanmean(np.where(usable, tolerance**2, np.nan)[:, some], axis=0)
     misfit = np.sqrt(fit.chi_square[some] * variance / np.maximum(freedom, 1))
     failed = fit.total_flags[some] & (Flag.POOR_FIT | Flag.AT_BOUND) != 0
-    return _Trial(bool(failed.mean() < 0.5), float(np.median(misfit)), float(np.median(freedom)))
+    mostly_fits = bool(2 * failed.sum() < failed.size)
+    return _Trial(mostly_fits, float(np.median(misfit)), float(np.median(freedom)))
 
 
 def _points(recipe: Recipe, run: Run) -> Observed:

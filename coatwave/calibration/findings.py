@@ -1,41 +1,52 @@
 """What a calibration found, as tables of text."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from coatwave.analysis.summary import with_uncertainty
 from coatwave.calibration.validation import Validation
 from coatwave.run import flag_names
 from inversion import Stack
-from inversion.calibration.choice import properties_with_defaults
 from inversion.calibration.study import Study
+from inversion.calibration.uncertainty import effect_uncertainties
+from inversion.properties import properties_of, values_of
+from inversion.terms import term
 
-_UNITS = {"diffusivity": (1e6, " mm²/s"), "effusivity": (1, ""), "beam_radius": (1e3, " mm")}
 
-
-@dataclass(frozen=True)
-class TextTable:
+class TextTable(NamedTuple):
     heading: list[str]
     rows: list[list[str]]
 
 
 def property_table(study: Study, truth: Stack | None) -> TextTable:
     calibration = study.calibration
-
-    def shown(stack: Stack | None, name: str) -> str:
-        value = properties_with_defaults(stack).get(name) if stack else None
-        scale, unit = _UNITS.get(name.rpartition(".")[2], (1e6, " µm"))
-        return "" if value is None else f"{value * scale:.5g}{unit}"
-
+    guessed, values = properties_of(study.guess), values_of(calibration.stack)
+    true = properties_of(truth) if truth else {}
     found = {
-        name: f"{shown(calibration.stack, name)} ± {100 * std:.{2 if std < 0.99 else 3}g} %"
+        name: f"{_shown(name, values[name], 5)} ± {100 * std:.{2 if std < 0.99 else 3}g} %"
         for name, std in calibration.fitted.items()
     }
     found |= dict.fromkeys(calibration.held, "held")
+    for name, std in effect_uncertainties(calibration.stack).items():
+        found[name] = f"{_shown(name, values[name], 3)} ± {_shown(name, std, 2)}"
     rows = [
-        [name, shown(study.guess, name), text, shown(truth, name), calibration.held.get(name, "")]
+        [
+            name,
+            _shown(name, guessed.get(name), 5),
+            text,
+            _shown(name, true.get(name), 5),
+            calibration.held.get(name, ""),
+        ]
         for name, text in found.items()
     ]
     return TextTable(["property", "guess", "found (± 1 std)", "true", "why held"], rows)
+
+
+def _shown(name: str, value: float | None, digits: int) -> str:
+    if value is None:
+        return ""
+    scale, unit = term(name).shown
+    unit = unit.replace("um", "µm").replace("^2", "²")
+    return f"{float(f'{value * scale:.{digits}g}'):g} {unit}".strip()
 
 
 def sample_table(validation: Validation) -> TextTable:

@@ -1,6 +1,8 @@
 """Writing a calibration into a recipe's text, whose comments and layout stay."""
 
+import math
 import re
+import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,19 +11,25 @@ from typing import Any
 import tomlkit
 
 from _coatwave_errors import InputError
-from coatwave.config.calibration import settled_values
+from acquisition.temperature import ZERO_CELSIUS
+from coatwave.config.calibration import ROUNDING, VERSION, settled_values
 from coatwave.config.recipe import Recipe
 from coatwave.config.terms import written
 from coatwave.config.toml import read_text
 from coatwave.run import now
 from inversion import Stack
-from inversion.properties import properties_of
+from inversion.calibration.uncertainty import effect_uncertainties
+from inversion.properties import SHEET, properties_of, values_of
+from inversion.terms import EFFECTS, REFERENCE, term
 
 _HEADER = re.compile(r"\s*\[\[?\s*([A-Za-z_]\w*)")
 
 
 def load_guess(path: Path) -> Recipe:
-    """A recipe less its [calibration], which is to be replaced and may be out of date."""
+    """A recipe less its [calibration], which is to be replaced and may be out of date.
+
+    The effects and the sheet which that has written go with it, unless they have been edited.
+    """
     lines = read_text(path, "recipe").split("\n")
     old = _calibration_lines(lines)
     # Blanked rather than cut, so that a mistake is named by its line in the file.
@@ -30,7 +38,42 @@ def load_guess(path: Path) -> Recipe:
     if recipe.tables.calibration is not None:
         raise InputError(f"{path}: write [calibration] as a table of its own, or delete it.")
     kept = "\n".join(line for number, line in enumerate(lines) if number not in old)
-    return replace(recipe, text=kept)
+    record = "\n".join(lines[number] for number in sorted(old))
+    restored = _restored(kept, recipe.stack, record, path)
+    return replace(recipe, text=kept) if restored == kept else Recipe.from_text(restored, str(path))
+
+
+def _restored(text: str, stack: Stack, record: str, path: Path) -> str:
+    """The recipe with what the user had stated in place of the fitted effects, or nothing."""
+    document, now = tomlkit.parse(text), properties_of(stack)
+    try:
+        old = tomllib.loads(record).get("calibration", {})
+        unedited = {
+            name: before
+            for name, before in old.get("before", {}).items()
+            if name in now and math.isclose(now[name], old["values"][name], rel_tol=ROUNDING)
+        }
+    except (tomllib.TOMLDecodeError, AttributeError, KeyError, TypeError):
+        raise InputError(
+            f"{path}: [calibration] is damaged. Delete it, with the [effects] that it has written."
+        ) from None
+    for name, before in unedited.items():
+        table, key = _place(document, stack, name)
+        if before:
+            table[key] = before
+        else:
+            table.pop(key, None)
+    return tomlkit.dumps(document)
+
+
+def _place(document: Any, stack: Stack, name: str) -> tuple[Any, str]:
+    """The table and the key that state a term."""
+    if name in EFFECTS:
+        return document.setdefault("effects", tomlkit.table()), name
+    owner, _, key = name.rpartition(".")
+    tables = {"": document, "substrate": document["substrate"]}
+    tables |= {layer.name: document["layer"][index] for index, layer in enumerate(stack.layers)}
+    return tables[owner], key
 
 
 def _calibration_lines(lines: Sequence[str]) -> set[int]:
@@ -44,32 +87,61 @@ def _calibration_lines(lines: Sequence[str]) -> set[int]:
     return found
 
 
+def _put(table: Any, key: str, value: str | float) -> None:
+    """A new key goes above the comments at the table's end, which are about the next table."""
+    body = table.value.body if isinstance(table, tomlkit.items.Table) else []
+    comments: list[Any] = []
+    while body and body[-1][0] is None:
+        comments.insert(0, body.pop())
+    table[key] = value
+    body += comments
+
+
 def with_truth(text: str, truth: Mapping[str, float]) -> str:
-    """The recipe with this [dry_run.truth]."""
+    """The recipe with this [dry_run.truth]. A substrate is endless unless that has its sheet."""
     document = tomlkit.parse(text)
     bench = document.setdefault("dry_run", tomlkit.table(is_super_table=True))
-    values = {name: written(name, value) for name, value in truth.items()}
-    if isinstance(bench, tomlkit.items.InlineTable):
-        bench["truth"] = tomlkit.inline_table()
-    elif any(isinstance(value, dict) for value in bench.get("truth", {}).values()):
+    new = tomlkit.inline_table if isinstance(bench, tomlkit.items.InlineTable) else tomlkit.table
+    if any(isinstance(value, dict) for value in bench.get("truth", {}).values()):
         del bench["truth"]  # written as paint.diffusivity, without quotes
-    bench.setdefault("truth", tomlkit.table()).update(values)
+    bench.setdefault("truth", new()).update({k: written(k, value) for k, value in truth.items()})
+    if SHEET not in truth:
+        bench.setdefault("effects", new())["sheet_thickness"] = "0 mm"
     return tomlkit.dumps(document)
 
 
 def calibrated_text(recipe: Recipe, stack: Stack, samples: Sequence[str], simulated: bool) -> str:
-    document: Any = tomlkit.parse(recipe.text)
-    tables = {"": document, "substrate": document["substrate"]}
-    tables |= {layer.name: document["layer"][index] for index, layer in enumerate(stack.layers)}
-    before = properties_of(recipe.stack)
+    """Effects that the rig states exactly stay the rig's."""
+    document = tomlkit.parse(recipe.text)
+    stated, values = properties_of(recipe.stack), values_of(stack)
     for name, value in properties_of(stack).items():
-        if value != before.get(name):
-            owner, _, key = name.rpartition(".")
-            tables[owner][key] = written(name, value)
-    return f"{tomlkit.dumps(document).rstrip()}\n\n{_record(stack, samples, simulated)}"
+        if value != stated.get(name) and name not in EFFECTS and name != SHEET:
+            _put(*_place(document, stack, name), written(name, value))
+    fitted, before = effect_uncertainties(stack), {}
+    if "surface_loss" in fitted and f"{REFERENCE}surface_loss" not in stated:
+        fitted.setdefault(f"{REFERENCE}surface_loss", 0.0)  # or it would follow the part's
+    for name, std in fitted.items():
+        table, key = _place(document, stack, name)
+        before[name] = str(table.get(key, ""))
+        _put(table, key, _with_uncertainty(name, values[name], std))
+    text = tomlkit.dumps(document).rstrip()
+    settled = settled_values(Recipe.from_text(text, "the calibrated recipe").stack)
+    return f"{text}\n\n{_record(stack, samples, simulated, before, settled)}"
 
 
-def _record(stack: Stack, samples: Sequence[str], simulated: bool) -> str:
+def _with_uncertainty(name: str, value: float, std: float) -> str:
+    """The ± is for the reader, and keeps the value honest if [calibration] is deleted."""
+    scale, unit = term(name).shown
+    return f"{written(name, value)} ± {float(f'{std * scale:.2g}'):g} {unit}"
+
+
+def _record(
+    stack: Stack,
+    samples: Sequence[str],
+    simulated: bool,
+    before: Mapping[str, str],
+    settled: Mapping[str, float],
+) -> str:
     known = stack.calibrated
     assert known is not None
 
@@ -80,18 +152,24 @@ def _record(stack: Stack, samples: Sequence[str], simulated: bool) -> str:
         return f"[{', '.join(items)}]"
 
     ranges = [listed(quoted(f"{x * 1e6:.7g} um") for x in limits) for limits in known.ranges]
+    celsius = [quoted(f"{x - ZERO_CELSIUS:.2f} degC") for x in known.temperatures or ()]
     lines = [
         "[calibration]                 # written by `coatwave calibrate`",
+        f"version = {VERSION}",
         f'date = "{now()}"',
         *["simulated = true              # SIMULATED: good for dry runs only"] * simulated,
         f"samples = {listed(map(quoted, samples))}",
         f"ranges = {listed(ranges)}  # of each fitted layer",
+        *[f"temperatures = {listed(celsius)}"] * bool(celsius),
         f"properties = {listed(map(quoted, known.properties))}",
-        "covariance = [                # of the properties' natural logarithms",
+        "covariance = [                # of natural logarithms; of effects, in usual sizes",
         *[f"    {listed(f'{x:.11e}' for x in row)}," for row in known.covariance],
         "]",
         "",
+        "[calibration.before]          # what calibrating again puts back",
+        *[f"{quoted(name)} = {quoted(text)}" for name, text in before.items()],
+        "",
         "[calibration.values]          # in SI: the covariance holds for these only",
-        *[f"{quoted(name)} = {value:.7g}" for name, value in settled_values(stack).items()],
+        *[f"{quoted(name)} = {value:.7g}" for name, value in settled.items()],
     ]
     return "\n".join(lines) + "\n"

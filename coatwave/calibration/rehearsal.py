@@ -15,17 +15,19 @@ from coatwave.analysis.summary import SIMULATED
 from coatwave.calibration.recipe_text import with_truth
 from coatwave.calibration.workflow import beside, plot_path
 from coatwave.config.recipe import Recipe
-from coatwave.measuring.dry_runs import dry_run
+from coatwave.measuring.dry_runs import dry_run, rehearsal
 from coatwave.measuring.session import Progress
 from coatwave.measuring.sweeping import Options
 from coatwave.writing import require_free, write_whole
 from inversion import Stack
-from inversion.calibration.choice import held_from_the_start, properties_with_defaults
-from inversion.properties import properties_of, with_properties
+from inversion.calibration.choice import held_from_the_start, unknowns
+from inversion.properties import properties_of, values_of, with_properties
 from simulators.parts import STEPS
 
 # The truth over the recipe's value, unless [dry_run.truth] says otherwise.
 _FACTORS = {"diffusivity": 1.5, "effusivity": 0.8, "penetration_depth": 1.5, "beam_radius": 1.2}
+_SUBSTRATE = "substrate.diffusivity"
+_SUBSTRATE_FACTOR = 0.85  # over what the fit takes it for, where the recipe states none
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,7 @@ def sweep_panel(
         require_free(path, overwrite)
     _require_ours(samples, overwrite)
     held_from_the_start(recipe.stack, hold)  # a wrong name is refused before the wait
-    truth = with_properties(recipe.stack, recipe.tables.dry_run.truth or _unlike(recipe, hold))
-    if truth.beam_radius is not None:  # or the bench would take over the calibrated value
-        truth = with_properties(truth, properties_with_defaults(truth))
+    truth = _truth(recipe, hold)
     text = with_truth(recipe.text, properties_of(truth))
     edges = np.arange(STEPS + 1) * recipe.tables.dry_run.size[0] // STEPS
     panel = _panel_recipe(text, recipe, edges.tolist())
@@ -65,12 +65,26 @@ def _require_ours(samples: Path, overwrite: bool) -> None:
         raise InputError(f"{samples} is not from a dry run, and stays. Give -o another name.")
 
 
-def _unlike(recipe: Recipe, hold: Collection[str]) -> dict[str, float]:
-    owners = ["", *(layer.name for layer in recipe.stack.fitted)]
+def _truth(recipe: Recipe, hold: Collection[str]) -> Stack:
+    """With every term that the calibration will write, or the bench would later take that over."""
+    table = recipe.tables.dry_run
+    table = table.model_copy(update={"truth": table.truth or _unlike(recipe.stack, hold)})
+    tables = recipe.tables.model_copy(update={"dry_run": table})
+    truth = rehearsal(replace(recipe, tables=tables)).truth
+    if truth.substrate.diffusivity is None and _SUBSTRATE in unknowns(recipe.stack):
+        return with_properties(
+            truth, {_SUBSTRATE: _SUBSTRATE_FACTOR * values_of(truth)[_SUBSTRATE]}
+        )
+    return truth
+
+
+def _unlike(stack: Stack, hold: Collection[str]) -> dict[str, float]:
+    owners = ["", *(layer.name for layer in stack.fitted)]
     return {
-        name: value * _FACTORS[name.rpartition(".")[2]]
-        for name, value in properties_of(recipe.stack).items()
-        if name.rpartition(".")[0] in owners and name not in hold
+        name: value * _FACTORS[key]
+        for name, value in properties_of(stack).items()
+        for owner, _, key in [name.rpartition(".")]
+        if owner in owners and key in _FACTORS and name not in hold
     }
 
 

@@ -1,5 +1,6 @@
 """Each sample's phases, from its run file, phase table or phase images."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from _coatwave_errors import InputError
+from coatwave.analysis.lighting import fit_image
 from coatwave.analysis.observations import (
     EXCLUDE_TOLERANCE,
     Observed,
@@ -18,6 +20,7 @@ from coatwave.analysis.observations import (
 )
 from coatwave.analysis.regions import RegionPhase, region_masks, region_phase
 from coatwave.analysis.unstated_noise import estimate_noise
+from coatwave.calibration import pooling
 from coatwave.calibration.sample_table import Entry
 from coatwave.config.recipe import Recipe
 from coatwave.run import Run
@@ -28,13 +31,15 @@ from coatwave.tables.phases import (
     load_phases,
 )
 from inversion import Flag, Stack
-from inversion.calibration.fit import Sample, reference_shift
 from inversion.calibration.inputs import relative_spread
+from inversion.calibration.samples import Sample, reference_shift
 
 Runs = Mapping[Path, Run]
 
-_RINGS = 4  # around a beam's axis, in each region
-_PIXELS_PER_RING = 8  # at the least
+# What differs between samples although no term does: the lock-in's own error and, within one
+# run, a share of the noise of whole frames, which turns a weak wave more than a strong one.
+_LOCK_IN_ERROR, _SHARE_OF_COMMON = math.radians(0.01), 0.4
+_EVEN = 0.03  # relative spread of a sample's thickness, about that of a gauge's readings
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,8 @@ class Specimen:
     sample: Sample  # what is fitted
     mean: RegionPhase  # what a later measurement would read
     sound: float  # share of the region's pixels
+    uneven: bool
+    observed: Observed  # its whole run
 
     def phase_under(self, stack: Stack) -> np.ndarray:
         """The mean phase, with the reference sample modelled under this stack's beam."""
@@ -102,30 +109,30 @@ def starting_stack(recipe: Recipe, runs: Runs) -> Stack:
     if len(stacks) > 1:
         first, second, *_ = stacks.values()
         raise InputError(
-            f"{first} and {second} were measured under different beams. A calibration holds for "
-            "one beam: measure all samples alike."
+            f"{first} and {second} were measured under different beams, or with different "
+            "[effects] or reference samples. A calibration holds for one rig: measure all samples "
+            "alike."
         )
     return next(iter(stacks))
 
 
-def specimens_of(recipe: Recipe, entries: Sequence[Entry], runs: Runs) -> list[Specimen]:
-    """Under a beam, rings of pixels are averaged with the help of the recipe's stack."""
+def specimens_of(
+    recipe: Recipe, entries: Sequence[Entry], runs: Runs, *, refined: bool = False
+) -> list[Specimen]:
+    """`refined` takes uneven coats and edges of the light out, for which the stack must fit."""
     found: dict[str, Specimen] = {}
     used_frequencies(recipe, np.unique(np.concatenate([r.frequencies for r in runs.values()])))
     for path, stored in runs.items():
         own = [entry for entry in entries if entry.file == path]
         with _about(own[0]):
             run, observed = _observed(_excluding_present(recipe, stored), stored)
-        taken: dict[bytes, str] = {}
-        for entry in own:
+        masks = _masks(recipe, run, observed, own)
+        if refined and run.is_image and observed.distance is None:
+            size = recipe.tables.fit.pixel_size or run.provenance.pixel_size
+            observed = fit_image(observed, masks, 1, run.illumination, size).observed
+        for entry, mask in zip(own, masks, strict=True):
             with _about(entry):
-                mask = _mask(recipe, run, observed, entry)
-                if (other := taken.setdefault(mask.tobytes(), entry.name)) != entry.name:
-                    raise InputError(
-                        f"it has the same phases as sample {other!r}. Give each its own file or "
-                        "region."
-                    )
-                found[entry.name] = _specimen(entry, run, observed, mask)
+                found[entry.name] = _specimen(entry, run, observed, mask, refined, len(own) > 1)
     return [found[entry.name] for entry in entries]
 
 
@@ -147,6 +154,21 @@ def _observed(recipe: Recipe, stored: Run) -> tuple[Run, Observed]:
     return run, observed
 
 
+def _masks(
+    recipe: Recipe, run: Run, observed: Observed, entries: Sequence[Entry]
+) -> list[np.ndarray]:
+    masks, taken = [], dict[bytes, str]()
+    for entry in entries:
+        with _about(entry):
+            masks.append(_mask(recipe, run, observed, entry))
+            if (other := taken.setdefault(masks[-1].tobytes(), entry.name)) != entry.name:
+                raise InputError(
+                    f"it has the same phases as sample {other!r}. Give each its own file, or name "
+                    "its region in a column 'region'."
+                )
+    return masks
+
+
 def _mask(recipe: Recipe, run: Run, observed: Observed, entry: Entry) -> np.ndarray:
     if not run.is_image:
         masks = region_masks(recipe, run, observed)
@@ -158,7 +180,8 @@ def _mask(recipe: Recipe, run: Run, observed: Observed, entry: Entry) -> np.ndar
         raise InputError(
             f"{recipe.origin} has no region {entry.region!r}. Add a [[region]] of that name."
         )
-    chosen = [regions[_chosen(entry, list(regions), "there are the regions")]] if regions else []
+    named = entry.region or len(regions) == 1 or name_key(entry.name) in map(name_key, regions)
+    chosen = [regions[_chosen(entry, list(regions), "there are the regions")]] if named else []
     (mask,) = region_masks(_changed(recipe, region=tuple(chosen)), run, observed).values()
     return mask
 
@@ -175,46 +198,46 @@ def _chosen(entry: Entry, names: list[str], there_are: str) -> str:
     raise InputError(f"{there_are} {shown}, but no {wanted!r}. Name one in the column 'region'.")
 
 
-def _specimen(entry: Entry, run: Run, observed: Observed, region: np.ndarray) -> Specimen:
+def _specimen(
+    entry: Entry, run: Run, observed: Observed, region: np.ndarray, refined: bool, shares_run: bool
+) -> Specimen:
     mask = region & (observed.flags == 0) & np.isfinite(observed.phase).any(axis=0)
     if not mask.any():
         raise InputError(
             f"{entry.file} has no sound phase for it. Choose another region, or measure again."
         )
     mean = region_phase(observed, mask, entry.thickness)
-    rings = [mean]
-    if observed.distance is not None:
-        count = min(_RINGS, max(1, int(mask.sum()) // _PIXELS_PER_RING))
-        edges = np.quantile(observed.distance[mask], np.linspace(0, 1, count + 1)[1:-1])
-        ring = np.digitize(observed.distance, edges)
-        rings = [
-            region_phase(observed, mask & (ring == index), entry.thickness)
-            for index in np.unique(ring[mask])
-        ]
+    uneven = not mean.even
+    if uneven and refined and observed.distance is None:
+        mean, spread = pooling.of_uneven_coat(observed, mask, mean)
+        uneven = spread > _EVEN
     on_axis = observed.distance is None
+    rings = [mean] if on_axis else pooling.rings(observed, mask, entry.thickness)
+    least = run.is_image * np.hypot(_LOCK_IN_ERROR, shares_run * _SHARE_OF_COMMON * observed.common)
     sample = Sample(
         repr(entry.name),
         observed.frequencies,
         np.column_stack([one.phase for one in rings]),
-        np.column_stack([one.noise for one in rings]),
+        np.column_stack([np.hypot(one.noise, least) for one in rings]),
         entry.thickness,
         relative_spread(entry.thickness_std, entry.thickness),
         np.array([one.distance for one in rings]),
         observed.common.astype(float),
         str(entry.file),
+        run.provenance.reference_id,
         None if on_axis else reference_sample(run, observed.stack.beam_radius),
     )
-    return Specimen(entry, sample, mean, float(mask.sum() / region.sum()))
+    return Specimen(entry, sample, mean, float(mask.sum() / region.sum()), uneven, observed)
 
 
 def warnings_on(specimens: Sequence[Specimen]) -> list[str]:
     warnings = []
     if flagged := ", ".join(s.sample.name for s in specimens if s.sound < 0.5):
         warnings.append(f"Most pixels are flagged, and are left out, in {flagged}.")
-    if uneven := ", ".join(s.sample.name for s in specimens if not s.mean.even):
+    if uneven := ", ".join(s.sample.name for s in specimens if s.uneven):
         warnings.append(
-            f"Not even: {uneven}. The pixels differ by more than noise, so their mean phase may "
-            "belong to no one thickness. Choose a smaller region around the spot whose thickness "
-            "is known, or give beam_radius if the light is a narrow beam."
+            f"Not even: {uneven}. The known thickness is taken as the mean over the region. If it "
+            "is that of one spot, choose a smaller region around that; or give beam_radius if the "
+            "light is a narrow beam."
         )
     return warnings

@@ -1,16 +1,18 @@
 """The thickness of samples that the calibration has not seen, against what is known of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from _coatwave_errors import InputError
+from coatwave.analysis.pixels import Maps, fit_zones
+from coatwave.analysis.zones import zones_of_samples
 from coatwave.calibration.specimens import Specimen
 from coatwave.config.regions import TOTAL
 from coatwave.config.sweep import Precision
 from coatwave.run import Verdict
-from inversion import Stack, invert
+from inversion import Stack
 from inversion.calibration.study import Study
 
 
@@ -41,6 +43,8 @@ class Score:
     def verdict(self) -> Verdict | None:
         if self.required is None:
             return None
+        if not self.known.size:
+            return Verdict.UNDECIDED
         if not self.rms(self.required.relative) <= self.required.value:
             return Verdict.FAIL
         # What is flagged here will be flagged on real parts, however near it comes.
@@ -89,27 +93,43 @@ def validate(
 ) -> Validation:
     """On the test samples or, if there are none, on each sample by a fit of the others."""
     tests = [specimen for specimen in specimens if specimen.entry.is_test]
-    leave_one_out, found = not tests, []
-    for specimen in (tests := tests or list(specimens)):
-        stack = study.without(specimen.sample.name) if leave_one_out else study.calibration.stack
-        fit = invert(
-            stack,
-            specimen.sample.frequencies,
-            specimen.phase_under(stack),
-            specimen.mean.std * noise_factor,
-            distance=specimen.mean.distance,
+    leave_one_out, used = not tests, {sample.name for sample in study.screened.samples}
+    tests = tests or [specimen for specimen in specimens if used - {specimen.sample.name}]
+    found = [
+        _measured(
+            study.without(test.sample.name) if leave_one_out else study.calibration.stack,
+            test,
+            noise_factor,
         )
-        found.append(fit)
-    known = np.array([[*test.entry.thickness, test.entry.thickness.sum()] for test in tests])
+        for test in tests
+    ]
     scores = [
         Score(
             layer,
-            known[:, row],
-            np.array([[*one.thickness, one.total][row] for one in found]),
-            np.array([[*one.thickness_std, one.total_std][row] for one in found]),
-            np.array([one.flags if row < len(one.thickness) else one.total_flags for one in found]),
+            np.array([[*test.entry.thickness, test.entry.thickness.sum()][row] for test in tests]),
+            np.array([maps.thickness[row].item() for maps in found]),
+            np.array([maps.std[row].item() for maps in found]),
+            np.array([maps.flags[row].item() for maps in found]),
             required.get(layer),
         )
         for row, layer in enumerate(scored_layers(study.guess))
     ]
     return Validation(leave_one_out, [test.entry.name for test in tests], scores)
+
+
+def _measured(stack: Stack, specimen: Specimen, noise_factor: float) -> Maps:
+    """The sample's mean wave, analysed as any later measurement will be."""
+    run, mean = specimen.observed, specimen.mean
+    point = replace(
+        run,
+        stated=stack,
+        stack=replace(stack, calibrated=None, uncertainties=()),
+        amplitude=np.ones((len(mean.phase), 1, 1)),
+        phase=specimen.phase_under(stack)[:, None, None],
+        noise=noise_factor * mean.noise[:, None, None],
+        row_std=0 * run.row_std,
+        column_std=0 * run.column_std,
+        flags=np.zeros((1, 1), np.uint16),
+        distance=None if run.distance is None else np.full((1, 1), mean.distance),
+    )
+    return fit_zones(point, zones_of_samples(point), 1)

@@ -26,10 +26,14 @@ from coatwave.outputs.pictures import png
 from coatwave.run import Run, Verdict, worst
 from coatwave.tables.phases import Convention
 from coatwave.writing import require_free, write_whole
-from inversion.calibration.fit import Sample
-from inversion.calibration.study import Study, rough_fit, study
+from inversion import Stack
+from inversion.calibration.samples import Sample
+from inversion.calibration.study import Study, Task, fits_far_better, rough_fit, study
 
 log = logging.getLogger("coatwave")
+
+# Fewer samples cannot show how good their gauge is, so one that states nothing is taken as usual.
+_FEWEST_TO_CHECK_A_GAUGE, _USUAL_GAUGE = 3, 0.02
 
 
 @dataclass(frozen=True)
@@ -67,23 +71,22 @@ def calibrate_files(
     entries = read_entries(samples, recipe.stack)
     if out.resolve() in [path.resolve() for path in (samples, *(e.file for e in entries))]:
         raise InputError(f"{out} holds samples or their phases. Give the recipe another name.")
-    if len(entries) < 3 and not any(entry.is_test for entry in entries):
-        raise InputError(
-            f"{samples} has too few samples: leaving one out for the test takes at least 3, and "
-            f"there are {len(entries)}. Six that span the range to be measured are a good start."
-        )
+    if all(entry.is_test for entry in entries):
+        raise InputError(f"{samples} has too few samples: none is left to calibrate on. Add one.")
+    entries = _with_gauge(entries)
     runs = load_runs(entries, convention)
-    found, specimens = _under_its_convention(recipe, entries, runs, hold, samples)
+    found, specimens = _fitted(recipe, entries, runs, hold, samples)
     for warning in (*warnings_on(specimens), *found.calibration.warnings):
         log.warning("%s", warning)
-    factor = 1.0 if all(map(has_noise, runs.values())) else found.screened.noise_factor
+    factor = 1.0 if all(map(has_noise, runs.values())) else found.screened.noise.factor
     validation = validate(found, specimens, required, factor)
     simulated = any(run.provenance.simulated for run in runs.values())
 
     used = {sample.name for sample in found.screened.samples}
-    names = [specimen.entry.name for specimen in specimens if specimen.sample.name in used]
-    text = calibrated_text(recipe, found.calibration.stack, names, simulated)
+    fitted = [specimen for specimen in specimens if specimen.sample.name in used]
+    stack = _with_temperatures(found.calibration.stack, fitted)
     try:
+        text = calibrated_text(recipe, stack, [one.entry.name for one in fitted], simulated)
         Recipe.from_text(text, "the calibrated recipe")
     except InputError as error:
         raise InputError(f"{error}\nNothing is written. Check the layers and the phases.") from None
@@ -93,37 +96,53 @@ def calibrate_files(
     return Outcome(found, validation, simulated)
 
 
-def _under_its_convention(
+def _with_gauge(entries: list[Entry]) -> list[Entry]:
+    fitted = [entry for entry in entries if not entry.is_test]
+    if len(fitted) >= _FEWEST_TO_CHECK_A_GAUGE or any(e.thickness_std.any() for e in fitted):
+        return entries
+    log.warning(
+        "The known thickness states no uncertainty, and is taken as good to %g %%. Give your "
+        "gauge's in a column 'std'.",
+        100 * _USUAL_GAUGE,
+    )
+    return [replace(entry, thickness_std=_USUAL_GAUGE * entry.thickness) for entry in entries]
+
+
+def _with_temperatures(stack: Stack, specimens: Sequence[Specimen]) -> Stack:
+    known = [t for specimen in specimens if (t := specimen.observed.temperature) is not None]
+    if not known or stack.calibrated is None:
+        return stack
+    span = min(known), max(known)
+    return replace(stack, calibrated=replace(stack.calibrated, temperatures=span))
+
+
+def _fitted(
     recipe: Recipe, entries: Sequence[Entry], runs: Runs, hold: Collection[str], table: Path
 ) -> tuple[Study, list[Specimen]]:
     """Refuses phases that make sense only if they are read another way."""
     recipe = replace(recipe, stack=starting_stack(recipe, runs))
-
-    def fits(changed: list[Run]) -> bool:
-        others = dict(zip(runs, changed, strict=True))
-        try:
-            return _fit(recipe, specimens_of(recipe, entries, others), others, hold).plausible
-        except InputError:
-            return False
-
     specimens = specimens_of(recipe, entries, runs)
+    task = Task(
+        recipe.stack,
+        hold,
+        noise_known=all(map(has_noise, runs.values())),
+        referenced=any(specimen.observed.referenced for specimen in specimens),
+    )
+
+    def read_as(others: Sequence[Run]) -> list[Sample]:
+        return _to_fit(specimens_of(recipe, entries, dict(zip(runs, others, strict=True))))
+
     try:
-        if any(specimen.sample.distance.any() for specimen in specimens):
-            # The rings were averaged along a guessed trend of phase with distance.
-            better = rough_fit(recipe.stack, _to_fit(specimens), hold)
-            specimens = specimens_of(replace(recipe, stack=better), entries, runs)
-        found = _fit(recipe, specimens, runs, hold)
+        fits = fits_far_better(task, _to_fit(specimens))
+        if advice := convention_advice(list(runs.values()), lambda runs: fits(read_as(runs))):
+            raise InputError(advice)
+        if any(run.is_image for run in runs.values()):  # pixels are pooled with the model's help
+            rough = replace(task, effects=recipe.stack.beam_radius is None)  # a beam's are slow
+            better = replace(rough_fit(rough, _to_fit(specimens)).stack, uncertainties=())
+            specimens = specimens_of(replace(recipe, stack=better), entries, runs, refined=True)
+        return study(task, _to_fit(specimens)), specimens
     except InputError as error:
-        advice = convention_advice(list(runs.values()), fits)
-        raise InputError(f"{table}: {advice or str(error).rstrip('.') + '.'}") from None
-    if not found.plausible and (advice := convention_advice(list(runs.values()), fits)):
-        raise InputError(f"{table}: {advice}")
-    return found, specimens
-
-
-def _fit(recipe: Recipe, specimens: Sequence[Specimen], runs: Runs, hold: Collection[str]) -> Study:
-    noise_known = all(map(has_noise, runs.values()))
-    return study(recipe.stack, _to_fit(specimens), hold, noise_known=noise_known)
+        raise InputError(f"{table}: {str(error).rstrip('.')}.") from None
 
 
 def _to_fit(specimens: Sequence[Specimen]) -> list[Sample]:

@@ -89,14 +89,16 @@ def _print(outcome: "Outcome", truth: "Stack | None") -> None:
     test = "each sample, by a fit of the others" if validation.leave_one_out else "the test samples"
     if outcome.simulated:
         print(SIMULATED)
-    for title, table in (
-        (f"Step 1: properties from {used} samples", findings.property_table(outcome.study, truth)),
-        (f"\nStep 2: thickness of {test}", findings.sample_table(validation)),
-        ("", findings.score_table(validation)),
-    ):
-        print(title)
-        print_table(table.heading, table.rows)
-    print(f"Sum of squared errors: {validation.squared_error * 1e12:.3g} µm²")
+    print(f"Step 1: properties from {used} sample{'s' * (used > 1)}")
+    print_table(*findings.property_table(outcome.study, truth))
+    if validation.samples:
+        print(f"\nStep 2: thickness of {test}")
+        print_table(*findings.sample_table(validation))
+        print()
+        print_table(*findings.score_table(validation))
+        print(f"Sum of squared errors: {validation.squared_error * 1e12:.3g} µm²")
+    else:
+        print("\nStep 2 takes a second sample, so this calibration is untested.")
     if outcome.verdict is None:
         tell("Note: Give --accuracy, as in --accuracy 2%, for a verdict.")
     else:

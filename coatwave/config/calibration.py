@@ -1,42 +1,52 @@
 """A recipe's [calibration] table, which `coatwave calibrate` writes."""
 
 import math
-from typing import Annotated, Self
+from dataclasses import replace
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from _coatwave_errors import InputError
-from coatwave.config.quantities import Limit
+from coatwave.config.quantities import TEMPERATURE, Limit
 from coatwave.config.toml import Table
 from inversion import Calibrated, Stack
 from inversion.properties import SHEET, properties_of
 from inversion.terms import EFFECTS
 
 _REMEDY = "Undo the change, run `coatwave calibrate` again, or delete [calibration]"
-_ROUNDING = 1e-5  # by which a value may differ from the one recorded
+ROUNDING = 1e-5  # by which a value may differ from the one recorded
+VERSION = 2  # of the table. Version 1 knew neither effects nor sheet.
+
+_ANY_TEMPERATURE = replace(TEMPERATURE, least=0.0, range="0 to 2000 K")  # as a camera read it
+_Kelvin = Annotated[float, BeforeValidator(_ANY_TEMPERATURE.parse)]
 
 
-def settled_values(stack: Stack) -> dict[str, float]:
+def settled_values(stack: Stack, version: int = VERSION) -> dict[str, float]:
     """All that a calibration depends on, in SI and top first."""
-    values = {k: v for k, v in properties_of(stack).items() if k != SHEET and k not in EFFECTS}
-    if stack.beam_radius is None:
+    values = properties_of(stack)
+    if version == 1:
+        values = {k: v for k, v in values.items() if k != SHEET and k not in EFFECTS}
+    if stack.beam_radius is None and SHEET not in values:
         values.pop("substrate.diffusivity", None)
     held = [layer for layer in stack.layers if layer.bounds is None]
     return values | {f"{layer.name}.thickness": layer.thickness for layer in held}
 
 
 class CalibrationRecord(Table):
+    version: Literal[1, 2] = 1
     date: Annotated[str, BeforeValidator(str)]  # TOML has dates of its own
     simulated: Annotated[bool, Field(strict=True)] = False  # made on the simulated bench
     samples: tuple[str, ...]
-    properties: Annotated[tuple[str, ...], Field(max_length=40)]
-    covariance: tuple[tuple[float, ...], ...]  # of the properties' natural logarithms
+    properties: Annotated[tuple[str, ...], Field(max_length=60)]
+    covariance: tuple[tuple[float, ...], ...]  # of their `inversion.terms.coordinate`
     ranges: tuple[tuple[Limit, Limit], ...]  # one for each fitted layer
+    temperatures: tuple[_Kelvin, _Kelvin] | None = None  # of the coldest and the warmest sample
+    before: dict[str, str] = Field(default_factory=dict)  # what stood in place of fitted effects
     values: dict[str, float] | None = None  # as `settled_values` gave them, to notice an edit
 
     def build(self) -> Calibrated:
-        return Calibrated(self.properties, self.covariance, self.ranges)
+        return Calibrated(self.properties, self.covariance, self.ranges, self.temperatures)
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -54,10 +64,12 @@ class CalibrationRecord(Table):
             raise InputError(f"covariance is not symmetric, or has a negative variance. {_REMEDY}")
         if any(low > high for low, high in self.ranges):
             raise InputError("a range is the wrong way round. Write [thinnest, thickest]")
+        if self.temperatures and self.temperatures[0] > self.temperatures[1]:
+            raise InputError("temperatures are the wrong way round. Write [coldest, warmest]")
         return self
 
     def require_made_for(self, stack: Stack) -> None:
-        now = settled_values(stack)
+        now = settled_values(stack, self.version)
         if self.values is not None and (change := _change(self.values, now)):
             raise InputError(f"{change}, so its uncertainty no longer holds. {_REMEDY}")
         for name in self.properties:
@@ -71,13 +83,13 @@ class CalibrationRecord(Table):
 
 def _change(then: dict[str, float], now: dict[str, float]) -> str:
     for name in then | now:
-        if name.endswith(".thickness") and (name in then) != (name in now):
+        if name.endswith(".thickness") and name != SHEET and (name in then) != (name in now):
             return "other layers have bounds than when it was made"
         if name not in now:
             return f"it was made with {name}, which the recipe no longer has"
         if name not in then:
             return f"it was made without {name}"
-        if not math.isclose(then[name], now[name], rel_tol=_ROUNDING):
+        if not math.isclose(then[name], now[name], rel_tol=ROUNDING):
             return f"it was made with {name} = {then[name]:.7g} (SI), which is now {now[name]:.7g}"
     layers = [[name for name in values if name.endswith(".effusivity")] for values in (then, now)]
     return "" if layers[0] == layers[1] else "it was made with the layers in another order"
@@ -85,10 +97,11 @@ def _change(then: dict[str, float], now: dict[str, float]) -> str:
 
 def _for_this_recipe(record: CalibrationRecord, info: ValidationInfo) -> CalibrationRecord:
     tables = info.data or {}
-    if {"layer", "substrate", "beam_radius"} <= tables.keys():  # else they have their own mistakes
+    if {"layer", "substrate", "beam_radius", "effects"} <= tables.keys():  # else each has its error
         layers = [table.build() for table in tables["layer"]]
-        substrate = tables["substrate"].build()
-        record.require_made_for(Stack(layers, substrate, beam_radius=tables["beam_radius"]))
+        substrate, effects = tables["substrate"].build(), tables["effects"].sizes()
+        stack = Stack(layers, substrate, beam_radius=tables["beam_radius"], effects=effects)
+        record.require_made_for(stack)
     return record
 
 

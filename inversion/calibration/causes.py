@@ -1,86 +1,57 @@
-"""Why the model does not fit the samples: the other models and conventions that would."""
+"""Why the model does not fit the samples: the one further term with which it would."""
 
-import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from _coatwave_errors import InputError
-from inversion.calibration.fit import Sample, Solution, search, solve
-from inversion.diagnosis import Cause, Diagnosis, diagnose
-from inversion.model import with_scaled_properties
-from inversion.properties import properties_of, with_properties
+from inversion.calibration.fit import Solution, solve
+from inversion.calibration.samples import Sample
+from inversion.properties import values_of, with_properties
 from inversion.stack import Stack
 
-_EXPLAINED = 0.2  # the most that a likely cause leaves of a misfit's chi-square
-_NOT_OF_PROPERTIES = (Cause.SIDEWAYS_FLOW, Cause.TRANSLUCENCY, Cause.DELAY)
-_USUAL_MISFIT = math.radians(0.5)
-_FREE = 0.1  # a spread of ln(thickness), so that no gauge's error counts against a cause
+_EXPLAINED = 0.2  # the most that a cause leaves of a misfit's chi-square
+_SINGLED_OUT = 3.0  # times as much, at the least, is left by every other
+_ANY_GAUGE = 0.1  # a spread of ln(thickness), so that no gauge's error counts against a cause
+_USUAL_BEAM = 2e-3  # m, the radius from which the search for one starts
+
+_NO_CAUSE = (
+    "The phases single out no cause. Check that the recipe has every layer and, if the light is "
+    "narrow, its beam_radius, and that the reference is recent; or leave the worst frequencies out."
+)
+_HELD = "which is held: check that."
+_DELAY = "A delay explains it: take a new reference with the same settings, and check the trigger."
 
 
-def require_our_convention(guess: Stack, samples: Sequence[Sample], found: Solution) -> None:
-    """`found` is from `search`. With the wrong sign a good insulator fits as a good conductor."""
-
-    def badness(solution: Solution) -> float:
-        """Of the misfit, and of the properties' distance from their guesses."""
-        return (solution.rms / _USUAL_MISFIT) ** 2 + solution.objective - solution.cost
-
-    if badness(found) < 4 + 2 * len(found.shifts):
-        return
-    others = {}
-    for reverse, eighths in ((True, 0), (False, 1), (True, 1), (False, -1), (True, -1)):
-        read = [
-            replace(s, phase=(-s.phase if reverse else s.phase) + eighths * math.pi / 4)
-            for s in samples
-        ]
-        others[reverse, eighths] = badness(search(guess, read, list(found.shifts), starts=1))
-    reverse, eighths = min(others, key=others.__getitem__)
-    if others[reverse, eighths] < badness(found) / 3:
-        steps = ["their sign is reversed"] * reverse
-        steps += [f"45° are {'added' if eighths > 0 else 'taken off'}"] * abs(eighths)
-        raise InputError(
-            f"the phases fit this stack only if {' and '.join(steps)}. Here a lag is negative, "
-            "and a thick homogeneous sample has phase 0"
-        )
-
-
-def likely_cause(
-    guess: Stack, samples: Sequence[Sample], found: Solution, held: Collection[str]
-) -> str:
+def likely_cause(samples: Sequence[Sample], found: Solution, held: Collection[str]) -> str:
     """What to change. Other models are fitted to all samples, which also gives their value."""
-    vague = [s.vaguer(_FREE) for s in samples]
-    stack, free = with_scaled_properties(guess, found.shifts), list(found.shifts)
-    least, advice = _EXPLAINED * solve(stack, vague, free, {}).chi_square, ""
-    for start, name in _other_models(stack, held):
-        trial = solve(start, vague, [*free, name], {})
-        if trial.chi_square < least:
-            value = properties_of(with_scaled_properties(start, trial.shifts))[name]
-            least, advice = trial.chi_square, _remedy(name, value, name in held)
-    shape = _shape_of_worst(stack, samples, found)
-    if advice and shape.cause is Cause.DELAY:
-        return f"{advice} An uncorrected delay looks much the same, so check the reference too."
-    if not advice and shape.cause in _NOT_OF_PROPERTIES:
-        return shape.message
-    return advice or (
-        "Check the layers and the reference measurement, and that the substrate is thermally "
-        "thick, or leave the worst frequencies out."
-    )
+    vague = [s.vaguer(_ANY_GAUGE) for s in samples]
+    found = found.refitted(vague)
+    left = {_DELAY: _left_by_delay(vague, found)}
+    for start, name in _other_models(found.guess.stack, held):
+        guess, free = replace(found.guess, stack=start), [*found.shifts, name]
+        trial = min(
+            (solve(guess, vague, free, shifts) for shifts in (found.shifts, {})),
+            key=lambda solution: solution.objective,
+        )
+        left[_remedy(name, values_of(trial.stack)[name], name in held)] = trial.chi_square
+    least = min(left.values())
+    causes = [remedy for remedy in left if left[remedy] <= _SINGLED_OUT * least]
+    # Held properties that act alike are one cause: they contradict each other.
+    alone = len(causes) == 1 or all(remedy.endswith(_HELD) for remedy in causes)
+    return " ".join(causes) if alone and least < _EXPLAINED * found.chi_square else _NO_CAUSE
 
 
-def _shape_of_worst(stack: Stack, samples: Sequence[Sample], found: Solution) -> Diagnosis:
+def _left_by_delay(samples: Sequence[Sample], found: Solution) -> float:
+    """The chi-square with the delay taken out that, to first order, fits best."""
     points = found.points
-    ring = int(np.bincount(points.ring, found.whitened**2).argmax())
-    at = points.ring == ring
-    index = int(points.sample[at][0])
-    return diagnose(
-        stack,
-        points.frequencies[points.row[at]],
-        found.residual[at],
-        np.abs(found.residual[at]).max() / 10,  # the stated noise has grown to cover the misfit
-        thickness=samples[index].thickness * np.exp(found.offsets[:, index]),
-        distance=float(points.distance[ring]),
-    )
+    thickness = np.array([s.thickness for s in samples]).T * np.exp(found.offsets)
+    slopes = points.slopes(found.stack, thickness, list(found.shifts))
+    hertz = points.frequencies[points.row] / points.frequencies.max()
+    design = points.whiten(np.column_stack([hertz, slopes]))
+    delay = np.linalg.lstsq(design, found.whitened, rcond=1e-4)[0][0] / points.frequencies.max()
+    earlier = [replace(s, phase=s.phase - delay * s.frequencies[:, None]) for s in samples]
+    return found.refitted(earlier).chi_square
 
 
 def _other_models(stack: Stack, held: Collection[str]) -> Iterator[tuple[Stack, str]]:
@@ -91,12 +62,12 @@ def _other_models(stack: Stack, held: Collection[str]) -> Iterator[tuple[Stack, 
         name = f"{top.name}.penetration_depth"
         yield with_properties(stack, {name: top.thickness / 5}), name
     if stack.beam_radius is None:
-        yield with_properties(stack, {"beam_radius": 2e-3}), "beam_radius"
+        yield with_properties(stack, {"beam_radius": _USUAL_BEAM}), "beam_radius"
 
 
 def _remedy(name: str, value: float, held: bool) -> str:
     if held:
-        return f"It fits better with {name} near {value:.3g} (SI), which is held: check that."
+        return f"It fits better with {name} near {value:.3g} (SI), {_HELD}"
     if name == "beam_radius":
         return (
             "Heat seems to flow sideways, as under a narrow beam: try "

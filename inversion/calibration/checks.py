@@ -10,18 +10,37 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import chdtri, fdtri, stdtrit
+from scipy.special import chdtri, fdtri, ndtri, stdtrit
 
-from _coatwave_errors import InputError
-from inversion.calibration.fit import Sample, Solution, solve
-from inversion.stack import Stack
+from inversion.calibration.fit import Solution, solve
+from inversion.calibration.samples import Sample
 
 _CHANCE = 1e-3  # that sound samples fail a test
-_FREE = 0.7  # a spread of ln(thickness) that leaves it to the phases
+_COVERED = 0.975  # the quantile at which an estimated noise is to cover as a known one would
+_UNKNOWN = 0.7  # a spread of ln(thickness) that leaves it to the phases
 _FEWEST_SPARE = 3  # degrees of freedom that a test needs
 _LEAST_NOISE = 1e-5  # rad; what a fit in single precision can use
-_LEAST_MISLABEL = 0.05  # of the thickness; less may be the gauge's ordinary error
+_ROUNDING = 3 * _LEAST_NOISE  # residuals below it are the arithmetic's
+_ASSUMED_NOISE = math.radians(0.3)  # of a modest instrument, where nothing tells the noise
+_MOST_REWEIGHTINGS, _SAME_WEIGHT = 4, 1.4  # a fit is repeated until its noise moves by less
 _UNDERSTATED = 2.0  # noise is seldom stated too low by more
+_SERIAL_SIGMAS = 3.0  # of the correlation between the residuals at neighbouring frequencies
+
+_FEWEST_TO_OUTVOTE = 4  # samples, of which one can be called an outlier
+_OUTLIER_SUSPECTED, _OUTLIER_PROVEN = 4.0, 10.0  # its chi-square over that of the others
+_LEAST_MISLABEL = 0.05  # of the thickness; less may be the gauge's ordinary error
+_MOST_MISLABELLED = 2  # labels get swapped, and then each hides the other
+_LEAST_SCATTER, _SCATTER_PRECISION = 1e-5, 0.05  # relative, of the search for the labels' scatter
+
+
+@dataclass(frozen=True)
+class Noise:
+    """What the residuals tell of the phases' errors."""
+
+    factor: float = 1.0  # on the noise that was given
+    misfit: float = 0.0  # rad RMS that is systematic; 0 if the model fits
+    student: float = 1.0  # Student's factor on a noise that is estimated, for the covariance only
+    assumed: float = 0.0  # rad, if the noise is neither stated nor can be estimated
 
 
 @dataclass(frozen=True)
@@ -31,72 +50,68 @@ class Screened:
     samples: list[Sample]
     solution: Solution
     left_out: dict[str, str]  # by name, why
-    noise_factor: float  # by which the noise that was given has been multiplied
-    misfit: float  # rad RMS that is systematic; 0 if the model fits
-    caution: float  # Student's factor on a noise that is estimated, for the covariance only
+    noise: Noise
     scatter: float  # of ln(thickness), beyond the stated uncertainty
 
 
-def screen(guess: Stack, samples: Sequence[Sample], start: Solution, noise_known: bool) -> Screened:
-    free, left_out = list(start.shifts), {}
+def screen(samples: Sequence[Sample], start: Solution, noise_known: bool) -> Screened:
+    left_out = {}
     # A mislabelled sample can have led the search astray, so the guesses get a second chance.
-    loose = min(
+    unlabelled = min(
         (
-            _loosely(guess, samples, at, noise_known)
-            for at in (start.shifts, dict.fromkeys(free, 0.0))
+            _without_labels(samples, begin, noise_known)
+            for begin in (start, replace(start, shifts=dict.fromkeys(start.shifts, 0.0)))
         ),
         key=lambda solution: solution.chi_square,
     )
-    if odd := _odd_one(guess, samples, loose, noise_known):
-        index, loose = odd
+    if outlier := _outlier(samples, unlabelled, noise_known):
+        index, unlabelled = outlier
         left_out[samples[index].name] = (
             "its phases fit no thickness of this coating, while the other samples do. Check that "
             "they are the right ones, and measured like the others"
         )
         samples = [s for i, s in enumerate(samples) if i != index]
 
-    judge = loose
-    if not noise_known and loose.freedom < _FEWEST_SPARE:  # free thicknesses take up all noise
-        judge = _with_own_noise(guess, samples, start.shifts, noise_known)
-    factor, misfit, caution = _noise_verdict(judge, samples, noise_known)
-    samples = [s.noisier(factor) for s in samples]
+    # In few phases, free thicknesses take up all the noise.
+    labels_needed = not noise_known and unlabelled.freedom < _FEWEST_SPARE
+    judged = _reweighted(samples, start, noise_known) if labels_needed else unlabelled
+    noise = _judge_noise(judged, noise_known)
+    samples = [s.noisier(noise.factor) for s in samples]
 
-    labels = _Labels(guess, samples, loose, math.inf if noise_known else judge.freedom)
-    wrong, scatter = labels.verdict() if judge is loose else ({}, 0.0)
-    left_out |= wrong
+    wrong: dict[str, str] = {}
+    scatter = 0.0
+    if not labels_needed and len(samples) > 1:
+        freedom = math.inf if noise_known else judged.freedom
+        wrong, scatter = _Labels(samples, unlabelled, freedom).verdict()
     kept = [s.vaguer(scatter) for s in samples if s.name not in wrong]
     solution = min(
-        (solve(guess, kept, free, begin.shifts) for begin in (start, loose)),
+        (solve(start.guess, kept, list(b.shifts), b.shifts) for b in (start, unlabelled)),
         key=lambda solution: solution.objective,
     )
-    return Screened(kept, solution, left_out, factor, misfit, caution, scatter)
+    return Screened(kept, solution, left_out | wrong, noise, scatter)
 
 
-def _with_own_noise(
-    guess: Stack, samples: Sequence[Sample], shifts: dict[str, float], noise_known: bool
-) -> Solution:
+def _reweighted(samples: Sequence[Sample], start: Solution, noise_known: bool) -> Solution:
     """A fit that is weighted by the noise that it finds, if none is known."""
-    solution = solve(guess, samples, list(shifts), shifts)
-    weighted = 1.0
-    for _ in range(0 if noise_known else 4):
-        factor = _noise_factor(solution, samples)
-        if solution.freedom < _FEWEST_SPARE or 0.7 < factor / weighted < 1.4:
+    solution = solve(start.guess, samples, list(start.shifts), start.shifts)
+    points, weighted = solution.points, 1.0
+    for _ in range(0 if noise_known else _MOST_REWEIGHTINGS):
+        factor = _noise_factor(solution)
+        change = max(factor / weighted, weighted / factor)
+        if solution.freedom < _FEWEST_SPARE or change < _SAME_WEIGHT:
             break
-        weighted, scaled = factor, [s.noisier(factor) for s in samples]
-        solution = solve(guess, scaled, list(shifts), solution.shifts, solution.offsets)
-        solution = replace(solution, whitened=solution.whitened * factor)
+        weighted, solution = factor, solution.refitted([s.noisier(factor) for s in samples])
+        solution = replace(solution, points=points, whitened=solution.whitened * factor)
     return solution
 
 
-def _loosely(
-    guess: Stack, samples: Sequence[Sample], shifts: dict[str, float], noise_known: bool
-) -> Solution:
-    return _with_own_noise(guess, [s.vaguer(_FREE) for s in samples], shifts, noise_known)
+def _without_labels(samples: Sequence[Sample], start: Solution, noise_known: bool) -> Solution:
+    return _reweighted([s.vaguer(_UNKNOWN) for s in samples], start, noise_known)
 
 
-def _noise_factor(solution: Solution, samples: Sequence[Sample]) -> float:
-    least = _LEAST_NOISE / max(float(np.nanmax(s.noise)) for s in samples)
-    return max(math.sqrt(solution.chi_square / max(solution.freedom, 0.1)), least)
+def _noise_factor(solution: Solution) -> float:
+    least = _LEAST_NOISE / solution.points.noise.max()
+    return max(math.sqrt(solution.chi_square / max(solution.freedom, 1.0)), least)
 
 
 def _too_large(solution: Solution) -> bool:
@@ -106,87 +121,84 @@ def _too_large(solution: Solution) -> bool:
 def _patterned(solution: Solution) -> bool:
     """Whether residuals follow the thickness at each frequency, or run smoothly along them."""
     points, values = solution.points, solution.whitened
-    if np.abs(solution.residual).max() < 3 * _LEAST_NOISE:
+    if np.abs(solution.residual).max() < _ROUNDING:
         return False
-    shared, terms = 0.0, 0
+    # An F-test of a straight line through each frequency's residuals.
+    explained, terms = 0.0, 0
     for row in np.unique(points.row):
         at = points.row == row
         total = points.total[at] / points.total.max()
         line = np.column_stack([total**0, total]) / points.noise[at, None]
         coefficients, _, rank, _ = np.linalg.lstsq(line, values[at])
-        shared, terms = shared + np.square(line @ coefficients).sum(), terms + int(rank)
+        explained, terms = explained + np.square(line @ coefficients).sum(), terms + int(rank)
     between = solution.freedom * terms / len(values)
     within = solution.freedom - between
     if within >= _FEWEST_SPARE:
-        limit = fdtri(between, within, 1 - _CHANCE / 2) * between / within
-        if shared > limit * (solution.chi_square - shared):
+        limit = fdtri(between, within, 1 - _CHANCE / 2) * between / within  # one of two tests
+        if explained > limit * (solution.chi_square - explained):
             return True
     order = np.lexsort((points.row, points.ring))
     pairs = (values[order][1:] * values[order][:-1])[np.diff(points.ring[order]) == 0]
-    return bool(pairs.sum() * math.sqrt(len(values)) > 3 * solution.chi_square)
+    return bool(pairs.sum() * math.sqrt(len(values)) > _SERIAL_SIGMAS * solution.chi_square)
 
 
-def _noise_verdict(
-    judge: Solution, samples: Sequence[Sample], noise_known: bool
-) -> tuple[float, float, float]:
-    """The factor on the noise, the systematic misfit and the caution, as in `Screened`."""
-    if not noise_known and judge.freedom < _FEWEST_SPARE:
-        raise InputError(
-            f"too few samples: {len(judge.residual)} phases leave nothing over to estimate their "
-            "noise from. Add samples or frequencies, or state the phases' uncertainty"
-        )
-    if noise_known and not _too_large(judge):
-        return 1.0, 0.0, 1.0
-    factor, freedom = _noise_factor(judge, samples), max(judge.freedom, 1.0)
-    if not (_patterned(judge) or (noise_known and factor > _UNDERSTATED)):
-        return factor, 0.0, float(stdtrit(freedom, 0.975)) / 1.96
-    share = 1 - factor**-2 if noise_known else 1.0
-    return factor, math.sqrt(share) * judge.rms, 1.0
+def _judge_noise(fit: Solution, noise_known: bool) -> Noise:
+    if noise_known and not _too_large(fit):
+        return Noise()
+    factor, given = _noise_factor(fit), float(np.median(fit.points.noise))
+    if not noise_known and fit.freedom < _FEWEST_SPARE:
+        factor = max(factor, _ASSUMED_NOISE / given)
+        return Noise(factor, assumed=factor * given)
+    if not (_patterned(fit) or (noise_known and factor > _UNDERSTATED)):
+        student = stdtrit(max(fit.freedom, 1.0), _COVERED) / ndtri(_COVERED)
+        return Noise(factor, student=float(student))
+    beyond_noise = 1 - factor**-2 if noise_known else 1.0
+    return Noise(factor, misfit=math.sqrt(beyond_noise) * fit.rms)
 
 
-def _odd_one(
-    guess: Stack, samples: Sequence[Sample], loose: Solution, noise_known: bool
+def _outlier(
+    samples: Sequence[Sample], fit: Solution, noise_known: bool
 ) -> tuple[int, Solution] | None:
     """The one sample without which the model fits, and that fit."""
-    if len(samples) < 4 or (noise_known and not _too_large(loose)):
+    if len(samples) < _FEWEST_TO_OUTVOTE or (noise_known and not _too_large(fit)):
         return None
-    shares = np.bincount(loose.points.sample, loose.whitened**2)
+    shares = np.bincount(fit.points.sample, fit.whitened**2)
     worst = int(shares.argmax())
-    if shares[worst] < 4 * np.median(shares) or np.abs(loose.residual).max() < 3 * _LEAST_NOISE:
+    suspected = shares[worst] >= _OUTLIER_SUSPECTED * np.median(shares)
+    if not suspected or np.abs(fit.residual).max() < _ROUNDING:
         return None
-    others = [s for i, s in enumerate(samples) if i != worst]
-    rest = _loosely(guess, others, loose.shifts, noise_known)
-    own = loose.freedom - rest.freedom
-    if rest.freedom < _FEWEST_SPARE or own < 0.5:
+    rest = _without_labels([s for i, s in enumerate(samples) if i != worst], fit, noise_known)
+    own = fit.freedom - rest.freedom
+    if rest.freedom < _FEWEST_SPARE or round(own) < 1:
         return None
     level = max(rest.chi_square / rest.freedom, 1.0 if noise_known else 0.0)
-    limit = fdtri(own, rest.freedom, 1 - _CHANCE / len(samples))
-    stands_out = (loose.chi_square - rest.chi_square) / own > max(limit, 10) * level
+    limit = max(fdtri(own, rest.freedom, 1 - _CHANCE / len(samples)), _OUTLIER_PROVEN)
+    stands_out = (fit.chi_square - rest.chi_square) / own > limit * level
     fits = not (_too_large(rest) if noise_known else _patterned(rest))
     return (worst, rest) if stands_out and fits else None
 
 
 class _Labels:
-    """What the known thicknesses add to the misfit of a fit that leaves them free."""
+    """What the known thicknesses add to the misfit of a fit that leaves them free: F-tests."""
 
-    def __init__(
-        self, guess: Stack, samples: Sequence[Sample], loose: Solution, noise_freedom: float
-    ) -> None:
-        self._guess, self._samples = guess, samples
-        self._noise_freedom = min(noise_freedom, 1e6)
-        self._loose = loose
-        self._loose = self._fit(0.0, range(len(samples)))
+    _SCATTER_CHANCE = 3 * _CHANCE  # a false alarm only widens the uncertainty
+    _MISLABEL_CHANCE = 2 * _CHANCE  # shared among the samples
+
+    def __init__(self, samples: Sequence[Sample], start: Solution, noise_freedom: float) -> None:
+        self._samples = samples
+        self._noise_freedom = min(noise_freedom, 1e6)  # the F-distribution takes no infinity
+        self._unlabelled = start.refitted([s.vaguer(_UNKNOWN) for s in samples])
 
     def verdict(self) -> tuple[dict[str, str], float]:
         """The mislabelled samples with the reason, and the scatter of the others."""
         scatter = self._scatter([])[0]
         if not scatter:
             return {}, 0.0
-        offsets = self._loose.offsets
+        offsets = self._unlabelled.offsets
         apart = np.abs(offsets - np.median(offsets, axis=1, keepdims=True)).max(axis=0)
         ranked = [int(i) for i in np.argsort(-apart) if apart[i] > _LEAST_MISLABEL]
-        # Two at once, since labels get swapped, and then each hides the other.
-        for count in range(min(len(ranked), (len(self._samples) - 1) // 2, 2), 0, -1):
+        minority = (len(self._samples) - 1) // 2
+        for count in range(min(len(ranked), minority, _MOST_MISLABELLED), 0, -1):
             doubted = ranked[:count]
             rest, freedom = self._scatter(doubted)
             base = self._fit(rest, doubted)
@@ -195,39 +207,36 @@ class _Labels:
         return {}, scatter
 
     def _fit(self, scatter: float, doubted: Sequence[int]) -> Solution:
-        samples = [
-            s.vaguer(_FREE if i in doubted else scatter) for i, s in enumerate(self._samples)
-        ]
-        start = self._loose
-        return solve(self._guess, samples, list(start.shifts), start.shifts, start.offsets)
+        return self._unlabelled.refitted(
+            [s.vaguer(_UNKNOWN if i in doubted else scatter) for i, s in enumerate(self._samples)]
+        )
 
     def _scatter(self, doubted: Sequence[int]) -> tuple[float, float]:
         """The least scatter that reconciles the other samples, and the freedom of that estimate."""
-        loose, strict = self._loose, self._fit(0.0, doubted)
+        free, strict = self._unlabelled, self._fit(0.0, doubted)
         released = sum(np.count_nonzero(self._samples[i].thickness) for i in doubted)
-        freedom = max(
-            len(loose.residual) - loose.freedom - strict.fitted_properties - released, 1.0
-        )
-        if strict.objective - loose.objective < freedom * fdtri(
-            freedom, self._noise_freedom, 1 - 3 * _CHANCE
-        ):
+        freedom = max(len(free.residual) - free.freedom - strict.fitted_terms - released, 1.0)
+        limit = freedom * fdtri(freedom, self._noise_freedom, 1 - self._SCATTER_CHANCE)
+        if strict.objective - free.objective < limit:
             return 0.0, self._noise_freedom
 
         def surplus(log_scatter: float) -> float:
-            added = self._fit(math.exp(log_scatter), doubted).objective - loose.objective
-            return math.log(max(added / freedom, 1e-3))
+            added = self._fit(math.exp(log_scatter), doubted).objective - free.objective
+            return math.log(max(added / freedom, _CHANCE))
 
-        least, most = math.log(1e-5), math.log(_FREE)
+        least, most = math.log(_LEAST_SCATTER), math.log(_UNKNOWN)
         if surplus(least) <= 0:
-            return math.exp(least), freedom
-        return math.exp(brentq(surplus, least, most, xtol=0.05)), freedom
+            return _LEAST_SCATTER, freedom
+        if surplus(most) >= 0:
+            return _UNKNOWN, freedom
+        return math.exp(brentq(surplus, least, most, xtol=_SCATTER_PRECISION)), freedom
 
     def _stands_out(
         self, index: int, doubted: list[int], scatter: float, freedom: float, base: Solution
     ) -> bool:
-        layers = len(self._guess.fitted)
+        layers, chance = len(base.offsets), self._MISLABEL_CHANCE / len(self._samples)
         added = self._fit(scatter, [i for i in doubted if i != index]).objective - base.objective
-        return bool(added > layers * fdtri(layers, freedom, 1 - 2 * _CHANCE / len(self._samples)))
+        return bool(added > layers * fdtri(layers, freedom, 1 - chance))
 
     def _reason(self, index: int, fit: Solution) -> str:
         known = self._samples[index].thickness

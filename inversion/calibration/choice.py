@@ -1,26 +1,25 @@
 """Which properties the samples can show, and why the others stay at their guesses."""
 
+import math
 from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from _coatwave_errors import InputError
-from inversion.beam import substrate_diffusivity
-from inversion.calibration.fit import GUESS_STD, Sample, Solution, solve
-from inversion.properties import properties_of
+from inversion.calibration.fit import GUESS_STD, Solution, solve
+from inversion.calibration.samples import Sample
+from inversion.properties import SHEET, properties_of
 from inversion.sheets import is_free
 from inversion.stack import Stack
+from inversion.terms import EFFECTS
 
+SCALE = "substrate.effusivity"
+CONTRADICTED = 9.0  # rise in chi-square at which the samples rule a guess out
 _VAGUEST = 0.5  # std of ln(property) beyond which it is not worth fitting
-_CONTRADICTED = 9.0  # rise in chi-square at which the samples rule a guess out
 _FAINTEST = 100.0  # chi-square that a fit must explain, or it may have fitted noise
-_SCALE = "substrate.effusivity"
-_AS_ASKED = "as asked"
-
-
-def properties_with_defaults(stack: Stack) -> dict[str, float]:
-    return {"substrate.diffusivity": substrate_diffusivity(stack.substrate)} | properties_of(stack)
+# J/(m³ K), from loose powder to beyond steel and water. A guess outside vouches for itself.
+_HEAT_CAPACITIES = (3e5, 6e6)
 
 
 def scales(stack: Stack) -> list[str]:
@@ -29,39 +28,53 @@ def scales(stack: Stack) -> list[str]:
 
 
 def unknowns(stack: Stack) -> list[str]:
-    """What phase may depend on. Of two that it cannot tell apart, the earlier one is fitted."""
+    """The properties that phase may depend on. Of two that act alike, the earlier is fitted."""
     held = [layer for layer in stack.layers if layer.bounds is None]
     names = [*scales(stack), "beam_radius", f"{stack.layers[0].name}.penetration_depth"]
     names += [f"{layer.name}.effusivity" for layer in stack.fitted]
     names += [f"{layer.name}.{key}" for layer in held for key in ("diffusivity", "effusivity")]
     names = [name for name in names if name in properties_of(stack)]
     if not is_free(stack):
-        names += [_SCALE, "substrate.diffusivity"] if stack.beam_radius else [_SCALE]
+        names += [SCALE]
+        if stack.beam_radius or stack.substrate.thickness:
+            names += ["substrate.diffusivity"]
     return names
 
 
 def held_from_the_start(stack: Stack, hold: Collection[str]) -> dict[str, str]:
-    known = list(dict.fromkeys([*unknowns(stack), *properties_of(stack)]))
+    known = list(dict.fromkeys([*unknowns(stack), *properties_of(stack), SHEET, *EFFECTS]))
     for name in hold:
         if name not in known:
             raise InputError(f"there is no property {name!r} to hold; there are {', '.join(known)}")
-    held = dict.fromkeys(hold, _AS_ASKED)
+    held = dict.fromkeys(hold, "as asked")
     if is_free(stack):
-        held.setdefault(_SCALE, "it is that of air")
+        held.setdefault(SCALE, "it is that of air")
     elif not any(name.endswith(".effusivity") for name in hold):
-        held[_SCALE] = "phase sees ratios of effusivities, so one of them must be given"
+        held[SCALE] = "phase sees ratios of effusivities, so one of them must be given"
     if not set(unknowns(stack)) - set(held):
         raise InputError("every property is held, so there is nothing to calibrate; hold fewer")
     return held
 
 
-def hold_the_unseen(
-    guess: Stack, samples: Sequence[Sample], full: Solution
-) -> tuple[Solution, dict[str, str]]:
-    """The fit of those properties of `full` that the samples show, and the others' reasons."""
-    names = list(full.shifts)
-    information = np.linalg.inv(full.covariance) - np.eye(len(names)) / GUESS_STD**2
-    held = {name: why for name, why in _weak_on_air(guess).items() if name in names[1:]}
+def unphysical(found: Solution) -> list[str]:
+    """The fitted effusivities that give their layer a heat capacity that no solid has."""
+    names = []
+    for layers in zip(found.guess.stack.layers, found.stack.layers, strict=True):
+        guessed, fitted = (layer.effusivity / math.sqrt(layer.diffusivity) for layer in layers)
+        least, most = min(_HEAT_CAPACITIES[0], guessed / 3), max(_HEAT_CAPACITIES[1], guessed * 3)
+        if not least <= fitted <= most:
+            names.append(f"{layers[0].name}.effusivity")
+    # An effusivity near its guess is not to blame.
+    return [name for name in names if abs(found.shifts.get(name, 0.0)) > GUESS_STD]
+
+
+def hold_the_unseen(samples: Sequence[Sample], full: Solution) -> tuple[Solution, dict[str, str]]:
+    """The fit without the properties of `full` that the samples do not show, and their reasons."""
+    stack = full.guess.stack
+    names = [name for name in full.shifts if name in unknowns(stack)]  # they come first
+    widths = np.array([full.guess.widths.get(name, GUESS_STD) for name in names])
+    information = np.linalg.inv(full.covariance)[: len(names), : len(names)] - np.diag(widths**-2)
+    held = {name: why for name, why in _weak_on_air(stack).items() if name in names[1:]}
     shown: list[int] = []
     for index, name in enumerate(names):
         if name not in held and (reason := _why_unseen(information, shown, index, names)):
@@ -69,7 +82,7 @@ def hold_the_unseen(
         elif name not in held:
             shown.append(index)
     signal = np.square(full.points.whiten(full.points.phase[:, None])).sum() - full.chi_square
-    if not shown or set(scales(guess)) <= set(held) or signal < _FAINTEST:
+    if not shown or set(scales(stack)) <= set(held) or signal < _FAINTEST:
         raise InputError(
             "the phases do not follow the thickness: they are too noisy, or the frequencies do "
             "not suit these layers. `coatwave plan` chooses frequencies"
@@ -77,9 +90,9 @@ def hold_the_unseen(
     # A guess stays only if the samples allow it.
     doubt = np.abs(list(full.shifts.values())) / np.sqrt(np.diag(full.covariance))
     while held:
-        free = [name for name in names if name not in held]
-        solution = solve(guess, samples, free, full.shifts, full.offsets)
-        if solution.objective - full.objective < _CONTRADICTED:
+        free = [name for name in full.shifts if name not in held]
+        solution = solve(full.guess, samples, free, full.shifts, full.offsets)
+        if solution.objective - full.objective < CONTRADICTED:
             return solution, held
         del held[max(held, key=lambda name: doubt[names.index(name)])]
     return full, held

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from _coatwave_errors import InputError
-from inversion.calibration.fit import Sample
+from inversion.calibration.samples import Sample
 from inversion.fit import MOST_FREQUENCIES
 from inversion.model import checked_frequencies
 from inversion.stack import Stack
@@ -89,10 +89,10 @@ def _spread(name: str, values: ArrayLike, shape: tuple[int, ...]) -> NDArray:
 
 def check_samples(stack: Stack, samples: Sequence[Sample]) -> list[str]:
     """Refuses samples that cannot calibrate the stack. Returns warnings."""
-    if len(samples) < 2:
+    if not samples:
         raise InputError(
-            f"too few samples: a calibration needs at least 2 of different thickness, and has "
-            f"{len(samples)}. Six that span the range to be measured are a good start"
+            "too few samples: there is none to calibrate on. One is enough to begin with, and six "
+            "that span the range to be measured are good"
         )
     frequencies = np.unique(np.concatenate([sample.frequencies for sample in samples]))
     phases = sum(sample.phase.size for sample in samples)
@@ -105,17 +105,14 @@ def check_samples(stack: Stack, samples: Sequence[Sample]) -> list[str]:
         _check_one(stack, sample)
     known = np.array([sample.thickness for sample in samples])
     alike = known.max(axis=0) <= (1 + _ALIKE) * known.min(axis=0)
-    if alike.all():
-        raise InputError(
-            f"the samples are all alike, within {100 * _ALIKE:g} % in thickness, so nothing shows "
-            "that the model follows a change. Add thinner and thicker ones"
-        )
     warnings = [
         f"The samples are all alike in {layer.name}, so other thicknesses of it are untested."
+        if len(samples) > 1
+        else f"One sample leaves other thicknesses of {layer.name} untested."
         for layer, same in zip(stack.fitted, alike, strict=True)
         if same
     ]
-    if len(samples) < len(stack.fitted) + 2:
+    if 1 < len(samples) < len(stack.fitted) + 2:
         warnings.append(
             f"{len(samples)} samples are too few to show a wrong one. "
             f"Use at least {len(stack.fitted) + 2}."

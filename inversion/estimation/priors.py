@@ -137,7 +137,7 @@ def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> 
 
 
 def _stated_widths(stack: Stack, values: dict[str, float]) -> dict[str, float]:
-    """From each ±, and the spreads of materials. A calibration replaces those of properties."""
+    """From each ±, and the spreads of materials. A calibration replaces most of them."""
     widths = {}
     if stack.substrate.diffusivity is None and not is_free(stack):
         matters = stack.beam_radius is not None or stack.substrate.thickness is not None
@@ -150,7 +150,8 @@ def _stated_widths(stack: Stack, values: dict[str, float]) -> dict[str, float]:
             widths[name] = std / values[name]
     if stack.calibrated is None:
         return widths
-    return {name: x for name, x in widths.items() if name in EFFECTS or name.endswith("thickness")}
+    varies = (name for name in widths if name in EFFECTS or name.endswith("thickness"))
+    return {name: widths[name] for name in varies if name not in stack.calibrated.properties}
 
 
 def _sheets(stack: Stack, lowest_frequency: float, regardless: bool = False) -> list[_Option]:

@@ -173,8 +173,7 @@ def test_another_convention_is_named_and_then_works(read, options, no_plot):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("C,p.csv,60\nD,p.csv,70\nE,p.csv,80\n", "", "too few samples"),
-        (SAMPLES[26:], "\nA,p.csv,60\nB,p.csv,61\nC,p.csv,60", "all alike"),
+        (SAMPLES[26:], ",use\nA,p.csv,60,test", "too few samples"),
         (" [um]", "", "line 2, column 'thickness': '40' has no unit"),
         ("[um]", "[mm]", "line 2.*outside the bounds of 'paint'"),
         ("thickness", "primer", "no column 'paint'"),
