@@ -30,10 +30,11 @@ material = "steel"
 frequencies = ["1.1 Hz", "2.3 Hz", "4.7 Hz", "9.1 Hz"]
 [dry_run]
 bench = "{bench}"
-size = [64, 48]
+size = {size}
 seed = {seed}
 """
 THICKNESS = 64e-6
+SIZES = {"cooled": [64, 48], "bolometer": [160, 120]}  # its timing patch grows with the image
 
 EFFECTS = {
     "none": {},
@@ -62,7 +63,7 @@ class Score:
 
 
 def measure(world: World, bench: str, seed: int = 0) -> Score:
-    recipe = Recipe.from_text(RECIPE.format(bench=bench, seed=seed))
+    recipe = Recipe.from_text(RECIPE.format(bench=bench, seed=seed, size=SIZES[bench]))
     stage = rehearsal(recipe, world=world)
     stage.place_reference()
     reference = coatwave.reference(recipe, stage.rig)

@@ -176,7 +176,7 @@ def _box(mask: np.ndarray) -> tuple[slice, slice]:
 
 
 def _needs_pooling(maps: Maps, mask: np.ndarray) -> bool:
-    """Not if nearly all pixels are sound and precise, so that the mean of their fits is unbiased."""
+    """Not if nearly all pixels are sound and precise: the mean of their fits is then unbiased."""
     y, x = _some(mask)
     precise = maps.scatter[:, y, x] < _PRECISE * maps.thickness[:, y, x]
     return bool(len(y) and np.mean(precise & (maps.flags[:, y, x] == 0)) < _MOST_BINS)
