@@ -156,6 +156,7 @@ class Correction:
         elif source is not None and not isinstance(source, Run):
             self._name, source = str(source), netcdf.load(source, "reference")
         self._stored = source
+        self._kelvin: tuple[float, float] | None = None  # scale and offset of the counts
 
     def admit(self, session: Session) -> Provenance:
         """Refuse a session whose result could not be corrected or fitted; else its provenance."""
@@ -164,6 +165,7 @@ class Correction:
         provenance = replace(
             session.provenance(), conditions=conditions(session), **self.provenance()
         )
+        self._kelvin = session.rig.camera.info.kelvin
         check_analysis(session.recipe, session.frequencies.ravel(), provenance)
         for row in self._stored.rows if self._stored else ():
             _ = row.wave.smoothed  # kept from now on, so that no part waits for it
@@ -220,7 +222,18 @@ class Correction:
         # The highest frequency shows the light best, since its heat spreads least.
         stored = self._stored
         lighting = stored.amplitude[stored.frequencies.argmax()] if stored else None
+        if self._kelvin and rows:
+            counts = np.mean([_lit_level(row) for row in rows])
+            kelvin = round(float(counts * self._kelvin[0] + self._kelvin[1]), 1)
+            provenance = replace(provenance, part_temperature=kelvin)
         return Run(rows, provenance, illumination=lighting)
+
+
+def _lit_level(row: Measured) -> float:
+    """The median count where the wave is strong, which is on the part and not around it."""
+    assert row.image is not None
+    image, amplitude = row.image[::4, ::4], np.nan_to_num(row.wave.amplitude[::4, ::4])
+    return float(np.median(image[amplitude >= np.median(amplitude)]))
 
 
 def less_reference(measured: Measured, reference: Measured, known_phase: float) -> Measured:

@@ -11,7 +11,7 @@ import numpy as np
 import inversion
 import processing
 from _coatwave_errors import InputError
-from acquisition import Block, Burst, DeviceError, Station, Step
+from acquisition import Block, Burst, DeviceError, Station, Step, TriggersLost
 from coatwave.config.recipe import Recipe, named_masks
 from coatwave.config.regions import rectangle_mask
 from coatwave.config.rig import Rig
@@ -85,10 +85,14 @@ class Session:
         """Set, settle, capture and demodulate. `advance` hears the seconds since switch-on."""
         for attempt in range(1, ATTEMPTS + 1):
             burst = self.station.burst(step)
-            with recorder(burst) if recorder else nullcontext() as record, burst:
-                blocks = _watched(burst, record, advance)
-                (window,) = fill(blocks, [burst.span], partial(self.window, burst))
-            if (problem := burst.counts.problem()) is None:
+            try:
+                with recorder(burst) if recorder else nullcontext() as record, burst:
+                    blocks = _watched(burst, record, advance)
+                    (window,) = fill(blocks, [burst.span], partial(self.window, burst))
+                problem = burst.counts.problem()
+            except TriggersLost as error:
+                problem = str(error).rstrip(".")
+            if problem is None:
                 return self.results(step, burst, window)
             if attempt < ATTEMPTS:
                 log.warning("Repeating %g Hz: %s.", step.frequency, problem)
