@@ -31,6 +31,8 @@ SHEETS |= {3.6e-3: 0.04, 5.5e-3: 0.02}
 _SHEET_SPREAD = 0.22
 _SHEET_REACH = 3.0  # diffusion lengths, beyond which the echo is under 0.3 %
 _CLEAR_SPREAD = 0.3  # in usual sizes
+_ROUGHEST, _WORST_BOND = 0.2, 0.03  # as shares of a coat's thickness, and of its resistance
+_FILLED, _FILLED_DEPTH = 2000.0, 0.5e-6  # a coat of such effusivity is opaque, to this depth in m
 GUESSED_DIFFUSIVITY = 0.3  # of a substrate that states none: solids' heat capacities differ so much
 
 # How far a part differs from the samples that were calibrated on.
@@ -96,7 +98,7 @@ def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> 
     ]
     stated = _stated_widths(stack, values)
     calibrated = known.properties if known else ()
-    loose = dict.fromkeys([*unstated, *(name for name in calibrated if name in EFFECTS)], 1.0)
+    loose = {n: _scale(stack, n) for n in (*unstated, *calibrated) if n in EFFECTS}
     widths = loose
     if known is None:
         options = _sheets(stack, lowest_frequency)
@@ -104,12 +106,13 @@ def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> 
             _joined(*pair) for pair in product(_coarse(options), _rarities(stack, unstated))
         ]
     else:
-        widths = dict.fromkeys(loose, _PART_TO_PART) | {
-            SHEET: _SHEET_TO_SHEET * (SHEET in calibrated)
-        }
+        widths = {name: _PART_TO_PART * width for name, width in loose.items()}
+        widths[SHEET] = _SHEET_TO_SHEET * (SHEET in calibrated)
         if CLEAR in widths:
             widths[CLEAR] *= _CLEAR_SPREAD
-        unlike = _Option(_UNLIKE_SAMPLES, {n: (coordinate(n, values[n]), 1.0) for n in loose})
+        unlike = _Option(
+            _UNLIKE_SAMPLES, {n: (coordinate(n, values[n]), w) for n, w in loose.items()}
+        )
         sheets = _sheets(stack, lowest_frequency, SHEET in calibrated)
         options = [_Option(1.0), *(_joined(unlike, sheet) for sheet in sheets)]
     options += _faults(stack, options)
@@ -134,6 +137,19 @@ def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> 
         weight=np.array([option.weight for option in options]),
         faults=tuple(option.fault for option in options),
     )
+
+
+def _scale(stack: Stack, name: str) -> float:
+    """Usual sizes are those of paint. A thin coat, or one filled with metal, has less of some."""
+    first, last = stack.fitted[0], stack.fitted[-1]
+    conductivity = last.effusivity * math.sqrt(last.diffusivity)
+    most = {
+        "roughness": _ROUGHEST * first.thickness,
+        "contact_resistance": _WORST_BOND * sum(x.thickness for x in stack.fitted) / conductivity,
+    }
+    if stack.layers[0].effusivity > _FILLED:
+        most["infrared_depth"] = _FILLED_DEPTH
+    return min(float(coordinate(name, most[name])), 1.0) if name in most else 1.0
 
 
 def _stated_widths(stack: Stack, values: dict[str, float]) -> dict[str, float]:
@@ -182,10 +198,14 @@ def _coarse(options: list[_Option]) -> list[_Option]:
 
 def _rarities(stack: Stack, unstated: list[str]) -> list[_Option]:
     open_to = {*unstated}
-    if CLEAR not in stack.stated_effects and stack.layers[0].penetration_depth is None:
+    top = stack.layers[0]
+    if CLEAR not in stack.stated_effects and not top.penetration_depth and top.effusivity < _FILLED:
         open_to.add(CLEAR)
     return [
-        _Option(rare.weight, {name: x for name, x in rare.beliefs.items() if name in open_to})
+        _Option(
+            rare.weight,
+            {n: (c, w * _scale(stack, n)) for n, (c, w) in rare.beliefs.items() if n in open_to},
+        )
         for rare in _RARITIES
         if next(iter(rare.beliefs)) in open_to
     ]

@@ -36,7 +36,9 @@ def test_raw_frames_and_reference_of_version_1(tmp_path):
     reference = DATA / "reference-v1.nc"
     cli("demodulate", DATA / "run-v1.nc", "--reference", reference, "-o", tmp_path / "again.nc")
     again, stored = xr.load_dataset(tmp_path / "again.nc"), xr.load_dataset(DATA / "run-v1.nc")
-    np.testing.assert_allclose(again.phase, stored.phase, atol=1e-3)
+    # Version 1 did not smooth the reference, whose noise makes the difference.
+    assert (abs(again.phase - stored.phase) / stored.phase_std).max() < 0.5
+    assert abs((again.phase - stored.phase).mean()) < 1e-4
     recipe = coatwave.load_recipe(DATA / "recipe-v1.toml")
     assert coatwave.dry_run(recipe, tmp_path / "run.nc", reference=reference).verdict == "pass"
 

@@ -155,7 +155,7 @@ def test_a_slip_of_one_frame_is_flagged_and_named():
 
 
 def test_a_small_misfit_widens_the_uncertainty():
-    phase = true_phase(EVEN) + np.radians([0.05, -0.08, 0.08, -0.05])[:, None, None]
+    phase = true_phase(EVEN) + np.radians([0.25, -0.4, 0.4, -0.25])[:, None, None]
     _, (reading,) = fitted(phase)
     assert not reading.flags
     assert abs(reading.thickness - 60e-6) < 2 * reading.std

@@ -51,7 +51,7 @@ def assert_true_thickness():
         file.write('[[region]]\nname = "paint"\nrectangle = [6, 0, 10, 12]\n')
     (reading,) = json.loads(cli("invert", "recipe.toml", "run.nc", "--json").stdout)["readings"]
     assert reading["flags"] == []
-    assert abs(reading["thickness_um"] - 75) < 3 * reading["std_um"] < 1.5
+    assert abs(reading["thickness_um"] - 75) < 3 * reading["scatter_um"] < 1.5
 
 
 def test_a_patch_serves_with_found_frequencies_and_any_start():
