@@ -63,7 +63,7 @@ def fit_image(
     remark = ""
     if edges.near.any():
         remark = "Heat flows sideways at edges of the light, and pixels there are flagged. " + (
-            "Light the part more evenly."
+            "Light the part more evenly or, for a laser's spot, give beam_radius."
             if pixel_size
             else "With pixel_size under the rig's [camera], they can be corrected."
         )

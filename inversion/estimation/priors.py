@@ -24,14 +24,14 @@ CALIBRATION = "calibration"  # as a source of uncertainty
 CLEAR = "clear_depth"
 THICK = 1.0  # m, of a substrate whose back no wave reaches
 
-# Sheet metal from can stock to plate, in m, with each gauge's share of all parts. Neighbours
+# Sheet metal from can stock to plate, in m, each with its share of all parts. Neighbours
 # overlap, and the rest of the parts are thermally thick.
 SHEETS = {0.28e-3: 0.003, 0.45e-3: 0.03, 0.7e-3: 0.16, 1.05e-3: 0.17, 1.6e-3: 0.12, 2.4e-3: 0.07}
 SHEETS |= {3.6e-3: 0.04, 5.5e-3: 0.02}
 _SHEET_SPREAD = 0.22
 _SHEET_REACH = 3.0  # diffusion lengths, beyond which the echo is under 0.3 %
 _CLEAR_SPREAD = 0.3  # in usual sizes
-_ROUGHEST, _WORST_BOND = 0.2, 0.03  # as shares of a coat's thickness, and of its resistance
+_ROUGHEST, _WORST_BOND = 0.2, 0.04  # as shares of a coat's thickness, and of its resistance
 _FILLED, _FILLED_DEPTH = 2000.0, 0.5e-6  # a coat of such effusivity is opaque, to this depth in m
 GUESSED_DIFFUSIVITY = 0.3  # of a substrate that states none: solids' heat capacities differ so much
 

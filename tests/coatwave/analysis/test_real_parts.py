@@ -122,6 +122,14 @@ def test_regions_that_differ_get_their_own_terms(regions):
         assert_good(reading, 60e-6)
 
 
+def test_a_region_that_fits_nothing_spoils_no_other():
+    phase = true_phase(EVEN)
+    phase[:, :, :32] += np.radians([0, 20, -20, 0])[:, None, None]
+    wrong, right = fitted(phase, more=HALVES)[1]
+    assert wrong.flags
+    assert_good(right, 60e-6)
+
+
 def test_another_material_in_one_corner_is_flagged_or_covered():
     phase = true_phase(WEDGE)
     phase[:, :16, :16] = true_phase(WEDGE, effusivity=1200)[:, :16, :16]
