@@ -12,6 +12,7 @@ from coatwave.cli import (
     monitoring,
     planning,
     reporting,
+    setting_up,
     starting,
     studying,
 )
@@ -29,6 +30,7 @@ for command in (
     starting.demo,
     starting.init,
     measuring.check,
+    setting_up.setup,
     planning.plan,
     measuring.reference,
     measuring.sweep,

@@ -1,0 +1,152 @@
+"""What the page and the thread that has the devices both know."""
+
+import logging
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from _coatwave_errors import InputError
+from acquisition import CameraInfo, Station
+from coatwave.config.regions import rectangle_mask
+from coatwave.config.rig import Rig
+from coatwave.run import Run
+from coatwave.setup.attendance import Job
+from coatwave.setup.draft import NO_PATCH, Draft
+from coatwave.setup.findings import Findings
+from coatwave.setup.proposals import Proposals
+from coatwave.setup.rigs import NO_GENERATOR, NoGenerator
+
+_MOST_NOTES = 8
+
+
+class Busy(Exception):
+    """The request is sound, but this is not the time for it."""
+
+
+@dataclass(frozen=True)
+class Taken:
+    """A reference or a part's run."""
+
+    run: Run
+    draft: Draft  # with which it was measured
+    path: Path | None  # None if it could not be written
+
+
+@dataclass
+class Desk:
+    """Each field is replaced whole, so it can be read without the lock."""
+
+    draft: Draft
+    rig: Rig | None = None  # the last that was connected
+    info: CameraInfo | None = None
+    station: Station | None = None  # while it is connected
+    offline: bool = False  # until the page asks for a new connection
+    unsafe: BaseException | None = None  # why the source may still be on
+    image: np.ndarray | None = None
+    job: Job | None = None
+    error: str = ""
+    notes: tuple[str, ...] = ()
+    findings: Findings | None = None
+    proposals: Proposals | None = None
+    reference: Taken | None = None
+    part: Taken | None = None
+    reconnect: bool = False
+    finished: bool = False
+    wake: threading.Event = field(default_factory=threading.Event)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def change(self, how: Callable[[Draft], Draft], reconnect: bool = False) -> None:
+        with self._lock:
+            self._require_idle()
+            self.error, self.notes = "", ()
+            self.draft = how(self.draft)
+            self.reconnect |= reconnect
+        self.wake.set()
+
+    def save(self, fingerprint: str) -> None:
+        with self._lock:
+            self._require_idle()
+            if fingerprint != self.draft.fingerprint:
+                raise Busy("The changes are no longer those that you saw. Look at them again.")
+            for draft in self.draft.saving():
+                self.draft = draft
+
+    def begin(self, job: Job) -> None:
+        with self._lock:
+            self._require_idle()
+            if obstacle := self.obstacle(job.name):
+                raise Busy(obstacle)
+            self.job, self.error, self.notes = job, "", ()
+        self.wake.set()
+
+    def _require_idle(self) -> None:
+        if self.job is not None:
+            raise Busy("The rig is at work. Wait for it, or press Stop.")
+
+    def obstacle(self, task: str) -> str:
+        """Why this job cannot start, with the remedy; empty if it can."""
+        draft, rig = self.draft, self.rig
+        if rig is None or self.offline:
+            return "The rig is not connected."
+        if task == "accept":
+            return "" if self.findings else "Run the test first."
+        if isinstance(rig.source, NoGenerator):
+            return NO_GENERATOR
+        if not (rig.laser_armed or draft.rig.source.kind != "laser"):
+            return (
+                "The laser is not armed, and no page can arm it. Once the enclosure is closed and "
+                "its interlock works, save, and start `coatwave setup` again with --arm-laser."
+            )
+        if problem := self.patch_problem():
+            return problem
+        if task == "test":
+            return ""
+        if problems := self.region_problems():
+            return f"The region “{next(iter(problems))}” does not fit the image. See step 2."
+        if draft.recipe.tables.sweep is None:
+            return "The recipe has no frequencies yet. Step 3 proposes some."
+        return "Take the reference first." if task == "part" and not self.has_reference else ""
+
+    def patch_problem(self) -> str:
+        patch = self.draft.rig.timing.patch
+        if self.draft.lacks_patch:
+            return NO_PATCH
+        try:
+            if patch and self.info:
+                rectangle_mask(patch, self.info.shape, "The patch")
+        except InputError as error:
+            return str(error)
+        return ""
+
+    def region_problems(self) -> dict[str, str]:
+        problems = {}
+        for region in self.draft.recipe.tables.region if self.info else ():
+            try:
+                region.mask(self.info.shape if self.info else ())
+            except InputError as error:
+                problems[region.name] = str(error)
+        return problems
+
+    @property
+    def has_reference(self) -> bool:
+        """One that was taken with today's settings."""
+
+        def basis(draft: Draft) -> object:
+            return draft.rig, draft.recipe.tables.sweep, draft.recipe.tables.reference
+
+        return self.reference is not None and basis(self.reference.draft) == basis(self.draft)
+
+
+class Notes(logging.Handler):
+    """Brings warnings to the page, since nobody watches the terminal."""
+
+    def __init__(self, desk: Desk) -> None:
+        super().__init__(logging.WARNING)
+        self._desk = desk
+
+    def emit(self, record: logging.LogRecord) -> None:
+        notes = dict.fromkeys([*self._desk.notes, record.getMessage()])
+        self._desk.notes = tuple(notes)[-_MOST_NOTES:]

@@ -1,0 +1,191 @@
+"""Settings that follow from the test, each with its reason and its changes to the files."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import tomlkit
+
+from _coatwave_errors import InputError
+from coatwave.planning.plans import as_json, make_plan
+from coatwave.setup.draft import Draft
+from coatwave.setup.edits import Edit, put
+from coatwave.setup.findings import Findings
+from processing import mains_warning
+
+CAMERA = frozenset({"exposure", "frame_rate"})  # which a camera may refuse
+SATURATED = 0.01  # share of the pixels; fewer may be stuck ones
+MOST_RISE = 40.0  # K, if the rig states no max_temperature
+_MARGIN = 0.8  # of the room below a limit, which a sweep may use
+_SWEEP_SECONDS = 30.0  # of a usual sweep, for how warm it gets
+_FILL, _LEAST_FILL, _MOST_FILL = 0.7, 0.35, 0.9  # of the camera's range
+_MOST_FACTOR = 2.0  # by which a setting is raised beyond what the test has tried
+_SHORTEST_WINDOW = 1.0  # s, that a frame rate must keep clear of the ripple
+_REFERENCE_REPEATS = 3
+
+
+@dataclass(frozen=True)
+class Proposal:
+    key: str
+    title: str
+    now: str
+    proposed: str
+    reason: str
+    recipe: Sequence[Edit] = ()
+    rig: Sequence[Edit] = ()
+    advised: bool = True  # ticked at first
+
+
+@dataclass(frozen=True)
+class Proposals:
+    basis: Draft
+    items: list[Proposal]
+    declined: frozenset[str]
+    draft: Draft  # with all that were not declined
+    warnings: list[str]  # of the plan
+    accepted: bool = False
+
+
+def propose(basis: Draft, found: Findings, declined: Collection[str] = ()) -> Proposals:
+    """The frequencies are planned for the other proposals, less those declined."""
+    draft, items = basis, list(_for_rig(basis, found))
+    for item in items:
+        if item.key not in declined:
+            draft = draft.changed(item.recipe, item.rig)
+    try:
+        sweep, warnings = _frequencies(draft, found)
+    except InputError as error:
+        return Proposals(basis, items, frozenset(declined), draft, [f"No sweep suits: {error}"])
+    if sweep.key not in declined:
+        draft = draft.changed(sweep.recipe)
+    return Proposals(basis, [*items, sweep], frozenset(declined), draft, warnings)
+
+
+def is_jittery(found: Findings) -> bool:
+    return found.jitter > 3 * found.figures.repeatability
+
+
+def _for_rig(draft: Draft, found: Findings) -> Iterator[Proposal]:
+    yield _power(draft, found)
+    if draft.rig.camera.driver is None:  # one from a package takes neither key
+        rate = clear_frame_rate(found.figures.frame_rate)
+        if found.trial.info.exposure > 0:
+            yield _exposure(found, rate)
+        yield _frame_rate(found, rate)
+    yield _figures(found)
+    repeats = draft.recipe.tables.reference.repeats
+    if is_jittery(found) and repeats < _REFERENCE_REPEATS:
+        reason = "Until the phase repeats, this measures its scatter and counts it in every result."
+        edit = put("reference", "repeats", _REFERENCE_REPEATS)
+        title = "Repeats of the reference"
+        yield Proposal("repeats", title, str(repeats), str(_REFERENCE_REPEATS), reason, [edit])
+
+
+def _power(draft: Draft, found: Findings) -> Proposal:
+    trial, hottest = found.trial, draft.rig.source.max_temperature
+    info, cold = trial.info, found.peak - found.rise
+    rooms = {"the sample would get too warm": MOST_RISE / found.kelvin_per_count}  # counts
+    if hottest is not None and info.kelvin:
+        limit = (hottest - info.kelvin[1]) / info.kelvin[0]
+        rooms = {"the sample would come near max_temperature": _MARGIN * (limit - cold)}
+    if info.saturation:
+        rooms["the camera would saturate"] = _MARGIN * (info.saturation - cold)
+    why, room = min(rooms.items(), key=lambda item: item[1])
+    rise = found.rise * math.sqrt(max(_SWEEP_SECONDS / trial.seconds, 1))  # of a thick sample
+    factor = max(room / max(rise, 1e-9), 0.0) ** (1 / found.figures.power_exponent)
+    if found.saturated > SATURATED:  # the true rise is then unknown
+        why, factor = "the camera would saturate", min(factor, 0.5)
+    tested = 100 * trial.recipe.sweep.power
+    percent = max(1, math.floor(min(100, tested * min(factor, _MOST_FACTOR)) + 1e-6))
+    if percent == 100:
+        reason = "Neither the sample nor the camera comes near a limit."
+    elif factor > _MOST_FACTOR:
+        reason = "There is room for more. Test again at this power before you go higher."
+    else:
+        reason = f"With more, {why}."
+    now = 100 * (draft.recipe.tables.sweep.power if draft.recipe.tables.sweep else 1.0)
+    edits = [] if math.isclose(percent, now) else [put("sweep", "power", f"{percent} %")]
+    if edits and draft.recipe.tables.sweep is None:
+        edits.insert(0, put("sweep", "frequencies", "auto"))
+    return Proposal("power", "Power", f"{now:g} %", f"{percent} %", reason, edits)
+
+
+def _exposure(found: Findings, frame_rate: float) -> Proposal:
+    info = found.trial.info
+    exposure = now = found.figures.exposure
+    fill = found.peak / info.saturation if info.saturation else math.nan
+    reason = "Nothing speaks for another."
+    if found.saturated > SATURATED or fill > _MOST_FILL:
+        exposure *= 0.5 if found.saturated > SATURATED else _FILL / fill
+        reason = "The brightest pixels are at or near saturation. Test again with it."
+    elif fill < _LEAST_FILL and info.kelvin is None:  # temperatures do not grow with exposure
+        exposure = max(now, min(now * _MOST_FACTOR, 0.5 / frame_rate))
+        reason = f"The image uses {100 * fill:.0f} % of the camera's range. Test again with it."
+    text = f"{exposure * 1e3:.3g} ms"
+    edits = [put("camera", "exposure", text)]
+    return Proposal("exposure", "Exposure", f"{now * 1e3:.3g} ms", text, reason, rig=edits)
+
+
+def clear_frame_rate(rate: float) -> float:
+    """This one, or the next slower at which no mains ripple stands still in the frames."""
+    slower = (float(f"{rate * percent / 100:.2g}") for percent in range(87, 50, -1))
+    return next((r for r in (rate, *slower) if not mains_warning(r, _SHORTEST_WINDOW)), rate)
+
+
+def _frame_rate(found: Findings, rate: float) -> Proposal:
+    now = found.figures.frame_rate
+    if rate != now:
+        reason = f"At {now:g} Hz a lamp's mains ripple would shift every phase unnoticed."
+    else:
+        reason = mains_warning(now) or "It does not divide the mains ripple."
+    edits = [put("camera", "frame_rate", f"{rate:g} Hz")]
+    return Proposal("frame_rate", "Frame rate", f"{now:g} Hz", f"{rate:g} Hz", reason, rig=edits)
+
+
+def _figures(found: Findings) -> Proposal:
+    figures = found.figures
+    edits = [
+        put("camera", "noise", f"{_plain(max(figures.noise * 1e3, 0.1))} mK"),
+        put("camera", "time_constant", f"{_plain(figures.detector_lag * 1e3)} ms"),
+        put("source", "irradiance", f"{_plain(max(figures.irradiance, 0.1))} W/m^2"),
+        put("source", "time_constant", f"{_plain(figures.source_lag * 1e3)} ms"),
+    ]
+    reason = "`coatwave plan` and automatic sweeps then rest on them."
+    return Proposal("figures", "Noise, signal and lag", "", "as measured", reason, rig=edits)
+
+
+def _plain(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"
+
+
+def _frequencies(draft: Draft, found: Findings) -> tuple[Proposal, list[str]]:
+    recipe, camera = draft.recipe, draft.rig.camera
+    read_back = {key: getattr(found.figures, key) for key in CAMERA if getattr(camera, key) is None}
+    rig = draft.rig.model_copy(update={"camera": camera.model_copy(update=read_back)})
+    plan = as_json(make_plan(recipe, rig), draft.rig_file.origin)
+    own, best, table = plan["recipe"], plan["proposed"], recipe.tables.sweep
+
+    def hertz(frequencies: Sequence[float]) -> str:
+        return ", ".join(f"{frequency:g}" for frequency in frequencies) + " Hz"
+
+    def promise(sweep: dict) -> str:
+        return (
+            f"± {sweep['layers'][-1]['std_um'] or math.inf:.2g} µm in {sweep['duration_s']:.0f} s"
+        )
+
+    reason = f"A pixel then reads {promise(best)}"
+    reason += f"; with the recipe's, {promise(own)}." if own else "."
+    if table is not None and table.frequencies is None:
+        reason += ' The recipe keeps its "auto".'
+        now, edits = "auto", []
+    else:
+        now = hertz(table.frequencies or ()) if table else ""
+        written = tomlkit.parse(plan["sweep_table"]).unwrap()["sweep"]
+        edits = [put("sweep", key, value) for key, value in written.items()]
+        edits.append(put("fit", "exclude", None))  # it names the old frequencies
+    calibrated = recipe.tables.calibration is not None and own is not None
+    if calibrated:
+        reason += " The recipe was calibrated with its own, so keep those."
+    proposed = hertz(best["frequencies_hz"])
+    sweep = Proposal("frequencies", "Frequencies", now, proposed, reason, edits, (), not calibrated)
+    return sweep, plan["warnings"]

@@ -1,0 +1,193 @@
+"""The desk as the page shows it: JSON, with every finding already in words."""
+
+import math
+import shlex
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+from coatwave.analysis import summary
+from coatwave.config.recipe import Recipe
+from coatwave.run import flag_names
+from coatwave.setup.aiming import aim
+from coatwave.setup.desk import Desk, Taken
+from coatwave.setup.findings import RIPPLES, Findings
+from coatwave.setup.proposals import SATURATED, is_jittery
+from coatwave.setup.rigs import NO_GENERATOR, NoGenerator
+
+Json = dict[str, Any]
+Row = tuple[str, str, str]  # what, how much, and what to do if it is a problem
+
+_LEAST_EVENNESS = 0.4  # the darkest places are then 2.5 times as noisy as the brightest
+_LEAST_SIGNAL_TO_NOISE = 10.0
+
+
+def state(desk: Desk) -> Json:
+    draft, job, info, image = desk.draft, desk.job, desk.info, desk.image
+    recipe, rig, problems = draft.recipe, draft.rig, desk.region_problems()
+    findings, proposals, reference, part = desk.findings, desk.proposals, desk.reference, desk.part
+    no_generator = desk.rig is not None and isinstance(desk.rig.source, NoGenerator)
+    return {
+        "simulated": draft.rig_file.saved is None,
+        "source": "no generator" if no_generator else _source(desk),
+        "danger": desk.unsafe is not None,
+        "offline": desk.offline,
+        "error": desk.error,
+        "notes": [*[NO_GENERATOR] * no_generator, *desk.notes],
+        "job": job and dict(zip(("label", "done", "total"), job.progress, strict=True)),
+        "obstacles": {task: desk.obstacle(task) for task in ("test", "reference", "part")},
+        "camera": info
+        and desk.rig
+        and {
+            "name": desk.rig.camera.identity,
+            "shape": info.shape,
+            "frame_rate_hz": round(info.frame_rate, 2),
+            "exposure_ms": float(f"{info.exposure * 1e3:.4g}"),
+            "kelvin": info.kelvin,
+        },
+        "aim": None if image is None or info is None else asdict(aim(image, info)),
+        "pixel_size_um": rig.camera.pixel_size and rig.camera.pixel_size * 1e6,
+        "regions": [
+            region.model_dump(exclude_none=True) | {"fits": region.name not in problems}
+            for region in recipe.tables.region
+        ],
+        "patch": {
+            "rectangle": None if draft.lacks_patch else rig.timing.patch,
+            "problem": desk.patch_problem(),
+            "timing": str(rig.timing.mode),
+        },
+        "power_percent": round(100 * recipe.sweep.power, 4) if recipe.tables.sweep else 100,
+        "reference_sample": recipe.tables.reference.substrate.name,
+        "findings": findings and list(_findings(findings)),
+        "proposals": proposals
+        and {
+            "items": [
+                {key: getattr(item, key) for key in ("key", "title", "now", "proposed", "reason")}
+                | {
+                    "ticked": item.key not in proposals.declined
+                    if proposals.accepted
+                    else item.advised
+                }
+                for item in proposals.items
+            ],
+            "warnings": proposals.warnings,
+            "accepted": proposals.accepted,
+        },
+        "limits": _limits(recipe),
+        "reference": reference and {"file": _name(reference), "current": desk.has_reference},
+        "part": part and _part(part, desk),
+        "changes": [{"file": file.origin, "diff": file.diff} for file in draft.unsaved],
+        "fingerprint": draft.fingerprint,
+        "next_command": _next_command(desk),
+    }
+
+
+def _source(desk: Desk) -> str:
+    station = desk.station
+    if desk.unsafe is not None or station is None:
+        return "unknown" if desk.unsafe else "not connected"
+    return "on" if station.lit and desk.job else "off"  # it is also `lit` while "off" is checked
+
+
+def _name(taken: Taken) -> str | None:
+    return str(taken.path) if taken.path else None
+
+
+def _limits(recipe: Recipe) -> Json | None:
+    """None if the recipe has several tolerances, which two fields cannot show."""
+    tolerances = recipe.tables.tolerance
+    if len(tolerances) > 1:
+        return None
+    own = tolerances[0] if tolerances else None
+    limits = {key: getattr(own, key, None) for key in ("min", "max")}
+    return {key: "" if x is None else f"{x * 1e6:.6g}" for key, x in limits.items()}
+
+
+def _part(part: Taken, desk: Desk) -> Json:
+    result, then, now = part.run.analysed, part.draft, desk.draft
+    readings = [
+        {
+            "region": reading.region,
+            "layer": reading.layer,
+            "thickness": reading.beyond
+            or f"{summary.with_uncertainty(reading.thickness, reading.std)} µm",
+            "verdict": reading.verdict,
+            "remark": reading.reason or ", ".join(flag_names(reading.flags)).replace("_", " "),
+        }
+        for reading in result.readings
+    ]
+    return {
+        "file": _name(part),
+        "current": (then.recipe.tables, then.rig) == (now.recipe.tables, now.rig),
+        "verdict": result.verdict,
+        "readings": readings,
+        "layers": [layer.name for layer in result.maps],
+        "remarks": summary.remarks(part.run),
+    }
+
+
+def _next_command(desk: Desk) -> str:
+    draft, reference = desk.draft, desk.reference
+    words = ["coatwave", "sweep", draft.recipe_file.origin]
+    if draft.rig_file.saved is None:
+        words.append("--dry-run")
+    elif reference and reference.path and desk.has_reference:
+        words += ["--rig", draft.rig_file.origin, "--reference", str(reference.path)]
+        words += ["--arm-laser"] * (draft.rig.source.kind == "laser")
+    else:
+        return ""
+    # Double quotes, since Windows knows no others.
+    plain = (w if shlex.quote(w.replace("\\", "/"))[0] != "'" else f'"{w}"' for w in words)
+    return f"{' '.join(plain)} -o part.nc"
+
+
+def _findings(found: Findings) -> Iterator[Row]:
+    figures, trial = found.figures, found.trial
+    in_kelvin = trial.info.kelvin is not None
+
+    def level(counts: float) -> str:
+        if not in_kelvin:
+            return f"{counts:.3g} counts"
+        kelvin = counts * found.kelvin_per_count
+        return f"{kelvin:.3g} K" if kelvin >= 1 else f"{float(f'{kelvin * 1e3:.2g}'):g} mK"
+
+    uneven = "Move the source back or add a second, or keep the regions in the light."
+    yield (
+        "Evenness",
+        f"the darkest part gets {100 * found.evenness:.0f} % of the brightest's light",
+        uneven if found.evenness < _LEAST_EVENNESS else "",
+    )
+    middle, highest = (shot.measured.frequency for shot in trial.sweep[1:])
+    weak = "Bring the source closer, or raise the power."
+    yield (
+        "Signal",
+        f"{level(found.amplitude)} at {middle:.2g} Hz, {found.signal_to_noise:.0f} times its noise",
+        weak if found.signal_to_noise < _LEAST_SIGNAL_TO_NOISE else "",
+    )
+    noise = f"{level(figures.noise / found.kelvin_per_count)} in a pixel and frame"
+    if not in_kelvin:
+        noise += f", taken as {figures.noise * 1e3:.2g} mK since the camera gives no temperatures"
+    yield "Noise", noise, ""
+    clipped = f"{summary.percent(found.saturated)} of the pixels saturated."
+    yield "Warming", level(found.rise), clipped if found.saturated > SATURATED else ""
+    lags = f"source {figures.source_lag * 1e3:.3g} ms, detector {figures.detector_lag * 1e3:.2g} ms"
+    if found.delay is not None:
+        lags += f"; the wave at {highest:.2g} Hz comes {found.delay * 1e3:z.1f} ms late"
+    yield "Lag", lags, ""
+    yield _ripple(found, [level(ripple.amplitude) for ripple in found.ripples])
+    scatter = f"to {math.degrees(found.phase_scatter):.2g}° at {highest:.2g} Hz"
+    jitter = (
+        "That is more than noise. Let the source warm up, and test again; if it stays, the "
+        "trigger jitters: use clock or patch timing."
+    )
+    yield "Phase repeats", scatter, jitter if is_jittery(found) else ""
+
+
+def _ripple(found: Findings, levels: list[str]) -> Row:
+    said = dict.fromkeys(RIPPLES, "hidden by this frame rate")
+    for ripple, level in zip(found.ripples, levels, strict=True):
+        said[ripple.frequency] = level if ripple.seen else "none seen"
+    words = "; ".join(f"{frequency:g} Hz: {text}" for frequency, text in said.items())
+    if len(found.ripples) < len(RIPPLES):
+        return "Mains ripple", words, "Test again at the proposed frame rate, or use a DC supply."
+    return "Mains ripple", words, ""
