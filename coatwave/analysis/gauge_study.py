@@ -68,7 +68,7 @@ def faults(reading: Reading) -> list[str]:
     """Why a reading's number cannot be used. Empty if it can."""
     if reading.flags:
         return flag_names(reading.flags)
-    if not math.isfinite(reading.thickness + reading.std):
+    if reading.beyond or not math.isfinite(reading.thickness + reading.std):
         return ["no number"]
     return ["too few sound pixels"] if reading.sound < LEAST_SOUND else []
 

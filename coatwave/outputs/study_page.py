@@ -66,8 +66,8 @@ def _repeats(study: Study) -> Html:
     rows = [
         [
             str(number),
-            with_uncertainty(reading.thickness, reading.std),
-            study_words.length(reading.thickness - study.known, "+"),
+            reading.beyond or with_uncertainty(reading.thickness, reading.std),
+            "" if reading.beyond else study_words.length(reading.thickness - study.known, "+"),
             ", ".join(faults(reading)),
         ]
         for number, reading in enumerate(study.readings, 1)

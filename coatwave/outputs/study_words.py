@@ -112,6 +112,11 @@ def remarks(study: Study) -> list[str]:
             "Something changes between repeats that the uncertainty does not count. A slope in "
             "the run chart is warming or drift; jumps are the trigger, or how the part lies."
         )
+    if study.repeats.scatter_against(study.stated_scatter) == "smaller":
+        notes.append(
+            "The stated scatter errs on the safe side. It also counts the reference's noise and "
+            "the rig's repeatability, which repeats on one reference do not show."
+        )
     if len(study.sound) < FEWEST_REPEATS:
         notes.append(f"The usual rules ask for at least {FEWEST_REPEATS} sound repeats.")
     if not study.put_back:

@@ -4,13 +4,14 @@ import logging
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from _coatwave_errors import InputError
 from acquisition import CameraInfo, Station
-from coatwave.config.regions import rectangle_mask
+from coatwave.config.regions import RegionTable, rectangle_mask
 from coatwave.config.rig import Rig
 from coatwave.run import Run
 from coatwave.setup.attendance import Job
@@ -62,7 +63,9 @@ class Desk:
         with self._lock:
             self._require_idle()
             self.error, self.notes = "", ()
-            self.draft = how(self.draft)
+            before, self.draft = self.draft, how(self.draft)
+            if reconnect or before.rig.camera.exposure != self.draft.rig.camera.exposure:
+                self.findings = self.proposals = None  # they were of another rig
             self.reconnect |= reconnect
         self.wake.set()
 
@@ -104,8 +107,8 @@ class Desk:
             return problem
         if task == "test":
             return ""
-        if problems := self.region_problems():
-            return f"The region “{next(iter(problems))}” does not fit the image. See step 2."
+        if misfits := self.misfits():
+            return f"The region “{misfits[0]}” does not fit the image. See step 2."
         if draft.recipe.tables.sweep is None:
             return "The recipe has no frequencies yet. Step 3 proposes some."
         return "Take the reference first." if task == "part" and not self.has_reference else ""
@@ -121,14 +124,10 @@ class Desk:
             return str(error)
         return ""
 
-    def region_problems(self) -> dict[str, str]:
-        problems = {}
-        for region in self.draft.recipe.tables.region if self.info else ():
-            try:
-                region.mask(self.info.shape if self.info else ())
-            except InputError as error:
-                problems[region.name] = str(error)
-        return problems
+    def misfits(self) -> list[str]:
+        """The names of the regions that do not lie within the image."""
+        info, regions = self.info, self.draft.recipe.tables.region
+        return [region.name for region in regions if info and not fits(region, info.shape)]
 
     @property
     def has_reference(self) -> bool:
@@ -138,6 +137,15 @@ class Desk:
             return draft.rig, draft.recipe.tables.sweep, draft.recipe.tables.reference
 
         return self.reference is not None and basis(self.reference.draft) == basis(self.draft)
+
+
+@lru_cache(maxsize=1024)  # the page asks several times a second
+def fits(region: RegionTable, shape: tuple[int, int]) -> bool:
+    try:
+        region.mask(shape)
+    except InputError:
+        return False
+    return True
 
 
 class Notes(logging.Handler):

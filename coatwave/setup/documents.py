@@ -39,8 +39,8 @@ class Document:
         return cls(path, data, read_text(path, kind))
 
     def diff(self, text: str) -> list[str]:
-        lines = difflib.unified_diff(self.text.split("\n"), text.split("\n"), n=2, lineterm="")
-        return list(lines)[2:]
+        old, new = (one.removesuffix("\n").split("\n") for one in (self.text, text))
+        return list(difflib.unified_diff(old, new, n=2, lineterm=""))[2:]
 
     def require_replaceable(self) -> None:
         if _bytes_of(self.path) != self.data:

@@ -54,6 +54,8 @@ def _set(table: Any, key: str, value: Any) -> None:
             table[key] = value
     else:
         tail = _take_tail(table)
+        if isinstance(table, Table) and table.is_super_table():
+            table.trivia.comment = table.trivia.comment_ws = ""  # a copy of its first sub-table's
         table[key] = value
         if tail:
             table.value.body.extend(tail)

@@ -36,8 +36,12 @@ class Ripple:
     std: float
 
     @property
+    def least_seen(self) -> float:
+        return _CLEAR * self.std
+
+    @property
     def seen(self) -> bool:
-        return self.amplitude > _CLEAR * self.std
+        return self.amplitude > self.least_seen
 
 
 @dataclass(frozen=True)
@@ -77,8 +81,8 @@ def find(trial: Trial, rig: RigFile, regions: Sequence[np.ndarray]) -> Findings:
             "The camera saw no clear wave. Check that the source comes on and lights the black "
             "sample, and that the lens is uncovered; or raise the test's power."
         )
-    frames = np.array([len(shot.times) for shot in trial.sweep])
-    noise = float(np.min(noises * np.sqrt(frames / 2)))  # few periods, or drift, only add to it
+    # A plan takes the noise as white. It is not quite, so it is read at the middle frequency.
+    noise = float(noises[1] * math.sqrt(len(trial.sweep[1].times) / 2))
     scale = trial.info.kelvin[0] if trial.info.kelvin else assumed.noise / noise
     hertz = np.array([shot.measured.frequency for shot in trial.sweep])
     figures = _fitted(setup, rig, hertz, amplitudes * scale, errors / amplitudes)

@@ -150,7 +150,7 @@ def _figures(found: Findings) -> Proposal:
         put("source", "irradiance", f"{_plain(max(figures.irradiance, 0.1))} W/m^2"),
         put("source", "time_constant", f"{_plain(figures.source_lag * 1e3)} ms"),
     ]
-    reason = "`coatwave plan` and automatic sweeps then rest on them."
+    reason = "They go into the rig file, so that plans no longer guess them."
     return Proposal("figures", "Noise, signal and lag", "", "as measured", reason, rig=edits)
 
 
@@ -168,13 +168,14 @@ def _frequencies(draft: Draft, found: Findings) -> tuple[Proposal, list[str]]:
     def hertz(frequencies: Sequence[float]) -> str:
         return ", ".join(f"{frequency:g}" for frequency in frequencies) + " Hz"
 
-    def promise(sweep: dict) -> str:
-        return (
-            f"± {sweep['layers'][-1]['std_um'] or math.inf:.2g} µm in {sweep['duration_s']:.0f} s"
-        )
+    def worst(sweep: dict) -> float:
+        return sweep["layers"][-1]["worst_relative_std"] or math.inf
 
-    reason = f"A pixel then reads {promise(best)}"
-    reason += f"; with the recipe's, {promise(own)}." if own else "."
+    def promise(sweep: dict) -> str:
+        return f"± {100 * worst(sweep):.2g} % in {sweep['duration_s']:.0f} s"
+
+    reason = f"A pixel at worst, within the bounds: {promise(best)}"
+    reason += f"; now {promise(own)}." if own else "."
     if table is not None and table.frequencies is None:
         reason += ' The recipe keeps its "auto".'
         now, edits = "auto", []
@@ -183,9 +184,10 @@ def _frequencies(draft: Draft, found: Findings) -> tuple[Proposal, list[str]]:
         written = tomlkit.parse(plan["sweep_table"]).unwrap()["sweep"]
         edits = [put("sweep", key, value) for key, value in written.items()]
         edits.append(put("fit", "exclude", None))  # it names the old frequencies
-    calibrated = recipe.tables.calibration is not None and own is not None
-    if calibrated:
+    calibrated = recipe.tables.calibration is not None
+    if own and calibrated:
         reason += " The recipe was calibrated with its own, so keep those."
+    advised = not own or (not calibrated and worst(best) < worst(own))
     proposed = hertz(best["frequencies_hz"])
-    sweep = Proposal("frequencies", "Frequencies", now, proposed, reason, edits, (), not calibrated)
+    sweep = Proposal("frequencies", "Frequencies", now, proposed, reason, edits, advised=advised)
     return sweep, plan["warnings"]

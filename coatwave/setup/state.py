@@ -2,7 +2,7 @@
 
 import math
 import shlex
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -24,7 +24,7 @@ _LEAST_SIGNAL_TO_NOISE = 10.0
 
 def state(desk: Desk) -> Json:
     draft, job, info, image = desk.draft, desk.job, desk.info, desk.image
-    recipe, rig, problems = draft.recipe, draft.rig, desk.region_problems()
+    recipe, rig, misfits = draft.recipe, draft.rig, desk.misfits()
     findings, proposals, reference, part = desk.findings, desk.proposals, desk.reference, desk.part
     no_generator = desk.rig is not None and isinstance(desk.rig.source, NoGenerator)
     return {
@@ -48,7 +48,7 @@ def state(desk: Desk) -> Json:
         "aim": None if image is None or info is None else asdict(aim(image, info)),
         "pixel_size_um": rig.camera.pixel_size and rig.camera.pixel_size * 1e6,
         "regions": [
-            region.model_dump(exclude_none=True) | {"fits": region.name not in problems}
+            region.model_dump(exclude_none=True) | {"fits": region.name not in misfits}
             for region in recipe.tables.region
         ],
         "patch": {
@@ -154,7 +154,7 @@ def _findings(found: Findings) -> Iterator[Row]:
     uneven = "Move the source back or add a second, or keep the regions in the light."
     yield (
         "Evenness",
-        f"the darkest part gets {100 * found.evenness:.0f} % of the brightest's light",
+        f"the dimmest area gets {100 * found.evenness:.0f} % of the peak",
         uneven if found.evenness < _LEAST_EVENNESS else "",
     )
     middle, highest = (shot.measured.frequency for shot in trial.sweep[1:])
@@ -172,10 +172,12 @@ def _findings(found: Findings) -> Iterator[Row]:
     yield "Warming", level(found.rise), clipped if found.saturated > SATURATED else ""
     lags = f"source {figures.source_lag * 1e3:.3g} ms, detector {figures.detector_lag * 1e3:.2g} ms"
     if found.delay is not None:
-        lags += f"; the wave at {highest:.2g} Hz comes {found.delay * 1e3:z.1f} ms late"
+        lags += f"; delay {found.delay * 1e3:z.1f} ms at {highest:.2g} Hz"
     yield "Lag", lags, ""
-    yield _ripple(found, [level(ripple.amplitude) for ripple in found.ripples])
+    yield _ripple(found, level)
     scatter = f"to {math.degrees(found.phase_scatter):.2g}° at {highest:.2g} Hz"
+    if not found.jitter:
+        scatter += ", as noise explains"
     jitter = (
         "That is more than noise. Let the source warm up, and test again; if it stays, the "
         "trigger jitters: use clock or patch timing."
@@ -183,11 +185,12 @@ def _findings(found: Findings) -> Iterator[Row]:
     yield "Phase repeats", scatter, jitter if is_jittery(found) else ""
 
 
-def _ripple(found: Findings, levels: list[str]) -> Row:
-    said = dict.fromkeys(RIPPLES, "hidden by this frame rate")
-    for ripple, level in zip(found.ripples, levels, strict=True):
-        said[ripple.frequency] = level if ripple.seen else "none seen"
+def _ripple(found: Findings, level: Callable[[float], str]) -> Row:
+    said = dict.fromkeys(RIPPLES, "hidden")
+    for ripple in found.ripples:
+        unseen = f"under {level(ripple.least_seen)}"
+        said[ripple.frequency] = level(ripple.amplitude) if ripple.seen else unseen
     words = "; ".join(f"{frequency:g} Hz: {text}" for frequency, text in said.items())
     if len(found.ripples) < len(RIPPLES):
-        return "Mains ripple", words, "Test again at the proposed frame rate, or use a DC supply."
+        return "Mains ripple", words, "This frame rate hides it. Test again at another."
     return "Mains ripple", words, ""

@@ -18,6 +18,7 @@ from processing import is_resolvable
 
 REPEATS = 4  # of the highest frequency, where a trigger's jitter shows most
 _LOWEST, _HIGHEST = 0.9, 9.7  # Hz: on either side of a lamp's lag, and up to a bolometer's
+_HIGHEST_OF_LAMP = 4.7  # Hz; above it too little is left of the wave
 _FRAMES_A_PERIOD = 5.3  # at least
 _SECONDS, _FEWEST_PERIODS, _FEWEST_FRAMES = 1.5, 3, 40  # of a window
 
@@ -52,7 +53,7 @@ class Trial:
 def run_trial(
     recipe: Recipe, rig: Rig, power: float, dark: np.ndarray, progress: Progress
 ) -> Trial:
-    recipe, peak = _test_recipe(recipe, rig.camera.info.frame_rate, power), dark.copy()
+    recipe, peak = _test_recipe(recipe, rig, power), dark.copy()
     series: list[np.ndarray] = []
 
     def record(block: Block) -> None:
@@ -73,10 +74,11 @@ def run_trial(
     return Trial(recipe, rig.camera.info, shots, dark, peak, seconds)
 
 
-def _test_recipe(recipe: Recipe, frame_rate: float, power: float) -> Recipe:
+def _test_recipe(recipe: Recipe, rig: Rig, power: float) -> Recipe:
     """Without regions, which need not fit yet. The waveform stays: a source may take no other."""
     waveform = recipe.tables.sweep.waveform if recipe.tables.sweep else "sine"
-    highest = min(_HIGHEST, frame_rate / _FRAMES_A_PERIOD)
+    frame_rate, is_lamp = rig.camera.info.frame_rate, rig.tables.source.kind == "lamp"
+    highest = min(_HIGHEST_OF_LAMP if is_lamp else _HIGHEST, frame_rate / _FRAMES_A_PERIOD)
     wanted = np.geomspace(min(_LOWEST, highest / 3), highest, 3)
     bursts = [_resolvable(float(frequency), frame_rate, waveform) for frequency in wanted]
     tables = tomlkit.parse(recipe.text).unwrap()

@@ -5,7 +5,6 @@ import logging
 import tempfile
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from coatwave.config.rig import Rig
 from coatwave.measuring import referencing, sweeping
 from coatwave.run import Run, netcdf
 from coatwave.setup.attendance import Job, Stopped, lend
-from coatwave.setup.desk import Desk, Taken
+from coatwave.setup.desk import Desk, Taken, fits
 from coatwave.setup.draft import Draft
 from coatwave.setup.findings import find
 from coatwave.setup.proposals import CAMERA, propose
@@ -141,10 +140,8 @@ class Workflow:
             draft.recipe, self._lent(job, "reference"), power, desk.image, job.advance
         )
         job.progress = "Planning", 0.0, 0.0
-        masks = []
-        for region in draft.recipe.tables.region:
-            with suppress(InputError):
-                masks.append(region.mask(trial.info.shape))
+        shape = trial.info.shape
+        masks = [region.mask(shape) for region in draft.recipe.tables.region if fits(region, shape)]
         found = find(trial, draft.rig, masks)
         desk.proposals, desk.findings = propose(draft, found), found
         desk.notes = ()  # the findings say the same

@@ -29,7 +29,7 @@ export function showAim({ aim, camera, pixel_size_um }, ruler) {
   sharpest = Math.max(0.999 * sharpest, aim.focus ?? 0); // it fades, as the scene may have changed
   $("focus").value = aim.focus ? aim.focus / sharpest : 0;
   say("focus-value", aim.focus ? `${(100 * aim.focus).toFixed(1)}, best ${(100 * sharpest).toFixed(1)}` : "too little contrast");
-  say("focus-hint", aim.focus ? "Turn the lens until the number is largest." : "Lay something warm with a sharp edge on the part, such as a coin from your pocket.");
+  say("focus-hint", aim.focus ? "Turn the lens until the number is largest." : "Lay something warm with a sharp edge on the part, such as a card from your pocket.");
   const tallest = Math.max(...aim.histogram, 1);
   $("histogram").firstChild.setAttribute("d", `M0 1${aim.histogram.map((n) => `V${1 - Math.sqrt(n / tallest)}h1`).join("")}V1z`);
   const level = (counts) => (camera.kelvin ? `${(counts * camera.kelvin[0] + camera.kelvin[1] - 273.15).toFixed(1)} °C` : `${counts}`);

@@ -1,0 +1,115 @@
+import shutil
+
+import pytest
+
+import coatwave
+from coatwave.examples import example_text
+from tests.coatwave.setup.conftest import PATIENCE, wait_for
+from tests.coatwave.setup.test_rig import SLOW, files
+
+sync_api = pytest.importorskip("playwright.sync_api")
+expect = sync_api.expect
+
+ODD_NAME = "<img src=x> & co"
+WIDTH, HEIGHT = 40, 32
+
+
+@pytest.fixture(scope="module")
+def browser(missing_tool):
+    path = shutil.which("chromium") or shutil.which("chromium-browser") or missing_tool("chromium")
+    with sync_api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)
+
+
+def test_from_the_recipe_of_init_to_a_verdict_and_saved_files(browser, start, tmp_path):
+    recipe, text = tmp_path / "recipe.toml", example_text("paint-on-steel")
+    text += '\n[[region]]\nname = "far"\nrectangle = [140, 108, 10, 8]\n'
+    recipe.write_text(f'{text}[dry_run]\nsize = [{WIDTH}, {HEIGHT}]\npart = "even"\n', "utf-8")
+    site, page, errors, asked = start(recipe), browser.new_page(), [], []
+    page.set_default_timeout(1000 * PATIENCE)
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("request", lambda request: asked.append(request.url))
+
+    def shows(selector, words):
+        expect(page.locator(selector)).to_contain_text(words, timeout=1000 * PATIENCE)
+
+    def at(x, y):
+        box = page.locator("#map").bounding_box()
+        zoom = box["width"] / WIDTH
+        return box["x"] + (x + 0.5) * zoom, box["y"] + (y + 0.5) * zoom
+
+    def drag(start, end, numbers):
+        page.mouse.move(*at(*start))
+        page.mouse.down()
+        page.mouse.move(*at(*end), steps=2)
+        page.mouse.up()
+        expect(page.locator(".region input").last).to_have_value(numbers, timeout=1000 * PATIENCE)
+
+    page.goto(site.address)
+    shows("#ticks", "°C")
+    shows("#source", "Source off")
+    page.mouse.click(*at(5, 10))
+    page.mouse.click(*at(30, 10))
+    page.fill("#length", "12,5")
+    page.click("#set-length")
+    shows("#pixel-size", "500 µm")
+
+    page.click("text=Next: regions")
+    page.click("text=Move it in")
+    shows("#outlines", "far")
+    expect(page.get_by_text("Move it in")).to_be_hidden(timeout=1000 * PATIENCE)
+    drag((2, 2), (11, 9), "2, 2, 10, 8")
+    drag((6, 6), (9, 8), "5, 4, 10, 8")
+    drag((14, 11), (20, 15), "5, 4, 16, 12")
+    page.get_by_label("Name").last.fill(ODD_NAME)
+    page.keyboard.press("Enter")
+    shows("#outlines", ODD_NAME)
+
+    page.click("text=Next: test")
+    page.click("#test")
+    shows("#findings", "20 mK")
+    shows("#ticks", "%")
+    page.uncheck("[name=frequencies]")
+    page.click("#accept")
+    shows("#camera", "87 frames/s")
+
+    page.click("text=Next: measure")
+    page.click("#reference")
+    shows("#reference-state", "Taken")
+    page.fill("#max", "45")
+    page.click("#part")
+    shows("#verdict", "FAIL")
+    shows("#readings", ODD_NAME)
+    shows("#ticks", "µm")
+
+    page.click("text=Next: save")
+    shows("#changes", "+rectangle = [30, 24, 10, 8]")
+    assert "30, 24" not in recipe.read_text("utf-8")
+    page.click("#save")
+    shows("#save-state", "nothing left")
+    page.click("#finish")
+    shows("#error", "has ended")
+
+    assert errors == [] and page.locator("main img").count() == 0
+    assert all(url.startswith(site.address) for url in asked)
+    tables = coatwave.load_recipe(recipe).tables
+    assert (tables.region[1].name, tables.tolerance[0].max) == (ODD_NAME, 45e-6)
+    assert {path.name for path in tmp_path.glob("recipe*")} == {
+        "recipe.toml",
+        "recipe-simulated-reference.nc",
+        "recipe-simulated-run.nc",
+    }
+    page.close()
+
+
+def test_leaving_the_page_turns_the_source_off(browser, lab, start):
+    bench = lab(sweep=SLOW)
+    site, page = start(*files(bench)), browser.new_page()
+    page.goto(site.address)
+    page.click("text=4 Measure")
+    page.click("#reference")
+    expect(page.locator("#source")).to_contain_text("ON", timeout=1000 * PATIENCE)
+    wait_for(lambda: bench.wired.bench.lit)
+    page.goto("about:blank")
+    assert "was closed" in site.until(lambda state: not state["job"])["error"]
+    assert not bench.wired.bench.lit
