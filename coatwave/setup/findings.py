@@ -15,6 +15,7 @@ from coatwave.planning.figures import Figures, rig_figures
 from coatwave.planning.setup import Setup, thick_impedance
 from coatwave.setup.trial import Shot, Trial
 from inversion import Flag, response
+from processing import phase_variance_factor
 from processing.aliasing import STRONG_HARMONICS
 from processing.pooling import pool, wrap
 from processing.reference import PhaseMap, scatter_between
@@ -82,7 +83,7 @@ def find(trial: Trial, rig: RigFile, regions: Sequence[np.ndarray]) -> Findings:
             "sample, and that the lens is uncovered; or raise the test's power."
         )
     # A plan takes the noise as white. It is not quite, so it is read at the middle frequency.
-    noise = float(noises[1] * math.sqrt(len(trial.sweep[1].times) / 2))
+    noise = float(noises[1]) / _noise_gain(trial, trial.sweep[1])
     scale = trial.info.kelvin[0] if trial.info.kelvin else assumed.noise / noise
     hertz = np.array([shot.measured.frequency for shot in trial.sweep])
     figures = _fitted(setup, rig, hertz, amplitudes * scale, errors / amplitudes)
@@ -133,6 +134,16 @@ def _typical(wave: PhaseMap, pixels: np.ndarray) -> tuple[float, float, float]:
         1 / math.sqrt(amplitude.size), variance / (power + variance) / 8
     )
     return math.sqrt(power), math.sqrt(variance), error
+
+
+def _noise_gain(trial: Trial, shot: Shot) -> float:
+    """The noise of the wave's amplitude, for each count of noise in a frame."""
+    rate, times = trial.info.frame_rate, shot.times
+    duration, waveform = times[-1] - times[0] + 1 / rate, trial.recipe.sweep.waveform
+    factor = phase_variance_factor(
+        shot.measured.frequency, rate, duration, waveform, settling=times[0]
+    )
+    return math.sqrt(2 * factor / len(times))
 
 
 def _within(wave: PhaseMap, pixels: np.ndarray) -> PhaseMap:

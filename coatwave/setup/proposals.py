@@ -174,20 +174,23 @@ def _frequencies(draft: Draft, found: Findings) -> tuple[Proposal, list[str]]:
     def promise(sweep: dict) -> str:
         return f"± {100 * worst(sweep):.2g} % in {sweep['duration_s']:.0f} s"
 
+    edits: list[Edit]
     reason = f"A pixel at worst, within the bounds: {promise(best)}"
     reason += f"; now {promise(own)}." if own else "."
     if table is not None and table.frequencies is None:
         reason += ' The recipe keeps its "auto".'
         now, edits = "auto", []
+    elif own == best:
+        now, edits, reason = "", [], "No other sweep does better in the same time."
     else:
         now = hertz(table.frequencies or ()) if table else ""
         written = tomlkit.parse(plan["sweep_table"]).unwrap()["sweep"]
         edits = [put("sweep", key, value) for key, value in written.items()]
         edits.append(put("fit", "exclude", None))  # it names the old frequencies
     calibrated = recipe.tables.calibration is not None
-    if own and calibrated:
+    if own and calibrated and edits:
         reason += " The recipe was calibrated with its own, so keep those."
-    advised = not own or (not calibrated and worst(best) < worst(own))
+    advised = not (own and edits) or (not calibrated and worst(best) < worst(own))
     proposed = hertz(best["frequencies_hz"])
     sweep = Proposal("frequencies", "Frequencies", now, proposed, reason, edits, advised=advised)
     return sweep, plan["warnings"]

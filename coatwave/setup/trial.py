@@ -19,6 +19,7 @@ from processing import is_resolvable
 REPEATS = 4  # of the highest frequency, where a trigger's jitter shows most
 _LOWEST, _HIGHEST = 0.9, 9.7  # Hz: on either side of a lamp's lag, and up to a bolometer's
 _HIGHEST_OF_LAMP = 4.7  # Hz; above it too little is left of the wave
+_SURE = 0.8  # the share of a window that is left if frames are lost at its ends
 _FRAMES_A_PERIOD = 5.3  # at least
 _SECONDS, _FEWEST_PERIODS, _FEWEST_FRAMES = 1.5, 3, 40  # of a window
 
@@ -99,6 +100,6 @@ def _resolvable(near: float, frame_rate: float, waveform: Waveform) -> tuple[flo
         for percent in range(100, 75, -1):
             frequency = float(f"{near * percent / 100:.3g}")
             periods = max(_FEWEST_PERIODS, math.ceil(seconds * frequency))
-            if is_resolvable(frequency, frame_rate, periods / frequency, waveform):
+            if is_resolvable(frequency, frame_rate, _SURE * periods / frequency, waveform):
                 return frequency, periods
     raise InputError(f"No test suits {frame_rate:.4g} frames/s. Give the rig another frame_rate.")

@@ -10,7 +10,7 @@ from acquisition import Station
 from coatwave.cli import app
 from coatwave.measuring import studying
 from inversion import Flag
-from tests.coatwave.recipes import cli, recipe_text
+from tests.coatwave.recipes import NO_EFFECTS, cli, recipe_text
 
 TOLERANCE = '[[tolerance]]\nmin = "50 um"\nmax = "90 um"\n'
 COMMAND = ["study", "recipe.toml", "--dry-run", "-o", "study.html", "--known"]
@@ -23,7 +23,7 @@ def in_a_new_folder(tmp_path, monkeypatch):
 
 
 def write_recipe(more="", dry_run=""):
-    text = recipe_text("periods = 6", dry_run, more, size=(16, 16))
+    text = recipe_text("periods = 6", dry_run, f"{more}\n{NO_EFFECTS}", size=(16, 16))
     Path("recipe.toml").write_text(text)
 
 

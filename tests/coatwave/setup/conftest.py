@@ -10,7 +10,7 @@ from coatwave.setup.assembly import set_up
 from tests.coatwave.hardware.conftest import lab  # noqa: F401
 from tests.simulators.producer.fixtures import cti  # noqa: F401
 
-PATIENCE = 240  # s; the first test may have to compile
+PATIENCE = 180  # s; the first test may have to compile
 
 
 def wait_for(find):

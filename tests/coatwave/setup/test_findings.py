@@ -99,7 +99,10 @@ def test_jitter_is_counted_and_never_hidden():
 
 @pytest.mark.parametrize(
     ("flaw", "words"),
-    [({"irradiance": 0.0}, "no clear wave"), ({"saturation": 30350}, "saturated")],
+    [
+        ({"irradiance": 0.0}, "no clear wave"),
+        ({"saturation": 30000, "uneven_lighting": 0.9}, "saturated"),
+    ],
 )
 def test_a_dark_or_saturated_test_gives_no_figures(flaw, words):
     draft, trial = tried("cooled", **flaw)

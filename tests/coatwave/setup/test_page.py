@@ -11,6 +11,7 @@ sync_api = pytest.importorskip("playwright.sync_api")
 expect = sync_api.expect
 
 ODD_NAME = "<img src=x> & co"
+PATIENCE_MS = 1000 * PATIENCE
 WIDTH, HEIGHT = 40, 32
 
 
@@ -26,12 +27,12 @@ def test_from_the_recipe_of_init_to_a_verdict_and_saved_files(browser, start, tm
     text += '\n[[region]]\nname = "far"\nrectangle = [140, 108, 10, 8]\n'
     recipe.write_text(f'{text}[dry_run]\nsize = [{WIDTH}, {HEIGHT}]\npart = "even"\n', "utf-8")
     site, page, errors, asked = start(recipe), browser.new_page(), [], []
-    page.set_default_timeout(1000 * PATIENCE)
+    page.set_default_timeout(PATIENCE_MS)
     page.on("pageerror", lambda error: errors.append(error))
     page.on("request", lambda request: asked.append(request.url))
 
     def shows(selector, words):
-        expect(page.locator(selector)).to_contain_text(words, timeout=1000 * PATIENCE)
+        expect(page.locator(selector)).to_contain_text(words, timeout=PATIENCE_MS)
 
     def at(x, y):
         box = page.locator("#map").bounding_box()
@@ -43,7 +44,7 @@ def test_from_the_recipe_of_init_to_a_verdict_and_saved_files(browser, start, tm
         page.mouse.down()
         page.mouse.move(*at(*end), steps=2)
         page.mouse.up()
-        expect(page.locator(".region input").last).to_have_value(numbers, timeout=1000 * PATIENCE)
+        expect(page.locator(".region input").last).to_have_value(numbers, timeout=PATIENCE_MS)
 
     page.goto(site.address)
     shows("#ticks", "°C")
@@ -57,7 +58,7 @@ def test_from_the_recipe_of_init_to_a_verdict_and_saved_files(browser, start, tm
     page.click("text=Next: regions")
     page.click("text=Move it in")
     shows("#outlines", "far")
-    expect(page.get_by_text("Move it in")).to_be_hidden(timeout=1000 * PATIENCE)
+    expect(page.get_by_text("Move it in")).to_be_hidden(timeout=PATIENCE_MS)
     drag((2, 2), (11, 9), "2, 2, 10, 8")
     drag((6, 6), (9, 8), "5, 4, 10, 8")
     drag((14, 11), (20, 15), "5, 4, 16, 12")
@@ -67,7 +68,7 @@ def test_from_the_recipe_of_init_to_a_verdict_and_saved_files(browser, start, tm
 
     page.click("text=Next: test")
     page.click("#test")
-    shows("#findings", "20 mK")
+    shows("#findings", "mK in a pixel and frame")
     shows("#ticks", "%")
     page.uncheck("[name=frequencies]")
     page.click("#accept")
@@ -108,7 +109,7 @@ def test_leaving_the_page_turns_the_source_off(browser, lab, start):
     page.goto(site.address)
     page.click("text=4 Measure")
     page.click("#reference")
-    expect(page.locator("#source")).to_contain_text("ON", timeout=1000 * PATIENCE)
+    expect(page.locator("#source")).to_contain_text("ON", timeout=PATIENCE_MS)
     wait_for(lambda: bench.wired.bench.lit)
     page.goto("about:blank")
     assert "was closed" in site.until(lambda state: not state["job"])["error"]

@@ -1,23 +1,22 @@
 """The set-up on real drivers and simulated instruments, without a browser."""
 
-import os
 import re
 import signal
-import subprocess
-import sys
+import threading
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 
-import httpx
 import pytest
 
 import coatwave
 from acquisition.errors import DeviceInUse
 from coatwave.examples import rig_text
 from coatwave.setup import attendance
+from coatwave.setup.assembly import set_up
 from coatwave.setup.rigs import SimulatedRig
 from tests.coatwave.hardware.conftest import PATCH, TRUTH
 from tests.coatwave.recipes import cli, recipe_text
-from tests.coatwave.setup.conftest import wait_for
+from tests.coatwave.setup.conftest import Site
 
 SLOW = 'frequencies = ["0.11 Hz"]\nperiods = 5000'  # it never ends by itself
 
@@ -89,23 +88,24 @@ def test_the_source_goes_off_however_the_page_goes(lab, start, monkeypatch):
         pass
 
 
-@pytest.mark.skipif(os.name == "nt", reason="needs signals")
-def test_ending_the_command_turns_the_source_off(lab):
+def test_a_signal_turns_the_source_off_and_loses_no_change(lab, caplog):
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("signals reach only the main thread")
     bench = lab(sweep=SLOW)
-    recipe, rig = files(bench)
-    command = [sys.executable, "-m", "coatwave", "setup", recipe, "--rig", rig, "--port", "0"]
-    with subprocess.Popen(command, stdout=-1, stderr=-1, text=True) as process:
+
+    def operate(address):
         try:
-            with httpx.Client(
-                base_url=process.stdout.readline().split()[-1], trust_env=False
-            ) as web:
-                web.post("/api/limits", json={"max": "70"})
-                web.post("/api/reference", json={"page": "a"})
-                wait_for(lambda: web.get("/api/state?page=a") and bench.wired.bench.lit)
+            site = Site(address, None)
+            site.do("limits", max="70")
+            site.do("reference", page="mine")
+            site.until(lambda state: bench.wired.bench.lit)
         finally:
-            process.send_signal(signal.SIGTERM)
-        assert '+max = "70 um"' in process.communicate()[1]
-    assert (process.returncode, bench.wired.bench.lit) == (130, False)
+            signal.raise_signal(signal.SIGTERM)
+
+    with ThreadPoolExecutor(1) as pool, pytest.raises(KeyboardInterrupt):
+        set_up(*files(bench), on_ready=lambda address: pool.submit(operate, address))
+    assert bench.wired.bench.highest_voltage > 0 and not bench.wired.bench.lit
+    assert '+max = "70 um"' in caplog.text
 
 
 def test_a_source_that_does_not_answer_is_shown_until_it_is_off(start, tmp_path, monkeypatch):
