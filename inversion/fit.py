@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from _coatwave_errors import InputError
+from inversion.kernel import layout, tiles
 from inversion.model import checked_distance, checked_frequencies
-from inversion.stack import Layer, Stack, Substrate
+from inversion.stack import Stack
 
 MOST_FREQUENCIES = 1000
 MOST_FITTED_LAYERS = 6
@@ -43,9 +44,6 @@ def invert(
     value per frequency goes along the frequencies. Where either is NaN or infinite there is no
     data. Under a beam, `distance` (...) is each pixel's from the axis in metres, by default 0.
     """
-    # Importing numba takes a good part of a second, which only a fit should cost.
-    from inversion.kernel import layout, tiles
-
     hertz = checked_frequencies(frequencies)
     layers = len(stack.fitted)
     if not 1 <= layers <= MOST_FITTED_LAYERS:
@@ -101,8 +99,7 @@ def invert(
 
 def warm_up() -> None:
     """Load or compile all that `invert` needs for any stack. Call it before the light goes on."""
-    paint = Layer("paint", 60e-6, bounds=(50e-6, 70e-6), diffusivity=1.2e-7, effusivity=600)
-    invert(Stack([paint], Substrate("steel", 13000), beam_radius=0.01), [10.0], [0.24], 0.01)
+    tiles.compiled_kernel()
 
 
 def _real_array(name: str, values: ArrayLike) -> NDArray:

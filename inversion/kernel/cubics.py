@@ -14,7 +14,10 @@ ORDER = 4  # coefficients of a cubic
 NODES = np.array([0, 0.25, 0.75, 1])  # within a cell: Chebyshev's, which make the error least
 _WORST_PLACES = np.array([0.09, 0.5, 0.91])  # between the nodes
 _TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
-_MOST_PARTS, _MOST_ROUNDS = 4, 4  # of splitting a cell; together they hem a kink in to 0.1 %
+_MOST_PARTS, _MOST_ROUNDS = 4, 5  # of splitting a cell; they hem a kink in to 0.04 %
+_MOST_CELLS = 500
+_KINK_WIDTH = 0.003  # in ln(thickness + thin); no smooth phase needs a cell as narrow
+_NARROWEST_NEEDED = 0.03  # likewise, in a table that has to be coarse
 
 
 def wrap(angle: NDArray) -> NDArray:
@@ -45,6 +48,24 @@ def interpolate(values: NDArray, edges: Sequence[NDArray], lattice: Sequence[NDA
     return values
 
 
+def at_points(
+    values: NDArray, edges: Sequence[NDArray], points: Sequence[NDArray]
+) -> list[NDArray]:
+    """The value (point, last axis), then its slope along each axis."""
+    cells, shares = zip(*map(locate, edges, points), strict=True)
+    around = np.indices((ORDER,) * len(edges)).reshape(len(edges), 1, -1)
+    sums = [values[tuple((ORDER - 1) * np.array(cells)[..., None] + around)]]
+    for own, cell, share in zip(edges, cells, shares, strict=True):
+        powers = np.vander(share, ORDER, increasing=True)
+        slopes = (powers[:, :-1] * np.arange(1, ORDER)) @ _TO_POWERS[1:] / np.diff(own)[cell, None]
+        weights = [powers @ _TO_POWERS] * len(sums) + [slopes]
+        sums = [
+            np.einsum("pn,pnr->pr", weight, nodes.reshape(len(cell), ORDER, -1))
+            for weight, nodes in zip(weights, [*sums, sums[0]], strict=True)
+        ]
+    return sums
+
+
 def coefficients(values: NDArray, axes: int) -> NDArray:
     """Powers of the share of the way through each cell: (cell, ..., power, ..., last axis)."""
     shape = []
@@ -64,26 +85,52 @@ def _weighted(values: NDArray, axis: int, cell: NDArray, weights: NDArray) -> ND
     return (weights @ nodes).reshape(*before, -1, *after)
 
 
-def refined(
-    edges: NDArray, phase_at: Callable[[NDArray], NDArray], tolerance: float, most_cells: int
-) -> NDArray:
-    """Split the cells whose cubic misses `phase_at` (point, ...), the worst first."""
+def smooth_pieces(
+    edges: NDArray, phase_at: Callable[[NDArray], NDArray], tolerance: float, thin: float
+) -> list[NDArray]:
+    """Edges of cells in which cubics follow `phase_at` (point, ...), cut apart at any kinks."""
+    edges = _refined(edges, phase_at, tolerance)
+    narrow = np.flatnonzero(np.diff(np.log(edges + thin)) < _KINK_WIDTH)
+    if len(narrow) in (0, len(edges) - 1):
+        return [edges]
+    points = places(edges, NODES)[narrow]
+    phase = phase_at(points.ravel()).reshape(*points.shape, -1)
+    slopes = wrap(np.diff(phase, axis=1)) / np.diff(points)[..., None]
+    bends = np.zeros(len(edges))
+    bends[narrow] = np.ptp(slopes, axis=1).max(1)
+    runs = np.split(narrow, np.flatnonzero(np.diff(narrow) > 1) + 1)
+    kinks = np.array([run[bends[run].argmax()] for run in runs])
+    return np.split(edges, kinks[(kinks > 0) & (kinks < len(edges) - 2)] + 1)
+
+
+def joined(pieces: list[NDArray], most_cells: int, thin: float) -> NDArray:
+    """One list of edges. If they are too many, fewer are spread alike, with one at each kink."""
+    if sum(map(len, pieces)) - 1 <= most_cells:
+        return np.concatenate(pieces)
+    # The cells that only hem a kink in are no longer needed.
+    needs = [np.minimum(np.diff(np.log(own + thin)) / _NARROWEST_NEEDED, 1) for own in pieces]
+    share = most_cells / sum(need.sum() for need in needs)
+    edges = [pieces[0][:1]]
+    for own, need in zip(pieces, needs, strict=True):
+        wanted = np.linspace(0, need.sum(), 1 + max(1, round(share * need.sum())))
+        edges.append(np.interp(wanted[1:], np.r_[0, need.cumsum()], own))
+    return np.concatenate(edges)
+
+
+def _refined(edges: NDArray, phase_at: Callable[[NDArray], NDArray], tolerance: float) -> NDArray:
     shares = np.r_[NODES, _WORST_PLACES]
     predict = np.vander(_WORST_PLACES, ORDER, increasing=True) @ _TO_POWERS
     untried = np.ones(len(edges) - 1, bool)
     for _ in range(_MOST_ROUNDS):
-        if not untried.any() or len(untried) >= most_cells:
-            break
         points = places(edges, shares)[untried]
         phase = phase_at(points.ravel()).reshape(*points.shape, -1)
         phase = wrap(phase - phase[:, :1])
-        error = np.zeros(len(untried))
-        error[untried] = abs(predict @ phase[:, :ORDER] - phase[:, ORDER:]).max((1, 2))
+        error = abs(predict @ phase[:, :ORDER] - phase[:, ORDER:]).max((1, 2))
+        parts = np.ones(len(untried), int)
         # A cubic's error goes with the fourth power of its cell's width.
-        wanted = (error / tolerance) ** (1 / ORDER)
-        gains = wanted[:, None] / np.arange(1, _MOST_PARTS)
-        cuts = np.argsort(-gains, axis=None)[: min((gains > 1).sum(), most_cells - len(untried))]
-        parts = 1 + np.bincount(cuts // (_MOST_PARTS - 1), minlength=len(untried))
+        parts[untried] = np.ceil(np.fmin((error / tolerance) ** (1 / ORDER), _MOST_PARTS)).clip(1)
         edges = np.interp(np.arange(parts.sum() + 1), np.r_[0, parts.cumsum()], edges)
         untried = np.repeat(parts > 1, parts)
+        if not untried.any() or len(untried) > _MOST_CELLS:
+            break
     return edges

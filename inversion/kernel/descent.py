@@ -1,8 +1,13 @@
-"""Bounded least squares from one start: Levenberg-Marquardt with an active set."""
+"""Bounded least squares from one start: Levenberg-Marquardt with an active set.
+
+A step in thickness is measured relative to the thickness plus `model.thin`.
+"""
+
+import math
 
 from numpy.typing import NDArray
 
-from inversion.kernel.forward import evaluate
+from inversion.kernel.forward import STACK, evaluate
 from inversion.kernel.lanes import (
     Lanes,
     Mask,
@@ -18,9 +23,32 @@ from inversion.kernel.lanes import (
 )
 from inversion.kernel.layout import SOLUTION, Model, Work
 
-LEAST_LEEWAY = 0.02
 _MOST_STEPS = 60
-_UPHILL_STEPS = 2  # in a row: cutting across the bends of a narrow valley beats creeping along it
+
+# Damping is this factor times chi-square, which limits the relative step at any level of noise.
+_FIRST_DAMPING = 0.3
+_AFTER_SUCCESS, _AFTER_FAILURE, _AFTER_RETREAT = 0.3, 2.0, 30.0  # what multiplies it
+_UPHILL_STEPS = 2  # in a row, before a retreat: cutting across a narrow valley's bends is quicker
+_RIDGE = (
+    2.0  # in chi-square: the least that a step across the bounds costs, until the fit is closer
+)
+_LEAST_CHI_SQUARE = 1e-6  # keeps a perfect fit of too few phases damped
+_ROUNDING = 0.3  # how far float32 alone can lift chi-square, at the least noise
+
+# A step is taken unchecked as the last if it is this short, and its own error is small beside the
+# noise. That error goes with the step's square, so in chi-square it is about gain × step².
+_LAST_STEP, _LAST_STEP_ERROR = 0.02, 3e-4
+_NOISELESS, _LAST_STEP_IF_NOISELESS = 0.1, 0.001  # computed phases come back to all their digits
+
+# A descent has converged if its step would gain less than a share of chi-square, and less than a
+# fixed amount plus the step's length: along a flat valley, long steps gain next to nothing.
+_GAIN_SHARE, _LEAST_GAIN = 0.05, 0.02
+
+# It is abandoned if so many such steps would not bring it this far below the best so far.
+_HOPEFUL_STEPS, _CLEARLY_BETTER = 5, 4.0
+
+# A point lies in a minimum's basin if one step cuts its squared distance from there to this share.
+_CONTRACTION, _STRICT_CONTRACTION = 0.25, 0.02
 
 
 @compiled
@@ -65,18 +93,18 @@ def eliminate(work: Work, unknowns: int, columns: int) -> None:
 
 
 @inlined
-def _stepped(model: Model, work: Work, j: int) -> Lanes:
+def _stepped(work: Work, j: int) -> Lanes:
     """Thickness after the step. One that reaches a bound lands on it exactly."""
     x, step = load(work.x, j), load(work.step, j)
-    inside = where(step >= model.high[j] - x, model.high[j], x + step)
-    return where(step <= model.low[j] - x, model.low[j], inside)
+    low, high = load(work.low, j), load(work.high, j)
+    return where(step <= low - x, low, where(step >= high - x, high, x + step))
 
 
 @compiled
-def _presses_outward(model: Model, work: Work, j: int, residuals: NDArray, row: int) -> Mask:
+def _presses_outward(work: Work, j: int, residuals: NDArray, row: int) -> Mask:
     """Whether layer `j` is on a bound after its step, and these residuals would push it beyond."""
-    x = _stepped(model, work, j)
-    low, high = x <= model.low[j], x >= model.high[j]
+    x = _stepped(work, j)
+    low, high = x <= load(work.low, j), x >= load(work.high, j)
     downhill = full(0.0)
     if anywhere(low | high):
         for f in range(len(work.data)):
@@ -85,12 +113,12 @@ def _presses_outward(model: Model, work: Work, j: int, residuals: NDArray, row: 
 
 
 @compiled
-def _plan_step(model: Model, work: Work) -> Lanes:
+def _plan_step(work: Work) -> Lanes:
     """Set `work.step` to the damped step within the bounds; return the chi-square it promises."""
     frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
     for j in range(layers):
         store(work.step, j, 0.0)
-        store(work.pinned, j, where(_presses_outward(model, work, j, work.design, last), 1.0, 0.0))
+        store(work.pinned, j, where(_presses_outward(work, j, work.design, last), 1.0, 0.0))
     for attempt in range(2 * layers):
         eliminate(work, layers, layers + 1)
         # Pin the layer that would meet its bound first, and solve again for the others.
@@ -98,7 +126,7 @@ def _plan_step(model: Model, work: Work) -> Lanes:
         for j in range(layers):
             x, free = load(work.x, j), load(work.pinned, j) == 0
             wanted = -load(work.columns, (layers, frequencies + j))
-            step = minimum(maximum(wanted, model.low[j] - x), model.high[j] - x)
+            step = minimum(maximum(wanted, load(work.low, j) - x), load(work.high, j) - x)
             store(work.step, j, where(free, step, load(work.step, j)))
             share = step / wanted
             sooner = free & (share < first)
@@ -108,7 +136,7 @@ def _plan_step(model: Model, work: Work) -> Lanes:
             pinned = load(work.pinned, j) > 0
             # The others' steps may have taken the pressure off a bound.
             if attempt < layers - 1:
-                freed = pinned & ~again & ~_presses_outward(model, work, j, work.columns, layers)
+                freed = pinned & ~again & ~_presses_outward(work, j, work.columns, layers)
                 pinned, again = pinned & ~freed, again | freed
             store(work.pinned, j, where(pinned | (first_layer == j), 1.0, 0.0))
         if not anywhere(again):
@@ -121,71 +149,80 @@ def _plan_step(model: Model, work: Work) -> Lanes:
 
 
 @inlined
-def leeway(work: Work) -> float:
-    """A point belongs to a valley if one step cuts its squared distance from there to this share.
+def contraction(work: Work) -> float:
+    """With no frequency to spare, every turning point of the model has a minimum on either side."""
+    return _CONTRACTION if len(work.data) > len(work.x) else _STRICT_CONTRACTION
 
-    With no frequency to spare, every fold of the model has a rival close behind it.
-    """
-    return 0.25 if len(work.data) > len(work.x) else LEAST_LEEWAY
+
+@inlined
+def _damp(model: Model, work: Work, chi_square: Lanes, factor: Lanes) -> None:
+    total = full(0.0)
+    for j in range(len(work.x)):
+        total += load(work.x, j) + model.thin[j]
+    damping = factor * (chi_square + _LEAST_CHI_SQUARE) / (total * total)
+    for j in range(len(work.x)):
+        least = minimum(chi_square, _RIDGE) / (model.high[j] - model.low[j]) ** 2
+        store(work.weight, len(work.data) + j, damping + least)
+
+
+@inlined
+def _measure_step(model: Model, work: Work) -> tuple[Lanes, Mask]:
+    """Its length, and whether it is one in the basin of the best solution so far."""
+    length, before, after = full(0.0), full(0.0), full(0.0)
+    same_piece = length == 0
+    for j in range(len(work.x)):
+        x, step, best = load(work.x, j), load(work.step, j), load(work.best, (SOLUTION, j))
+        scale = 1 / (x + model.thin[j])
+        length = maximum(abs(step) * scale, length)
+        gap = (x - best) * scale
+        before += gap * gap
+        gap += step * scale
+        after += gap * gap
+        same_piece &= (best >= load(work.low, j)) & (best <= load(work.high, j))
+    return length, same_piece & (after < contraction(work) * before)
 
 
 @compiled
 def descend(
     model: Model, work: Work, chi_square: Lanes, moving: Mask, to_beat: Lanes, allowance: Lanes
 ) -> tuple[Lanes, Mask]:
-    """Move `work.x` down its valley. The design is that at `work.x`, before and after.
+    """Move `work.x` to its minimum. The design is that at `work.x`, before and after.
 
     A descent ends early if it heads for the best solution so far, or cannot get within
-    `allowance` of its chi-square, `to_beat`. Returns chi-square, and where the bottom was reached.
+    `allowance` of its chi-square, `to_beat`. Returns chi-square, and where it converged.
     """
-    frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
-    lowest, caution, uphill = full(3e38), full(0.3), full(0.0)
+    layers, last = len(work.x), len(work.design) - 1
+    lowest, damping, uphill = full(math.inf), full(_FIRST_DAMPING), full(0.0)
     promised = chi_square
-    small = settled = moving
+    is_last = converged = moving
     for count in range(_MOST_STEPS + 1):
-        improved = chi_square < lowest
-        returned = uphill < 0
+        improved, retreated = chi_square < lowest, uphill < 0
         lowest = minimum(chi_square, lowest)
-        caution *= where(moving, where(improved, 0.3, 2.0), 1.0)
-        uphill = where(improved | returned, 0.0, uphill + 1)
-        total = full(0.0)
-        for j in range(layers):
-            total += load(work.x, j) + model.thin[j]
-        # Damping in proportion to chi-square limits the relative step at any level of noise.
-        damping = caution * (chi_square + 1e-6) / (total * total)
-        for j in range(layers):
-            least = minimum(chi_square, 2.0) / (model.high[j] - model.low[j]) ** 2
-            store(work.weight, frequencies + j, damping + least)
-        promised = _plan_step(model, work)
+        damping *= where(moving, where(improved, _AFTER_SUCCESS, _AFTER_FAILURE), 1.0)
+        uphill = where(improved | retreated, 0.0, uphill + 1)
+        _damp(model, work, chi_square, damping)
+        promised = _plan_step(work)
         gain = chi_square - promised
-        stride, before, after = full(0.0), full(0.0), full(0.0)
-        for j in range(layers):
-            x, step = load(work.x, j), load(work.step, j)
-            scale = 1 / (x + model.thin[j])
-            stride = maximum(abs(step) * scale, stride)
-            gap = (x - load(work.best, (SOLUTION, j))) * scale
-            before += gap * gap
-            gap += step * scale
-            after += gap * gap
-        # A step's own error goes with its square, and must vanish beside the noise.
-        small = (stride < where(promised > 0.1, 0.02, 0.001)) & (gain * stride * stride < 3e-4)
-        settled = gain <= minimum(0.05 * chi_square, 0.02 + stride) + 1e-4 * chi_square
-        beaten = gain < 0.2 * (chi_square - to_beat - allowance + 4)
-        homing = (after < leeway(work) * before) & (promised > to_beat - 1)
-        level = chi_square < lowest + 0.3  # rounding alone can lift chi-square nearly this much
-        moving &= ~(level & (small | settled | beaten | homing))
+        length, in_known_basin = _measure_step(model, work)
+
+        is_last = length < where(promised > _NOISELESS, _LAST_STEP, _LAST_STEP_IF_NOISELESS)
+        is_last &= gain * length * length < _LAST_STEP_ERROR
+        converged = gain <= minimum(_GAIN_SHARE * chi_square, _LEAST_GAIN + length)
+        hopeless = chi_square - _HOPEFUL_STEPS * gain > to_beat + allowance - _CLEARLY_BETTER
+        known = in_known_basin & (promised > to_beat - 1)  # 1 in chi-square is one σ
+        moving &= ~((chi_square < lowest + _ROUNDING) & (is_last | converged | hopeless | known))
         if count == _MOST_STEPS or not anywhere(moving):
             break
-        back = (uphill > _UPHILL_STEPS) | (full(count) == _MOST_STEPS - 1)
-        caution = where(moving & back, maximum(30 * caution, 0.3), caution)
-        uphill = where(back, -1.0, uphill)
+
+        retreat = (uphill > _UPHILL_STEPS) | (full(count) == _MOST_STEPS - 1)
+        raised = maximum(_AFTER_RETREAT * damping, _FIRST_DAMPING)
+        damping, uphill = where(moving & retreat, raised, damping), where(retreat, -1.0, uphill)
         for j in range(layers):
             x = load(work.x, j)
             kept = where(improved, x, load(work.lowest, j))
             store(work.lowest, j, kept)
-            store(work.x, j, where(moving, where(back, kept, _stepped(model, work, j)), x))
-        chi_square = evaluate(model, work, 0, last)
-    # A last step this small needs no check.
+            store(work.x, j, where(moving, where(retreat, kept, _stepped(work, j)), x))
+        chi_square = evaluate(model, work, STACK, last)
     for j in range(layers):
-        store(work.x, j, where(small, _stepped(model, work, j), load(work.x, j)))
-    return where(small, promised, chi_square), small | settled
+        store(work.x, j, where(is_last, _stepped(work, j), load(work.x, j)))
+    return where(is_last, promised, chi_square), is_last | converged

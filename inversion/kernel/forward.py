@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from numpy.typing import NDArray
 
 from inversion.kernel.cubics import ORDER
@@ -24,6 +25,8 @@ from inversion.kernel.lanes import (
     where,
 )
 from inversion.kernel.layout import Model, Work
+
+STACK = np.int64(0)  # the variant; for a plain 0, numba would compile a second `evaluate`
 
 
 @inlined
@@ -109,7 +112,7 @@ def _subtract_closed_form(model: Model, work: Work, variant: int, column: int) -
         inverse = 1 / (absorbed * temperature)
         phase = _angle(temperature * temperature * inverse)
         store(work.design, (column, f), load(work.design, (column, f)) - phase)
-        if variant == 0:
+        if variant == STACK:
             for row in range(fitted):
                 slope = imag(_get(slopes, row) * inverse)
                 store(work.design, (row, f), load(work.design, (row, f)) + slope)
@@ -158,7 +161,7 @@ def _subtract_table(model: Model, work: Work, variant: int, column: int) -> None
             _sum_cubics(terms, size >> 2 * (earlier + 1), count, share, False)
     for f in range(frequencies):
         store(work.design, (column, f), load(work.data, f) - load(terms, f))
-    if variant == 0:
+    if variant == STACK:
         for j in range(layers):
             first, scale = size >> 2 * (j + 1), load(work.share, (1, j))
             for f in range(frequencies):
@@ -169,14 +172,14 @@ def _subtract_table(model: Model, work: Work, variant: int, column: int) -> None
 def evaluate(model: Model, work: Work, variant: int, column: int) -> Lanes:
     """Write the residuals at `work.x` to a column of the design, and return chi-square.
 
-    For variant 0, also write the slopes to the first columns.
+    For the stack itself, also write the slopes to the first columns.
     """
     if len(model.coefficients):
         _subtract_table(model, work, variant, column)
     else:
         for f in range(len(work.data)):
             store(work.design, (column, f), load(work.data, f))
-            for j in range(len(work.x) if variant == 0 else 0):
+            for j in range(len(work.x) if variant == STACK else 0):
                 store(work.design, (j, f), 0.0)
     if len(model.media):
         _subtract_closed_form(model, work, variant, column)

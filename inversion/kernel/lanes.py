@@ -27,6 +27,10 @@ _INTERNAL: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wra
 compiled: Callable[[Callable], Any] = njit(**_INTERNAL)
 _INLINED: dict[str, Any] = _INTERNAL | {"forceinline": True}
 inlined: Callable[[Callable], Any] = njit(**_INLINED)
+# Numba optimises a function again with all that it calls. Spliced into its only caller, a large
+# one spares that.
+_SPLICED: dict[str, Any] = _INTERNAL | {"inline": "always"}
+spliced: Callable[[Callable], Any] = njit(**_SPLICED)
 
 # The first parameter of an intrinsic is numba's own, and callers leave it out.
 intrinsic: Callable[[Callable], Any] = extending.intrinsic

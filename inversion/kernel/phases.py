@@ -25,13 +25,14 @@ ROUNDING = 5e-7  # rad, of a phase computed in float32
 VARIANT_STEP = 0.01  # in ln(property), to either side along each axis of a calibration's covariance
 
 _MOST_LAYERS_IN_FULL = 2
-# By the number of fitted layers: the error aimed at in rad, and the most cells along a layer.
-_FINENESS = {1: (2e-6, 300), 2: (1e-5, 60), 3: (1e-5, 10), 4: (1e-5, 4), 5: (1e-5, 2), 6: (1e-5, 1)}
-_FIRST_WIDTH = 0.4  # of a cell in ln(thickness), before any is split
-_MOST_VALUES = 2**19  # nodes × frequencies; past this, cells are wider and the error larger
+# The error aimed at in rad, and a cell's width in ln(thickness) before any is split.
+_ONE_LAYER, _SEVERAL_LAYERS = (2e-6, 0.08), (1e-5, 0.3)
+_MOST_CELLS = {1: 500, 2: 70, 3: 10, 4: 4, 5: 2, 6: 1}  # along each, by the number of fitted layers
+_MOST_VALUES = 2**22  # of the model, at all nodes; past this, cells are wider and the error larger
 _MOST_IN_A_CELL = 2**20  # coefficients, each of which takes 128 bytes in every thread
 _VALUES_AT_ONCE = 2**18  # bounds the memory that the model takes
 _WORST_ERROR = 0.03  # rad; a frequency whose phase cannot be computed better is left out
+_SLOPE_STEP = 1e-12  # m
 _ACROSS_A_RING = np.array([0.0, 1.0])
 
 Lattice = Sequence[NDArray]  # the points along each axis
@@ -93,6 +94,20 @@ class PhaseTable:
             phase + sum(cubics.interpolate(v, self.edges, lattice) for v in self.values[:1])
         )
 
+    def at(self, thickness: NDArray, offset: NDArray, variant: int) -> tuple[NDArray, NDArray]:
+        """From (pixel, layer) to phase (pixel, frequency) and slopes (pixel, frequency, layer)."""
+        layers = thickness.shape[1]
+        found = np.zeros((1 + layers, len(thickness), len(self.error)))
+        if self.values:
+            points = [offset] * self.under_beam + list(thickness.T)
+            value, *slopes = cubics.at_points(self.values[variant], self.edges, points)
+            found += [value, *slopes[-layers:]]
+        if self.closed_forms:
+            moved = thickness.T[:, None] + _SLOPE_STEP * np.eye(layers, 1 + layers, 1)[..., None]
+            phase = self.closed_forms[variant].phase(list(moved))
+            found += [phase[0], *(phase[1:] - phase[0]) / _SLOPE_STEP]
+        return found[0], np.moveaxis(found[1:], 0, -1)
+
 
 class Tabulation:
     """A stack at a set of frequencies: the model's waves at the nodes, which all rings share."""
@@ -108,7 +123,11 @@ class Tabulation:
             self._closed_forms = [
                 ClosedForm(v, waves_in(v, frequencies, even)) for v in self.variants
             ]
-        self._edges = self._chosen_edges()
+        self.pieces = [self._smooth_pieces(layer) for layer in range(len(stack.fitted))]
+        self._edges = [
+            cubics.joined(own, self._most_cells(), thin)
+            for own, thin in zip(self.pieces, self.range.thin, strict=True)
+        ]
         self._nodes = [cubics.nodes_of(edges) for edges in self._edges]
         self._middles = [(edges[1:] + edges[:-1]) / 2 for edges in self._edges]
         self._at_nodes = [self._waves(v, np.ix_(*self._nodes)) for v in self.variants]
@@ -148,7 +167,14 @@ class Tabulation:
         error = error.reshape(-1, len(self.frequencies)).max(0)
         return np.where(error < _WORST_ERROR, error, np.inf)
 
-    def _chosen_edges(self) -> list[NDArray]:
+    def _smooth_pieces(self, layer: int) -> list[NDArray]:
+        tolerance, width = _ONE_LAYER if len(self.stack.fitted) == 1 else _SEVERAL_LAYERS
+        edges = self.range.steps(layer, math.ceil(self.range.span[layer] / width))
+        return cubics.smooth_pieces(
+            edges, partial(self._along, layer), tolerance, self.range.thin[layer]
+        )
+
+    def _most_cells(self) -> int:
         layers, frequencies = len(self.stack.fitted), len(self.frequencies)
         axes = layers + (self.stack.beam_radius is not None)
         if cubics.ORDER**axes * frequencies > _MOST_IN_A_CELL:
@@ -156,32 +182,29 @@ class Tabulation:
                 f"{frequencies} frequencies are more than a fit of {layers} layers takes "
                 f"({_MOST_IN_A_CELL // cubics.ORDER**axes}); average neighbouring ones"
             )
-        tolerance, most = _FINENESS[layers]
-        most_nodes = (_MOST_VALUES / frequencies) ** (1 / layers)
-        most = max(1, min(most, int(most_nodes - 1) // (cubics.ORDER - 1)))
-        # Half of the cells are kept back for where they are needed.
-        counts = np.minimum(np.ceil(self.range.span / _FIRST_WIDTH), math.ceil(most / 2)).astype(
-            int
-        )
-        if layers > _MOST_LAYERS_IN_FULL + 1:
-            counts[:] = most
-        return [
-            cubics.refined(self.range.steps(j, count), partial(self._along, j), tolerance, most)
-            for j, count in enumerate(counts)
-        ]
+        at_a_node = frequencies * len(self._wavenumbers(self.stack)) * len(self.variants)
+        most_nodes = (_MOST_VALUES / at_a_node) ** (1 / layers)
+        return max(1, min(_MOST_CELLS[layers], int(most_nodes - 1) // (cubics.ORDER - 1)))
 
     def _along(self, layer: int, points: NDArray) -> NDArray:
         """What is to be tabulated, along one layer, with the others thin, middling and thick."""
         layers = range(len(self.stack.fitted))
         thickness = [points[:, None] if j == layer else self.range.steps(j, 2) for j in layers]
-        waves = self._waves(self.stack, np.atleast_2d(*thickness) if len(layers) > 1 else thickness)
-        phase = np.angle(self._summed(self.stack, waves, np.zeros(1))[0])
-        return phase - sum(form.phase(thickness) for form in self._closed_forms[:1])
+        # Of a beam's waves, the longest and a middling one stand for all.
+        wavenumbers = self._wavenumbers(self.stack)
+        waves = self._waves(self.stack, thickness, wavenumbers[:: len(wavenumbers) // 2 + 1])
+        plain = sum(form.phase(thickness)[..., None] for form in self._closed_forms[:1])
+        return np.angle(waves) - plain
 
-    def _waves(self, stack: Stack, thickness: Sequence[NDArray]) -> NDArray:
-        """The model: (..., frequency, wavenumber), from an array (...) for each fitted layer."""
+    def _wavenumbers(self, stack: Stack) -> NDArray:
         radius = stack.beam_radius
-        wavenumbers = np.zeros(1) if radius is None else rings.wavenumbers(radius, self._longest)
+        return np.zeros(1) if radius is None else rings.wavenumbers(radius, self._longest)
+
+    def _waves(
+        self, stack: Stack, thickness: Sequence[NDArray], wavenumbers: NDArray | None = None
+    ) -> NDArray:
+        """The model: (..., frequency, wavenumber), from an array (...) for each fitted layer."""
+        wavenumbers = self._wavenumbers(stack) if wavenumbers is None else wavenumbers
         values, depths = values_of(stack), [row[..., None, None] for row in thickness]
         shape = np.broadcast_shapes(*(row.shape for row in thickness))
         waves = np.empty((*shape, len(self.frequencies), len(wavenumbers)), complex)

@@ -1,46 +1,32 @@
-"""Feeds tiles of pixels to the kernel, from several threads."""
+"""Feeds tiles of pixels to the kernel, or else to its twin, from several threads."""
 
 import os
 import threading
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from inversion.kernel.layout import GROUP, LANES, THICKNESS, Work, aligned, new_work
+from inversion.kernel import twin
+from inversion.kernel.cubics import wrap
+from inversion.kernel.layout import LANES, Grid, Model, Tile, Work, new_tile, new_work
 from inversion.kernel.rings import ring_coordinate
-from inversion.kernel.search import fit_blocks
 from inversion.kernel.tables import tables_for
-from inversion.stack import Stack
+from inversion.stack import Layer, Stack, Substrate
 
 _TILE = 8192  # pixels
 _MOST_THREADS = 16
+_LARGEST_PHASE = 7  # rad; beyond about a turn, float32 would lose digits
 
 Pixels = slice | NDArray
 
 
-class _Scratch(NamedTuple):
-    work: Work
-    shortlist: NDArray
-    phase: NDArray
-    std: NDArray
-    offset: NDArray
-    results: NDArray
-
-
-def _new_scratch(frequencies: int, layers: int, axes: int, nodes: int, row: int) -> _Scratch:
-    blocks = _TILE // LANES + 1  # an odd count keeps the rows out of each other's cache sets
-    return _Scratch(
-        work=new_work(frequencies, layers, axes, nodes, row),
-        shortlist=np.empty(nodes, np.int64),
-        phase=aligned(frequencies, blocks),
-        std=aligned(frequencies, blocks),
-        offset=aligned(blocks),
-        results=aligned(THICKNESS + GROUP * (layers + 1), blocks),
-    )
+def _new_scratch(*sizes: int) -> tuple[Work, Tile]:
+    work = new_work(*sizes)
+    return work, new_tile(work, _TILE)
 
 
 class _PerThread(threading.local):
@@ -49,6 +35,49 @@ class _PerThread(threading.local):
 
 
 _this_thread = _PerThread()
+
+
+@cache
+def compiled_kernel() -> Callable | None:
+    """Loaded or compiled. If that fails, there is a warning, and None."""
+    try:
+        # Importing numba takes a good part of a second, which only a fit should cost.
+        from inversion.kernel.entry import fit_blocks
+
+        paint = Layer("paint", 60e-6, bounds=(50e-6, 70e-6), diffusivity=1.2e-7, effusivity=600)
+        _, model, grid = tables_for(Stack([paint], Substrate("steel", 13000)), (10.0,))(0)
+        nothing = np.full((1, 1), np.nan)
+        _fit_tile(fit_blocks, model, grid, nothing, nothing, np.zeros(1))
+    except Exception as error:  # numba, LLVM and their imports share no narrower class
+        reason = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        warnings.warn(
+            f"the fast fit could not be compiled ({reason}), so a plain one takes over, which "
+            "gives the same results about a hundred times more slowly; check numba's installation",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return None
+    return fit_blocks
+
+
+def _fit_tile(
+    kernel: Callable, model: Model, grid: Grid, phase: NDArray, std: NDArray, offset: NDArray
+) -> NDArray:
+    frequencies, size = phase.shape
+    widest_row = max(model.coefficients.shape[1], grid.starts.shape[1])
+    work, tile = _this_thread.scratch(
+        frequencies, len(model.low), len(model.axis_std), len(grid.phase), widest_row
+    )
+    blocks = -(-size // LANES)
+    inputs = tile.inputs.reshape(len(tile.inputs), -1)
+    inputs[:-1, size : blocks * LANES], inputs[-1, size : blocks * LANES] = np.nan, 0
+    angles = inputs[:frequencies, :size]
+    with np.errstate(over="ignore", invalid="ignore"):
+        angles[:], inputs[frequencies:-1, :size], inputs[-1, :size] = phase, std, offset
+        if max(np.fmax.reduce(angles, None), -np.fmin.reduce(angles, None)) > _LARGEST_PHASE:
+            angles[:] = wrap(phase)
+    kernel(model, grid, work, tile, blocks)
+    return tile.results[:, :size]
 
 
 def fit_pixels(
@@ -68,32 +97,23 @@ def fit_pixels(
     else:
         coordinate = ring_coordinate(stack, frequencies.min(), distance)
         tiles = _tiles_by_ring(coordinate)
-    tables = tables_for(stack, tuple(frequencies.tolist()))
+    kernel, tables = compiled_kernel(), tables_for(stack, tuple(frequencies.tolist()))
+    of_ring = {ring: tables(ring) for ring, _ in tiles}
 
     def fit_tile(tile: tuple[int, Pixels]) -> None:
         ring, pixels = tile
-        model, grid = tables(ring)
-        row = max(model.coefficients.shape[1], grid.starts.shape[1])
-        scratch = _this_thread.scratch(
-            len(frequencies), len(model.low), len(model.axis_std), len(grid.phase), row
-        )
-        angles = phase[:, pixels]
-        size = angles.shape[1]
-        blocks = -(-size // LANES)
-        tile_phase = scratch.phase.reshape(len(frequencies), -1)[:, : blocks * LANES]
-        tile_phase[:, size:] = np.nan
-        with np.errstate(over="ignore", invalid="ignore"):
-            tile_phase[:, :size] = angles
-            if np.fmax.reduce(abs(tile_phase), axis=None) > 7:  # float32 would lose digits
-                tile_phase[:, :size] = angles - 2 * np.pi * np.rint(angles / (2 * np.pi))
-            scratch.std.reshape(len(frequencies), -1)[:, :size] = std[:, pixels]
-        scratch.offset[:blocks] = -0.5
-        if coordinate is not None:
+        table, model, grid = of_ring[ring]
+        angles, noise = phase[:, pixels], std[:, pixels]
+        if coordinate is None:
+            offset = np.broadcast_to(-0.5, angles.shape[1])  # on the axis
+        else:
             offset = coordinate[pixels] - ring - 0.5
-            tile_phase[:, np.flatnonzero(np.isnan(offset))] = np.nan
-            scratch.offset.reshape(-1)[:size] = np.nan_to_num(offset)
-        fit_blocks(model, grid, *scratch, blocks)
-        keep(pixels, scratch.results.reshape(len(scratch.results), -1)[:, :size])
+            angles[:, np.isnan(offset)] = np.nan
+            offset = np.nan_to_num(offset)
+        if kernel is None:
+            keep(pixels, twin.fit_pixels(table, model, grid, angles, noise, offset))
+        else:
+            keep(pixels, _fit_tile(kernel, model, grid, angles, noise, offset))
 
     if count <= _TILE:
         for tile in tiles:

@@ -2,9 +2,16 @@
 
 import math
 
-from numpy.typing import NDArray
-
 from inversion.flags import RESOLVED, Flag
+from inversion.kernel.criteria import (
+    BARE,
+    BOUNDS_STD,
+    COVERED,
+    MARGIN,
+    NONLINEAR,
+    POOR_FIT_SIGMAS,
+    VAGUE,
+)
 from inversion.kernel.descent import eliminate
 from inversion.kernel.forward import evaluate, wrapped
 from inversion.kernel.lanes import (
@@ -20,12 +27,12 @@ from inversion.kernel.lanes import (
     where,
 )
 from inversion.kernel.layout import (
+    ALTERNATIVES,
     CALIBRATION,
     CHI_SQUARE,
     FLAGS,
     GROUP,
     NOISE,
-    RIVALS,
     SOLUTION,
     STD,
     SYSTEMATIC,
@@ -35,10 +42,6 @@ from inversion.kernel.layout import (
     Work,
 )
 from inversion.kernel.phases import VARIANT_STEP
-
-RIVAL_MARGIN = 14.0  # in chi-square: noise favours a wrong valley by more in under 0.01 % of pixels
-_POOR_FIT_SIGMAS = 3.3  # chance alone goes further in 0.05 % of pixels
-_NONLINEAR = 0.1  # the share of a calibration's effect on the residuals that its slopes may miss
 
 _NO_SIGNAL, _POOR_FIT = Flag.NO_SIGNAL.value, Flag.POOR_FIT.value
 _AT_BOUND, _AMBIGUOUS = Flag.AT_BOUND.value, Flag.AMBIGUOUS.value
@@ -69,14 +72,15 @@ def allow_for_calibration(model: Model, work: Work) -> tuple[Lanes, Lanes]:
         chi_square += load(work.weight, row) * residual * residual
     for axis in range(axes):
         expected += 1 / load(work.pivot, layers + axis) - 1
-    return chi_square / (1 + _NONLINEAR**2 / frequencies * expected), expected
+    return chi_square / (1 + NONLINEAR**2 / frequencies * expected), expected
 
 
 @compiled
 def limit_by_bounds(model: Model, work: Work) -> None:
-    """Let the bounds count as weak knowledge, so that the total survives unresolved layers."""
     for j in range(len(work.x)):
-        store(work.weight, len(work.data) + j, 4 / (model.high[j] - model.low[j]) ** 2)
+        store(
+            work.weight, len(work.data) + j, 1 / (BOUNDS_STD * (model.high[j] - model.low[j])) ** 2
+        )
 
 
 @compiled
@@ -105,20 +109,23 @@ def find_variances(model: Model, work: Work) -> Lanes:
 
 @inlined
 def is_resolved(thickness: Lanes, std: Lanes, thickest: float) -> Mask:
-    """A bare spot is judged against a small share of the upper bound, not against zero."""
-    return std <= RESOLVED * maximum(thickness, 0.02 * thickest)
+    return std <= RESOLVED * maximum(thickness, BARE * thickest)
 
 
 @compiled
-def admit_rival(work: Work, excess: Lanes) -> None:
+def admit_alternative(work: Work, excess: Lanes) -> None:
     """Widen the uncertainty to reach `work.x`, which fits worse than the best by `excess`."""
     layers = len(work.x)
-    scale = where(excess < RIVAL_MARGIN, 1 / maximum(excess, 4.0), 0.0)
+    scale = where(excess < MARGIN, 1 / maximum(excess, COVERED**2), 0.0)
     total = full(0.0)
     for j in range(layers + 1):
         gap = load(work.x, j) - load(work.best, (SOLUTION, j)) if j < layers else total
         total += gap
-        store(work.best, (RIVALS, j), maximum(scale * gap * gap, load(work.best, (RIVALS, j))))
+        store(
+            work.best,
+            (ALTERNATIVES, j),
+            maximum(scale * gap * gap, load(work.best, (ALTERNATIVES, j))),
+        )
 
 
 @compiled
@@ -128,18 +135,16 @@ def report(
     chi_square: Lanes,
     overshoot: Lanes,
     may_be_bare: Mask,
-    results: NDArray,
-    block: int,
 ) -> None:
     """Write the best solution, its uncertainties and its flags."""
-    layers = len(work.x)
+    layers, results = len(work.x), work.results
     usable = full(0.0)
     for f in range(len(work.data)):
         usable += where(load(work.weight, f) > 0, 1.0, 0.0)
     # The quantile of chi-square, after Wilson and Hilferty.
     freedom = maximum(usable - layers, 1.0)
     spread = 2 / 9 / freedom
-    root = 1 - spread + _POOR_FIT_SIGMAS * sqrt(spread)
+    root = 1 - spread + POOR_FIT_SIGMAS * sqrt(spread)
     poor = where(chi_square <= freedom * root * root * root, 0.0, _POOR_FIT)
     blank = where(usable > 0, 0.0, math.nan)
 
@@ -148,8 +153,8 @@ def report(
     total, spans, thickest, flags = full(0.0), 0.0, 0.0, poor
     for j in range(layers + 1):
         noise, systematic = load(work.best, (NOISE, j)), load(work.best, (CALIBRATION, j))
-        linear, rivals = noise + systematic, load(work.best, (RIVALS, j))
-        std = sqrt(maximum(rivals, linear))
+        linear, others = noise + systematic, load(work.best, (ALTERNATIVES, j))
+        std = sqrt(maximum(others, linear))
         if j < layers:
             x, high = load(work.best, (SOLUTION, j)), float(model.high[j])
             span = float(model.high[j] - model.low[j]) ** 2
@@ -159,16 +164,16 @@ def report(
         else:
             x, high, span = total, thickest, spans
             if layers > 1:
-                at_bound &= overshoot * overshoot > 4 * std * std
+                at_bound &= overshoot * overshoot > COVERED**2 * std * std
                 ambiguous = unresolved = usable < 0
-        other = rivals > 4 * linear
-        vague = ~is_resolved(x, sqrt(linear), high) | (noise > span / 16)
-        ambiguous |= other | (may_be_bare & (x * x > RIVAL_MARGIN * linear))
+        other = others > COVERED**2 * linear
+        vague = ~is_resolved(x, sqrt(linear), high) | (noise > VAGUE**2 * span)
+        ambiguous |= other | (may_be_bare & (x * x > MARGIN * linear))
         unresolved |= vague | (~other & ~is_resolved(x, std, high))
         flags = poor + where(at_bound, _AT_BOUND, 0.0) + where(ambiguous, _AMBIGUOUS, 0.0)
         flags = where(usable > 0, flags + where(unresolved, _NOT_RESOLVED, 0.0), _NO_SIGNAL)
-        store(results, (FLAGS if j < layers else TOTAL_FLAGS, block), flags)
-        store(results, (THICKNESS + GROUP * j, block), x + blank)
-        store(results, (STD + GROUP * j, block), std + blank)
-        store(results, (SYSTEMATIC + GROUP * j, block), sqrt(systematic) + blank)
-    store(results, (CHI_SQUARE, block), chi_square + blank)
+        store(results, FLAGS if j < layers else TOTAL_FLAGS, flags)
+        store(results, THICKNESS + GROUP * j, x + blank)
+        store(results, STD + GROUP * j, std + blank)
+        store(results, SYSTEMATIC + GROUP * j, sqrt(systematic) + blank)
+    store(results, CHI_SQUARE, chi_square + blank)

@@ -24,6 +24,8 @@ from tests.inversion.cases import (
     stack_of,
 )
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 WIDE = stack_of((5, 0.12, 600, (0, 500)), on=13000)
 TWO_WIDE = stack_of((2, 0.11, 500, (1, 300)), (250, 0.3, 1250, (1, 300)), on=13000)
 UNEVEN = np.array([[0.02], [0.03], [0.05], [0.07], [0.1], [0.15], [0.2], [0.3]])
@@ -47,26 +49,26 @@ UNEVEN = np.array([[0.02], [0.03], [0.05], [0.07], [0.1], [0.15], [0.2], [0.3]])
         (CAR, near_nominal, 0.001),
     ],
 )
-def test_error_meets_the_cramer_rao_bound_and_the_uncertainty_is_honest(stack, spread, degrees):
-    truth, noise = spread(stack, 4000), np.radians(degrees)
+def test_error_meets_the_cramer_rao_bound_with_an_honest_std(stack, spread, degrees, engine):
+    truth, noise = spread(stack, engine.pixels(4000)), np.radians(degrees)
     fit = invert(stack, FREQUENCIES, measured(stack, truth, noise), noise)
     slope = response_and_slope(stack, FREQUENCIES, truth)[1] / noise
     bound = np.einsum("pii->ip", np.linalg.inv(np.einsum("ifp,jfp->pij", slope, slope))) ** 0.5
     sound = fit.flags == 0
     assert sound.mean() >= 0.97
     for found, true, std, least in zip(fit.thickness, truth, fit.thickness_std, bound, strict=True):
-        assert np.sqrt(np.mean(((found - true) / least)[sound] ** 2)) < 1.1
-        assert 0.93 < coverage(found, true, std) < 0.97
-    assert 0.93 < coverage(fit.total, truth.sum(0), fit.total_std) < 0.97
+        assert np.sqrt(np.mean(((found - true) / least)[sound] ** 2)) < 1.1 + 2 * engine.slack
+        assert abs(coverage(found, true, std) - 0.95) < 0.02 + engine.slack
+    assert abs(coverage(fit.total, truth.sum(0), fit.total_std) - 0.95) < 0.02 + engine.slack
 
 
 @pytest.mark.parametrize("seed", range(45))
-def test_random_stacks_fit_at_least_as_well_as_their_truth(seed):
+def test_random_stacks_fit_at_least_as_well_as_their_truth(seed, engine):
     rng = np.random.default_rng(seed)
     coats = np.exp(rng.uniform(np.log([10, 0.1, 300]), np.log([100, 2, 5000]), (1 + seed % 3, 3)))
     substrate = rng.choice([5.5, 480, 13000])
     stack = stack_of(*[(L, a, e, (L / 5, L * 4)) for L, a, e in coats], on=substrate)
-    truth = anywhere(stack, 300)
+    truth = anywhere(stack, engine.pixels(300))
     phase = measured(stack, truth)
     at_truth = (((phase - measured(stack, truth, 0)) / NOISE) ** 2).sum(0)
     fit = invert(stack, FREQUENCIES, phase, NOISE)
@@ -76,21 +78,22 @@ def test_random_stacks_fit_at_least_as_well_as_their_truth(seed):
 
 
 @pytest.mark.parametrize("spread", [near_nominal, anywhere])
-def test_the_total_of_a_car_finish_is_sound_though_its_layers_are_not(spread):
-    truth = spread(CAR, 4000)
+def test_the_total_of_a_car_finish_is_sound_though_its_layers_are_not(spread, engine):
+    truth = spread(CAR, engine.pixels(4000))
     fit = invert(CAR, FREQUENCIES, measured(CAR, truth), NOISE)
     wrong = (abs(fit.thickness - truth) > 5 * fit.thickness_std).any(0)
     assert np.mean(fit.flags != 0) > 0.9
     assert np.mean(wrong & (fit.flags == 0)) < 0.001
     sound = fit.total_flags == 0
     assert sound.mean() > 0.95
-    assert 0.93 < coverage(fit.total[sound], truth.sum(0)[sound], fit.total_std[sound]) < 0.985
+    covered = coverage(fit.total[sound], truth.sum(0)[sound], fit.total_std[sound])
+    assert 0.93 - engine.slack < covered < 0.985
     assert np.median(fit.total_std / fit.total) < 0.05
 
 
 @pytest.mark.parametrize("stack", [PAINT, WIDE, HOUSING, CAR])
-def test_random_phases_are_always_flagged(stack):
-    phase = np.random.default_rng(0).uniform(-np.pi, np.pi, (8, 3000))
+def test_random_phases_are_always_flagged(stack, engine):
+    phase = np.random.default_rng(0).uniform(-np.pi, np.pi, (8, engine.pixels(3000)))
     for noise in (NOISE, 20 * NOISE):
         fit = invert(stack, FREQUENCIES, phase, noise)
         assert (fit.flags & fit.total_flags & Flag.POOR_FIT).all()

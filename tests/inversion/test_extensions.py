@@ -131,17 +131,19 @@ def test_the_default_substrate_diffusivity_is_near_the_real_one(effusivity, diff
     ("stack", "changes"),
     [(PAINT, CLEAR), (PAINT, BEAM), (SLAB, BEAM), (ELECTRODE, BEAM), (TWO, BEAM | CLEAR)],
 )
-def test_inversion_uses_them(stack, changes):
+def test_inversion_uses_them(stack, changes, engine):
     extended = with_properties(stack, changes)
-    truth = anywhere(stack, 1500) if stack is PAINT else near_nominal(stack, 1500)
-    distance = np.linspace(0, 2e-3, 1500)
+    count = engine.pixels(1500)
+    truth = anywhere(stack, count) if stack is PAINT else near_nominal(stack, count)
+    distance = np.linspace(0, 2e-3, count)
     phase = measured(extended, truth, NOISE / 5, distance=distance)
     fit = invert(extended, FREQUENCIES, phase, NOISE / 5, distance=distance)
     assert np.mean(fit.flags == 0) > 0.97
-    assert 0.93 < coverage(fit.thickness, truth, fit.thickness_std) < 0.97
+    assert abs(coverage(fit.thickness, truth, fit.thickness_std) - 0.95) < 0.02 + engine.slack
     assert np.mean(invert(stack, FREQUENCIES, phase, NOISE / 5).flags & Flag.POOR_FIT > 0) > 0.99
 
 
+@pytest.mark.usefixtures("engine")
 def test_point_data_is_on_the_axis():
     stack = with_properties(PAINT, BEAM)
     fit = invert(stack, FREQUENCIES, np.angle(response(stack, FREQUENCIES)), np.radians(0.001))
@@ -149,6 +151,7 @@ def test_point_data_is_on_the_axis():
     assert fit.thickness == pytest.approx([60e-6], rel=1e-5)
 
 
+@pytest.mark.usefixtures("engine")
 def test_far_from_the_beam_nothing_is_confidently_wrong():
     stack = with_properties(PAINT, BEAM)
     distance = np.linspace(0, 0.06, 200)

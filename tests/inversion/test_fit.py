@@ -1,16 +1,18 @@
 """The interface of `invert`: shapes, missing data and bad input."""
 
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from inversion import Calibrated, Flag, invert, response, warm_up
-from inversion.kernel.search import fit_blocks
+from inversion.kernel.entry import fit_blocks
 from tests.inversion.cases import (
     CAR,
     FREQUENCIES,
@@ -25,7 +27,8 @@ from tests.inversion.cases import (
 PHASE = np.angle(response(PAINT, FREQUENCIES))
 
 
-@pytest.mark.parametrize("shape", [(), (1,), (0,), (8,), (3, 5), (2, 3, 4), (130, 131)])
+@pytest.mark.parametrize("shape", [(), (1,), (0,), (8,), (3, 5), (2, 3, 4), (3, 2999)])
+@pytest.mark.usefixtures("engine")
 def test_any_trailing_shape(shape):
     truth = near_nominal(TWO, int(np.prod(shape))).reshape(2, *shape)
     fit = invert(TWO, FREQUENCIES, measured(TWO, truth, 0), NOISE)
@@ -37,6 +40,7 @@ def test_any_trailing_shape(shape):
     assert not (fit.flags.any() or fit.extrapolated.any() or fit.total_systematic_std.any())
 
 
+@pytest.mark.usefixtures("engine")
 def test_a_list_of_std_goes_along_the_frequencies_even_on_a_square():
     phase, std = measured(PAINT, near_nominal(PAINT, 8)), NOISE * np.arange(1, 9)
     listed = invert(PAINT, FREQUENCIES, phase, list(std))
@@ -44,6 +48,7 @@ def test_a_list_of_std_goes_along_the_frequencies_even_on_a_square():
     assert_array_equal(listed.thickness_std, spelt_out.thickness_std)
 
 
+@pytest.mark.usefixtures("engine")
 def test_whole_turns_do_not_count():
     turns = np.array([0, 1, -1, 2, 1000, -50, 0, 3])
     fit = invert(PAINT, FREQUENCIES, PHASE + 2 * np.pi * turns, np.radians(0.001))
@@ -52,6 +57,7 @@ def test_whole_turns_do_not_count():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.usefixtures("engine")
 def test_missing_data_is_left_out_and_spoils_no_other_pixel():
     phase, std = np.repeat(PHASE[:, None], 6, axis=1), np.full((8, 6), NOISE)
     phase[:4, 1] = [np.nan, np.inf, 3, 3]
@@ -84,6 +90,37 @@ def test_threads_do_not_disturb_each_other():
     with ThreadPoolExecutor(4) as pool:
         for job, together in zip(jobs, list(pool.map(thickness, jobs)), strict=True):
             assert_array_equal(together, thickness(job))
+
+
+FALLBACK = """
+import sys, warnings
+{breakage}
+from inversion import invert
+from tests.inversion.cases import FREQUENCIES, NOISE, PAINT, measured
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    fits = [invert(PAINT, FREQUENCIES, measured(PAINT, [x], 0), NOISE) for x in (3e-5, 8e-5)]
+print(*(round(fit.total * 1e6) for fit in fits), len(caught), caught[0].message)
+"""
+
+
+@pytest.mark.parametrize(
+    ("breakage", "environment", "reason"),
+    [
+        ("sys.modules['numba'] = None", {}, "ModuleNotFoundError"),
+        ("", {"NUMBA_DISABLE_JIT": "1"}, "NUMBA_DISABLE_JIT"),
+        ("from numba.core import cgutils; del cgutils.unpack_tuple", {}, "unpack_tuple"),
+    ],
+)
+def test_the_twin_takes_over_with_one_warning(breakage, environment, reason, tmp_path):
+    said = subprocess.check_output(
+        [sys.executable, "-c", FALLBACK.format(breakage=breakage)],
+        env=os.environ | environment | {"NUMBA_CACHE_DIR": str(tmp_path)},
+        cwd=Path(__file__).parents[2],
+        text=True,
+    )
+    assert said.startswith("30 80 1 the fast fit could not be compiled")
+    assert reason in said
 
 
 def test_import_is_light():
