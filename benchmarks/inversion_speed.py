@@ -4,8 +4,13 @@
 
 The peers get a lean copy of the model and start from the nominal thickness. They are timed on a
 sample of the pixels, and errors are compared on the smallest sample. lumafit is optional.
+
+On a processor with AVX-512, these make numba and OpenBLAS keep to AVX2:
+
+    NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+fma OPENBLAS_CORETYPE=Haswell
 """
 
+import itertools
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,7 +23,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-from inversion import Layer, Stack, Substrate, invert, response_and_slope, warm_up
+from inversion import Layer, Stack, Substrate, invert, warm_up
+from inversion.model import response_at
+from inversion.properties import with_properties
 from inversion.stack import AIR_EFFUSIVITY
 
 FREQUENCIES = np.geomspace(0.5, 64, 8)
@@ -49,6 +56,15 @@ STACKS = {
 }
 SCIPY_TARGETS = {"one layer": 6000, "two layers": 4000, "four layers": 1000}
 LUMAFIT_TARGET = 50
+EFFECTS = {
+    "surface_loss": 15,
+    "substrate.thickness": 1e-3,
+    "infrared_depth": 8e-6,
+    "roughness": 6e-6,
+    "reflection": 0.05,
+    "reference_infrared_depth": 2e-6,
+}
+EFFECTS_TARGETS = {"one layer": 1.5, "two layers": 1.5, "four layers": 4}  # times the plain fit
 
 
 def _phase(microns: NDArray, exponent: NDArray, reflection: NDArray) -> NDArray:
@@ -100,18 +116,27 @@ def _lumafit(stack: Stack, phase: NDArray) -> NDArray:
     return found[0].T * 1e-6
 
 
-def _scene(stack: Stack, distance: NDArray | float = 0.0) -> tuple[NDArray, NDArray]:
-    """Thickness and noisy phase. Each layer swings by 30 % over the image, in its own direction."""
-    y, x = np.indices((HEIGHT, WIDTH)) / WIDTH
-    swings = [np.sin(9 * (x * np.cos(j) + y * np.sin(j))) for j in range(len(stack.layers))]
-    truth = _nominal(stack)[:, None, None] * (1 + 0.3 * np.array(swings))
+def _scene(
+    stack: Stack, distance: NDArray | float = 0.0, random: bool = False
+) -> tuple[NDArray, NDArray]:
+    """Thickness and noisy phase.
+
+    Each layer swings by 30 %: over the image in its own direction, or else from pixel to pixel.
+    """
+    rng, (y, x) = np.random.default_rng(0), np.indices((HEIGHT, WIDTH)) / WIDTH
+    swings = np.array(
+        [np.sin(9 * (x * np.cos(j) + y * np.sin(j))) for j in range(len(stack.layers))]
+    )
+    if random:
+        swings = rng.uniform(-1, 1, swings.shape)
+    truth = _nominal(stack)[:, None, None] * (1 + 0.3 * swings)
     if stack.beam_radius is None:
-        phase = np.angle(response_and_slope(stack, FREQUENCIES, truth)[0])
+        waves = [response_at(stack, FREQUENCIES, column.T) for column in truth.T]
     else:  # one layer, whose thickness is the same down each column
         columns = zip(truth[0, 0], np.asarray(distance).T, strict=True)
-        waves = [response_and_slope(stack, FREQUENCIES, [t], distance=d)[0] for t, d in columns]
-        phase = np.angle(np.stack(waves, axis=-1))
-    return truth, phase + np.random.default_rng(0).normal(0, NOISE, phase.shape)
+        waves = [response_at(stack, FREQUENCIES, [t], distance=d) for t, d in columns]
+    phase = np.angle(np.stack(waves, axis=-1))
+    return truth, phase + rng.normal(0, NOISE, phase.shape)
 
 
 def _timed(job: Callable[[], Any], repeats: int) -> tuple[float, Any]:
@@ -128,15 +153,16 @@ def _error(found: NDArray, truth: NDArray) -> str:
     return f"{100 * np.sqrt(np.mean((found.sum(0) / truth.sum(0) - 1) ** 2)):.2f} %"
 
 
-def _beside_peers(name: str, stack: Stack) -> list[dict]:
-    truth, phase = _scene(stack)
+def _beside_peers(name: str, random: bool = False) -> list[dict]:
+    stack, job = STACKS[name], f"{name}, random" if random else name
+    truth, phase = _scene(stack, random=random)
     seconds, fit = _timed(
         partial(invert, stack, FREQUENCIES, phase, np.full(phase.shape, NOISE)), 7
     )
     sample = np.random.default_rng(1).permutation(HEIGHT * WIDTH)
     truth, phase, ours = (a.reshape(len(a), -1)[:, sample] for a in (truth, phase, fit.thickness))
     peers = [("SciPy loop", _scipy_loop, SCIPY_PIXELS, SCIPY_TARGETS[name])]
-    if name == "two layers" and find_spec("lumafit"):
+    if name == "two layers" and not random and find_spec("lumafit"):
         peers.append(("lumafit", _lumafit, LUMAFIT_PIXELS, LUMAFIT_TARGET))
     rows = []
     for peer, solve, pixels, target in peers:
@@ -144,9 +170,33 @@ def _beside_peers(name: str, stack: Stack) -> list[dict]:
         ratio = theirs * HEIGHT * WIDTH / pixels / seconds
         errors = (_error(a[:, :SCIPY_PIXELS], truth[:, :SCIPY_PIXELS]) for a in (ours, found))
         rows.append(
-            _row(name, peer, seconds, ratio, f"≥ {target}", ratio >= target, " vs ".join(errors))
+            _row(job, peer, seconds, ratio, f"≥ {target}", ratio >= target, " vs ".join(errors))
         )
     return rows
+
+
+def _with_effects(name: str) -> list[dict]:
+    """An image with the effects held, and what a new stack costs before its first pixel."""
+    plain, target = STACKS[name], EFFECTS_TARGETS[name]
+    stack = with_properties(plain, EFFECTS)
+    without, _ = _timed(partial(invert, plain, FREQUENCIES, _scene(plain)[1], NOISE), 5)
+    truth, phase = _scene(stack)
+    held, fit = _timed(partial(invert, stack, FREQUENCIES, phase, NOISE), 5)
+    stacks = (with_properties(stack, {"surface_loss": 16 + k}) for k in itertools.count())
+    tables, _ = _timed(lambda: invert(next(stacks), FREQUENCIES, phase[:, 0, 0], NOISE), 5)
+    ratio, error = held / without, _error(fit.thickness, truth)
+    return [
+        _row(f"{name}, effects", "none", held, ratio, f"≤ {target}", ratio <= target, error),
+        _row(
+            f"{name}, new tables",
+            "an image",
+            tables,
+            tables / held,
+            "≤ 0.5",
+            tables <= held / 2,
+            "",
+        ),
+    ]
 
 
 def _beside_itself() -> list[dict]:
@@ -184,7 +234,9 @@ def _row(
 def run() -> list[dict]:
     """One row for each comparison. The ratio is of speed beside a peer, and of time otherwise."""
     warm_up()
-    rows = [row for name, stack in STACKS.items() for row in _beside_peers(name, stack)]
+    rows = [row for name in STACKS for row in _beside_peers(name)]
+    rows += _beside_peers("two layers", random=True)
+    rows += [row for name in STACKS for row in _with_effects(name)]
     return rows + _beside_itself()
 
 
@@ -194,7 +246,7 @@ def main() -> None:
         print("lumafit is not installed, and is left out")
     for row in run():
         print(
-            "{job:26} {seconds:6.3f} s  beside {beside:10} {ratio:8.1f}×  ".format(**row)
+            "{job:35} {seconds:6.3f} s  beside {beside:10} {ratio:8.1f}×  ".format(**row)
             + f"{row['target']:7} {'met' if row['met'] else 'MISSED':7}{row['error']}"
         )
 

@@ -14,10 +14,11 @@ ORDER = 4  # coefficients of a cubic
 NODES = np.array([0, 0.25, 0.75, 1])  # within a cell: Chebyshev's, which make the error least
 _WORST_PLACES = np.array([0.09, 0.5, 0.91])  # between the nodes
 _TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
-_MOST_PARTS, _MOST_ROUNDS = 4, 5  # of splitting a cell; they hem a kink in to 0.04 %
+_MOST_PARTS, _MOST_ROUNDS = 4, 4  # of splitting a cell
 _MOST_CELLS = 500
-_KINK_WIDTH = 0.003  # in ln(thickness + thin); no smooth phase needs a cell as narrow
+_KINK_WIDTH = 0.01  # in ln(thickness + thin); no smooth phase needs a cell as narrow
 _NARROWEST_NEEDED = 0.03  # likewise, in a table that has to be coarse
+_KINK_SAMPLES = 16  # in each narrow cell
 
 
 def wrap(angle: NDArray) -> NDArray:
@@ -93,23 +94,24 @@ def smooth_pieces(
     narrow = np.flatnonzero(np.diff(np.log(edges + thin)) < _KINK_WIDTH)
     if len(narrow) in (0, len(edges) - 1):
         return [edges]
-    points = places(edges, NODES)[narrow]
-    phase = phase_at(points.ravel()).reshape(*points.shape, -1)
-    slopes = wrap(np.diff(phase, axis=1)) / np.diff(points)[..., None]
-    bends = np.zeros(len(edges))
-    bends[narrow] = np.ptp(slopes, axis=1).max(1)
-    runs = np.split(narrow, np.flatnonzero(np.diff(narrow) > 1) + 1)
-    kinks = np.array([run[bends[run].argmax()] for run in runs])
-    return np.split(edges, kinks[(kinks > 0) & (kinks < len(edges) - 2)] + 1)
+    # Each run of narrow cells hems in a kink, which lies where the slope changes most.
+    gaps = [edges[:1]]
+    for run in np.split(narrow, np.flatnonzero(np.diff(narrow) > 1) + 1):
+        points = places(edges, np.arange(_KINK_SAMPLES) / _KINK_SAMPLES)[run].ravel()[1:]
+        turns = wrap(np.diff(phase_at(points).reshape(len(points), -1), axis=0))
+        before = abs(np.diff(turns / np.diff(points)[:, None], axis=0)).max(1).argmax()
+        gaps.append(points[[before, before + 2]])
+    ends = np.concatenate([*gaps, edges[-1:]]).reshape(-1, 2)
+    return [np.r_[a, edges[(edges > a) & (edges < b)], b] for a, b in ends]
 
 
 def joined(pieces: list[NDArray], most_cells: int, thin: float) -> NDArray:
-    """One list of edges. If they are too many, fewer are spread alike, with one at each kink."""
+    """One list of edges. Too many give way to fewer, spread alike, and one is added at each kink."""
     if sum(map(len, pieces)) - 1 <= most_cells:
         return np.concatenate(pieces)
     # The cells that only hem a kink in are no longer needed.
     needs = [np.minimum(np.diff(np.log(own + thin)) / _NARROWEST_NEEDED, 1) for own in pieces]
-    share = most_cells / sum(need.sum() for need in needs)
+    share = (most_cells + len(pieces) - 1) / sum(need.sum() for need in needs)
     edges = [pieces[0][:1]]
     for own, need in zip(pieces, needs, strict=True):
         wanted = np.linspace(0, need.sum(), 1 + max(1, round(share * need.sum())))

@@ -34,7 +34,7 @@ class Model(NamedTuple):
     low: NDArray  # (fitted layer), m
     high: NDArray
     thin: NDArray  # (fitted layer), m: below this, phase is linear in thickness
-    axis_std: NDArray  # (calibration axis), of ln(property)
+    axis_std: NDArray  # (calibration axis), in `terms.coordinate`
     bare: NDArray  # (case, power of the offset, frequency), rad: without any fitted layer
     floor: NDArray  # (frequency), rad: this model's own numerical error
 

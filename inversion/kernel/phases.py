@@ -19,10 +19,10 @@ from inversion.kernel import cubics, rings
 from inversion.model import Waves, waves_in, with_scaled_properties
 from inversion.properties import values_of
 from inversion.stack import Stack
-from inversion.terms import REFERENCE
+from inversion.terms import EFFECTS, REFERENCE
 
 ROUNDING = 5e-7  # rad, of a phase computed in float32
-VARIANT_STEP = 0.01  # in ln(property), to either side along each axis of a calibration's covariance
+VARIANT_STEP = 0.01  # in `terms.coordinate`, to either side along each axis of a calibration
 
 _MOST_LAYERS_IN_FULL = 2
 # The error aimed at in rad, and a cell's width in ln(thickness) before any is split.
@@ -32,6 +32,7 @@ _MOST_VALUES = 2**22  # of the model, at all nodes; past this, cells are wider a
 _MOST_IN_A_CELL = 2**20  # coefficients, each of which takes 128 bytes in every thread
 _VALUES_AT_ONCE = 2**18  # bounds the memory that the model takes
 _WORST_ERROR = 0.03  # rad; a frequency whose phase cannot be computed better is left out
+_INDEPENDENT_ERRORS = 16  # more frequencies only repeat a table's errors, and do not average them
 _SLOPE_STEP = 1e-12  # m
 _ACROSS_A_RING = np.array([0.0, 1.0])
 
@@ -165,7 +166,8 @@ class Tabulation:
         error = abs(cubics.wrap(found - np.angle(true)))
         error += ROUNDING + rings.QUADRATURE_ERROR * abs(on_axis / true)
         error = error.reshape(-1, len(self.frequencies)).max(0)
-        return np.where(error < _WORST_ERROR, error, np.inf)
+        repeats = max(1, len(error) / _INDEPENDENT_ERRORS)
+        return np.where(error < _WORST_ERROR, error * math.sqrt(repeats), np.inf)
 
     def _smooth_pieces(self, layer: int) -> list[NDArray]:
         tolerance, width = _ONE_LAYER if len(self.stack.fitted) == 1 else _SEVERAL_LAYERS
@@ -259,8 +261,12 @@ def _variants(stack: Stack) -> tuple[list[Stack], NDArray]:
     variances, axes = np.linalg.eigh(covariance)
     if variances[0] < -1e-3 * variances[-1]:
         raise InputError("the calibration's covariance has a negative variance; calibrate again")
+    # An effect cannot step below zero, so its steps are taken around a slightly larger size.
+    middle = VARIANT_STEP * np.isin(known.properties, list(EFFECTS))
     pairs = [
-        with_scaled_properties(stack, dict(zip(known.properties, step * axis, strict=True)))
+        with_scaled_properties(
+            stack, dict(zip(known.properties, middle + step * axis, strict=True))
+        )
         for axis in axes.T[variances > 0]
         for step in (VARIANT_STEP, -VARIANT_STEP)
     ]

@@ -123,13 +123,14 @@ def test_a_bare_spot_is_seen_through_the_references_turn_but_without_the_coats_e
 
 @pytest.mark.usefixtures("engine")
 @pytest.mark.parametrize("plain", [PAINT, THREE], ids=["one", "three"])
-def test_a_calibrated_effect_gives_the_systematic_part(plain):
-    stack, truth = with_properties(plain, LARGE), near_nominal(plain, 10)
-    deeper = with_properties(stack, {"infrared_depth": 30e-6 * 1.01})
+@pytest.mark.parametrize("depth", [0, 30e-6])
+def test_a_calibrated_effect_gives_the_systematic_part(plain, depth):
+    stack, truth = with_properties(plain, {"infrared_depth": depth}), near_nominal(plain, 10)
+    deeper = with_properties(stack, {"infrared_depth": depth + 0.02 * USUAL["infrared_depth"]})
     slopes = response_and_slope(stack, HERTZ, truth)[1].T
     turn = (measured(deeper, truth, 0, HERTZ) - measured(stack, truth, 0, HERTZ)).T
     shift = (np.linalg.pinv(slopes) @ turn[..., None]).sum((1, 2))
-    known = Calibrated(("infrared_depth",), ((0.01**2,),), [x.bounds for x in stack.fitted])
+    known = Calibrated(("infrared_depth",), ((0.02**2,),), [x.bounds for x in stack.fitted])
     fit = invert(
         replace(stack, calibrated=known), HERTZ, measured(stack, truth, 0, HERTZ), NOISE / 5
     )
