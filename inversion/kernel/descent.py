@@ -48,7 +48,8 @@ _GAIN_SHARE, _LEAST_GAIN = 0.05, 0.02
 _HOPEFUL_STEPS, _CLEARLY_BETTER = 5, 4.0
 
 # A point lies in a minimum's basin if one step cuts its squared distance from there to this share.
-_CONTRACTION, _STRICT_CONTRACTION = 0.25, 0.02
+# The strict share is for where a second minimum may lie close by.
+_CONTRACTION, STRICT_CONTRACTION = 0.25, 0.02
 
 
 @compiled
@@ -150,8 +151,8 @@ def _plan_step(work: Work) -> Lanes:
 
 @inlined
 def contraction(work: Work) -> float:
-    """With no frequency to spare, every turning point of the model has a minimum on either side."""
-    return _CONTRACTION if len(work.data) > len(work.x) else _STRICT_CONTRACTION
+    """With at most one frequency to spare, a turning point has a minimum on either side."""
+    return _CONTRACTION if len(work.data) > len(work.x) + 1 else STRICT_CONTRACTION
 
 
 @inlined

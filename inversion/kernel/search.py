@@ -9,7 +9,7 @@ import math
 
 from inversion.kernel import verdict
 from inversion.kernel.criteria import COVERED, LARGEST_STD, MARGIN
-from inversion.kernel.descent import contraction, descend
+from inversion.kernel.descent import STRICT_CONTRACTION, contraction, descend
 from inversion.kernel.forward import STACK, evaluate, wrapped
 from inversion.kernel.lanes import (
     Lanes,
@@ -148,8 +148,10 @@ def _close_cells(model: Model, grid: Grid, work: Work, count: int) -> None:
     squared.
     """
     _linearise(work)
-    travelled, share = full(0.0), contraction(work)
+    travelled, share = full(0.0), full(contraction(work))
     for j in range(len(work.x)):
+        on_bound = (load(work.x, j) <= load(work.low, j)) | (load(work.x, j) >= load(work.high, j))
+        share = where(on_bound, STRICT_CONTRACTION, share)
         start = load(work.start, j)
         store(work.scale, j, 1 / (start + model.thin[j]))
         gap = (load(work.x, j) - start) * load(work.scale, j)

@@ -23,7 +23,7 @@ from inversion.kernel.layout import MOST_STARTS, Grid, Model
 from inversion.kernel.phases import VARIANT_STEP, PhaseTable
 
 _MOST_STEPS = 100
-_FIRST_DAMPING, _DAMPING_CHANGE = 1e-6, 5.0  # relative to the normal matrix's diagonal
+_FIRST_DAMPING, _DAMPING_CHANGE = 1e-6, 5.0  # relative to the normal matrix's trace
 _LEAST_CHANGE = 1e-3  # in chi-square, and its share of it, that is worth another step
 _SAME_BASIN = 0.05  # relative thickness, within which two nodes aim at the same minimum
 _VALUES_AT_ONCE = 2**21  # bounds the memory
@@ -85,7 +85,7 @@ def _fit(model: Model, grid: Grid, pixels: _Pixels) -> NDArray:
 
 
 def _starts(model: Model, grid: Grid, pixels: _Pixels, misfit: NDArray) -> tuple[NDArray, NDArray]:
-    """Pairs of a pixel and a node: its nearest, and those whose cells could fit as well.
+    """Pairs of a pixel and a node, from among the cells that could fit as well as its nearest.
 
     Of nodes whose first step leads to the same place, one is enough.
     """
@@ -99,13 +99,18 @@ def _starts(model: Model, grid: Grid, pixels: _Pixels, misfit: NDArray) -> tuple
     promised = ((residuals - np.einsum("pfl,pl->pf", slopes, aim - start)) ** 2).sum(1)
     # A long step is a poor guide, so short ones come first.
     left = np.lexsort([(promised + MARGIN) * (length + _SAME_BASIN) ** 2, pixel])
+    # A plateau has no minimum to aim at, so the candidates at the ends of each layer are tried too.
     chosen = []
+    for along in (*start.T, *-start.T) if start.shape[1] > 1 else ():
+        ranked = np.lexsort([promised, along, pixel])
+        chosen.append(ranked[np.searchsorted(pixel[ranked], np.arange(len(misfit)))])
     for _ in range(MOST_STARTS):
         first = left[np.searchsorted(pixel[left], pixel[left])]
         chosen.append(np.unique(first))
         apart = abs(aim[left] - aim[first]) > _SAME_BASIN * (aim[first] + model.thin)
         left = left[(apart | (grid.low[node[left]] != grid.low[node[first]])).any(1)]
-    return pixel[np.concatenate(chosen)], node[np.concatenate(chosen)]
+    starts = np.unique(np.concatenate(chosen))
+    return pixel[starts], node[starts]
 
 
 def _stepped(
@@ -120,7 +125,9 @@ def _stepped(
     downhill = np.einsum("pfl,pf->pl", slopes, residuals)
     free = np.where(downhill < 0, x > low, x < high)
     slopes = slopes * free[:, None]
-    diagonal = np.reshape(damping, (-1, 1)) * (slopes**2).sum(1) + np.finfo(np.float32).tiny
+    # Damping goes by the relative step, so that a layer that hardly shows does not leap.
+    stiffest = ((slopes * high[:, None]) ** 2).sum((1, 2)) + np.finfo(np.float32).tiny
+    diagonal = (damping * stiffest)[:, None] / high.astype(float) ** 2
     normal = slopes.swapaxes(1, 2) @ slopes + diagonal[..., None] * np.eye(x.shape[1])
     return np.clip(x + np.linalg.solve(normal, (downhill * free)[..., None])[..., 0], low, high)
 
