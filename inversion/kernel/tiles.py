@@ -52,7 +52,7 @@ def compiled_kernel() -> Callable | None:
         reason = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
         warnings.warn(
             f"the fast fit could not be compiled ({reason}), so a plain one takes over, which "
-            "gives the same results about a hundred times more slowly; check numba's installation",
+            "is a hundred times slower or more; check numba's installation",
             RuntimeWarning,
             stacklevel=2,
         )
