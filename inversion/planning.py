@@ -22,8 +22,9 @@ _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
 _SCATTERED = 300  # designs tried as a second start, since single exchanges can get stuck
 _GAIN = 1e-3  # in the loss; a smaller one is not worth a move, and rounding could decide it
 
-# From standard deviations (..., point, output) to the logarithm of one figure (...).
-Loss = Callable[[NDArray], NDArray]
+# From a pixel's noise (..., point, output) and the nominal's systematic part (..., output), both
+# as standard deviations, to the logarithm of one figure (...).
+Loss = Callable[[NDArray, NDArray], NDArray]
 
 
 def bounds_of(stack: Stack) -> NDArray:
@@ -78,9 +79,22 @@ def covariance(stack: Stack, slopes: NDArray, variance: NDArray) -> NDArray:
 
     As in the fit, the bounds count as weak knowledge, so the total survives unresolved layers.
     """
+    return _within_bounds(stack, (slopes / variance[..., None, :]) @ slopes.swapaxes(-1, -2))
+
+
+def systematic_std(stack: Stack, slopes: NDArray, variance: NDArray, terms: NDArray) -> NDArray:
+    """(..., output), where the terms are estimated along with thickness from pooled phases.
+
+    Those have this variance, and the terms' priors add the covariance (..., phase, phase).
+    """
+    errors = terms + variance[..., None] * np.eye(variance.shape[-1])
+    information = slopes @ np.linalg.solve(errors, slopes.swapaxes(-1, -2))
+    return output_std(_within_bounds(stack, information))
+
+
+def _within_bounds(stack: Stack, information: NDArray) -> NDArray:
     low, high = bounds_of(stack)
-    information = (slopes / variance[..., None, :]) @ slopes.swapaxes(-1, -2)
-    information += np.diag(4 / (high - low) ** 2)
+    information = information + np.diag(4 / (high - low) ** 2)
     return 1 / information if len(low) == 1 else np.linalg.inv(information)
 
 
@@ -92,20 +106,25 @@ def output_std(matrix: NDArray) -> NDArray:
     return np.sqrt(variances)
 
 
-def overall_loss(scale: NDArray) -> Loss:
-    """Every output counts alike: a third at the nominal, the rest mostly at its worst points."""
+def overall_loss(scale: NDArray, total_weight: float = 0.0) -> Loss:
+    """Every output counts alike, by its total uncertainty at the nominal and by its noise.
 
-    def loss(std: NDArray) -> NDArray:
+    A third of the noise's part is at the nominal, and the rest mostly at its worst points.
+    """
+
+    def loss(std: NDArray, systematic: NDArray) -> NDArray:
         relative = std / scale
         over_bounds = np.log((relative**4).mean(axis=-2)) / 4
-        return (np.log(relative[..., 0, :]) + 2 * over_bounds).mean(axis=-1) / 3
+        noise = (np.log(relative[..., 0, :]) + 2 * over_bounds) / 3
+        total = np.log(np.hypot(relative[..., 0, :], systematic / scale[0]))
+        return (noise + total_weight * (total - noise)).mean(axis=-1)
 
     return loss
 
 
 def worst_loss(wanted: NDArray) -> Loss:
-    """0 or less where every output at every point is as precise as wanted."""
-    return lambda std: np.log((std / wanted).max(axis=(-2, -1)))
+    """0 or less where the noise of every output at every point is as low as wanted."""
+    return lambda std, systematic: np.log((std / wanted).max(axis=(-2, -1)))
 
 
 @dataclass(frozen=True)
@@ -119,6 +138,8 @@ class Candidates:
     shortest: NDArray  # (burst,), s of window
     slopes: NDArray  # (burst, harmonic, point, fitted layer), rad/m
     noise: NDArray  # (burst, harmonic, point), rad² in a window of 1 s
+    pooled_noise: NDArray  # (burst, harmonic): the same of the nominal's mean over the image
+    terms: NDArray  # (burst, harmonic, burst, harmonic), rad²: what the terms may do to the phases
     floor: float  # rad², which no length of window removes
     short_window_cost: Callable[[NDArray], NDArray]  # a factor on `noise`, by periods in the window
 
@@ -130,14 +151,20 @@ class Candidates:
         shared = np.abs(logs[:, None, :, None] - logs[None, :, None, :]) < 1e-6
         return (np.abs(bursts[:, None] - bursts) < np.log(SEPARATION)) | shared.any(axis=(2, 3))
 
-    def std(self, bursts: NDArray, windows: NDArray) -> NDArray:
-        """(design, point, output), for bursts and their windows in seconds, each (design, n)."""
+    def stds(self, bursts: NDArray, windows: NDArray) -> tuple[NDArray, NDArray]:
+        """What a `Loss` takes, for bursts and their windows in seconds, each (design, n)."""
         cost = self.short_window_cost(windows * self.frequencies[bursts]) / windows
         variance = self.noise[bursts] * cost[..., None, None] + self.floor
         designs, points, layers = len(bursts), *self.slopes.shape[2:]
         slopes = self.slopes[bursts].reshape(designs, -1, points, layers).transpose(0, 2, 3, 1)
         variance = variance.reshape(designs, -1, points).swapaxes(1, 2)
-        return output_std(covariance(self.stack, slopes, variance))
+        pooled = (self.pooled_noise[bursts] * cost[..., None] + self.floor).reshape(designs, -1)
+        terms = self.terms[bursts[:, :, None], :, bursts[:, None, :]].swapaxes(2, 3)
+        terms = terms.reshape(*pooled.shape, -1)
+        return (
+            output_std(covariance(self.stack, slopes, variance)),
+            systematic_std(self.stack, slopes[:, 0], pooled, terms),
+        )
 
 
 @dataclass(frozen=True)
@@ -194,7 +221,7 @@ class Search:
         losses = np.full(len(bursts), np.inf)
         if valid.any():
             windows = known.shortest[bursts] + shares * spare[:, None]
-            losses[valid] = self.loss(known.std(bursts[valid], windows[valid]))
+            losses[valid] = self.loss(*known.stds(bursts[valid], windows[valid]))
         return losses
 
     def periods(self, design: Design) -> dict[int, int]:

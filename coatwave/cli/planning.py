@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 Value = TypeVar("Value")
 
+_LARGEST_SOURCES = 4
+
 
 def plan(
     recipe_path: options.RecipePath,
@@ -57,7 +59,11 @@ def plan(
     wanted = _parsed("--precision", precision, Precision.parse)
     recipe = load_recipe(recipe_path)
     rig, rig_name = _rig(recipe, rig_path)
-    found = plans.make_plan(recipe, rig, duration=seconds, precision=wanted, live=live)
+    # Any real source may ripple, but of the bench's only the lamp does.
+    may_ripple = rig_path is not None or rig.source.kind == "lamp"
+    found = plans.make_plan(
+        recipe, rig, duration=seconds, precision=wanted, live=live, may_ripple=may_ripple
+    )
     if as_json:
         print(json.dumps(plans.as_json(found, rig_name), indent=2, allow_nan=False))
     else:
@@ -99,7 +105,6 @@ def _say(text: str) -> None:
 
 
 def _print_plan(found: "Plan", rig_name: str) -> None:
-    from coatwave.planning.choosing import is_as_good
     from coatwave.planning.plans import sweep_table
 
     _say(f"Planned for {rig_name}.")
@@ -107,8 +112,12 @@ def _print_plan(found: "Plan", rig_name: str) -> None:
     for name, forecast in found.sweeps.items():
         print()
         _print_sweep("The recipe's sweep" if name == "recipe" else "Proposed sweep", forecast)
-    if found.own and not found.precision and is_as_good(found.own, found.proposed):
-        print("\nThe recipe's sweep is about as precise in the same time.")
+    if found.proposed is found.own:
+        print("\nNo sweep was found that gains over the recipe's. Keep it.")
+        return
+    if found.comparison:
+        print()
+        _say(str(found.comparison))
     print(
         "\nTo use the proposal, put this in place of the old table, and measure a new reference:\n"
     )
@@ -145,36 +154,44 @@ def _print_figures(setup: "Setup") -> None:
         f"{setup.signal_share * 100:.0f} % of the full signal, with the reference's noise."
     )
     if setup.stack.calibrated is None:
-        _say("The recipe is not calibrated: errors in its properties come on top.")
+        _say("The recipe is not calibrated: a property typed without ± is taken as exact.")
 
 
 def _print_sweep(title: str, forecast: "Forecast") -> None:
+    from coatwave.analysis.advice import source_name
     from coatwave.cli.results import print_table
-    from coatwave.planning.advice import length, percent, substrate_condition, vague_layers
-    from inversion.planning import with_total
+    from coatwave.planning.advice import length, percent, vague_layers
+    from coatwave.planning.bound import least_scatter
+    from coatwave.planning.plans import budget
+
+    def shown(std: float, share: float) -> str:
+        return f"± {length(std)}, {percent(share)}"
 
     hertz = ", ".join(f"{step.frequency:g}" for step in forecast.steps)
     _say(f"{title}: {hertz} Hz in {forecast.seconds:.1f} s")
-    nominal, relative = with_total(forecast.points[:, 0]), forecast.relative_std
-    vague = vague_layers(forecast)[0]
+    scatter, total, vague = forecast.scatter, forecast.total_std, vague_layers(forecast)[0]
     rows = [
         [
             name,
-            f"{nominal[row] * 1e6:g} µm",
-            f"± {length(forecast.std[0, row])}, {percent(relative[0, row])}",
-            f"± {length(forecast.scatter[row])}",
-            f"± {length(forecast.std[:, row].max())}, {percent(relative[:, row].max())}",
-            f"± {length(systematic)}" if systematic > 0 else "",
+            f"{nominal * 1e6:g} µm",
+            shown(scatter[row], scatter[row] / nominal),
+            shown(forecast.std[:, row].max(), forecast.relative_std[:, row].max()),
+            shown(total[row], total[row] / nominal),
             "not resolved" if row < len(vague) and vague[row] else "",
         ]
-        for row, (name, systematic) in enumerate(
-            zip(forecast.names, forecast.systematic_std, strict=True)
-        )
+        for row, (name, nominal) in enumerate(zip(forecast.names, forecast.nominal, strict=True))
     ]
-    heading = ["layer", "nominal", "uncertainty", "of that scatter", "at most, within bounds"]
-    print_table([*heading, "calibration adds", ""], rows)
-    layers, total = (f"{100 * share:.0f} %" for share in forecast.sound)
-    of_total = f", and {total} for the total" if len(rows) > 1 else ""
+    heading = ["layer", "nominal", "scatter", "worst noise within bounds", "total uncertainty", ""]
+    print_table(heading, rows)
+    whose = " of the total" * (len(rows) > 1)
+    largest = budget(forecast, -1)[:_LARGEST_SOURCES]
+    sources = ", ".join(f"{source_name(source)} ± {length(std)}" for source, std in largest)
+    _say(f"Largest in the budget{whose}: {sources}.")
+    least = least_scatter(forecast.setup, forecast.seconds)
+    _say(
+        f"The scatter{whose} is {scatter[-1] / least:.2f} times the Cramér-Rao bound for this "
+        f"time, {percent(least / forecast.nominal[-1])}."
+    )
+    layers, of_all = (f"{100 * share:.0f} %" for share in forecast.sound)
+    of_total = f", and {of_all} for the total" if len(rows) > 1 else ""
     print(f"Sound pixels over the bounds: {layers}{of_total}.")
-    if condition := substrate_condition(forecast):
-        print(condition)

@@ -12,7 +12,6 @@ from pydantic import Field, field_validator, model_validator
 
 from _coatwave_errors import InputError
 from acquisition import Camera, Source, SourceLimits, Station, Timing
-from acquisition.burst import PATCH_MARGIN
 from coatwave.config.plugins import installed_device
 from coatwave.config.quantities import (
     Angle,
@@ -29,7 +28,6 @@ from coatwave.config.toml import Rectangle, Table, Version, parse, read_text
 
 LAMP_TIME_CONSTANT = 0.1  # s, of a halogen filament
 LONGEST_TIMEOUT = 30.0  # s; an "off" may have to wait that long for its turn
-LEAST_SETTLING = 0.5  # s
 LOCK_IN_ACCURACY = math.radians(0.02)  # on a warming sample, with the switch-on time known
 
 
@@ -150,13 +148,6 @@ class RigFile(Table):
     source: SourceTable
     timing: TimingTable = TimingTable()
     effects: EffectsTable = EffectsTable()
-
-    @property
-    def least_settling(self) -> float:
-        """Seconds until the source has come on for certain and its own transient has died."""
-        lag = self.source.lag + (self.camera.time_constant or 0.0)
-        margin = PATCH_MARGIN if self.timing.mode is Timing.PATCH else 0.0
-        return max(LEAST_SETTLING, margin + 10 * lag)
 
 
 @dataclass(frozen=True)

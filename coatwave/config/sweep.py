@@ -1,5 +1,6 @@
 """A recipe's [sweep] table."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal, Self
@@ -7,13 +8,15 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PlainValidator, field_validator, model_validator
 
 from _coatwave_errors import InputError
-from acquisition import Step, Waveform
+from acquisition import Waveform
 from coatwave.config.quantities import DURATION, LENGTH, SHARE, Frequency, Share
 from coatwave.config.toml import Count, Table
 
 MOST_FREQUENCIES = 64
 DEFAULT_SECONDS = 4.0
 DEFAULT_PERIODS = 4
+# Periods. A list that sets no time is in no hurry, and a settled wave is a little quieter.
+DEFAULT_SETTLING = 2.0
 SWEEP_DURATION = replace(DURATION, example='"30 s"', least=0.1, most=86400.0, range="0.1 s to 24 h")
 
 
@@ -42,7 +45,7 @@ class SweepTable(Table):
     duration: Annotated[float, PlainValidator(SWEEP_DURATION.parse)] | None = None
     precision: Annotated[Precision, PlainValidator(Precision.parse)] | None = None
     periods: tuple[Annotated[Count, Field(ge=2)], ...] | None = None  # one, or one for each
-    settling_periods: Annotated[float, Field(strict=True, ge=0, le=1000)] = 2.0
+    settling_periods: Annotated[float, Field(strict=True, ge=0, le=1000)] = 0.0
     waveform: Waveform = "sine"
     power: Share = 1.0
     harmonics: Annotated[tuple[Literal[1, 3, 5, 7], ...], Field(min_length=1)] = (1,)
@@ -88,22 +91,12 @@ class SweepTable(Table):
             )
         return self
 
-    def step(self, frequency: float, periods: int | None, least_settling: float) -> Step:
-        """`least_settling` is the time in seconds that the rig itself needs."""
-        if periods is None:
-            periods = max(DEFAULT_PERIODS, math.ceil(DEFAULT_SECONDS * frequency))
-        return Step(
-            frequency,
-            settling=max(self.settling_periods / frequency, least_settling),
-            duration=periods / frequency,
-            waveform=self.waveform,
-            power=self.power,
-        )
-
-    def steps(self, least_settling: float) -> list[Step]:
-        """Those that the table lists; none for "auto"."""
-        periods = self.periods or (None,)
-        return [
-            self.step(frequency, periods[index % len(periods)], least_settling)
-            for index, frequency in enumerate(self.frequencies or ())
-        ]
+    @property
+    def listed(self) -> list[tuple[float, int, float]]:
+        """Each frequency with its periods, and the fewest of settling; none for "auto"."""
+        frequencies, settling = self.frequencies or (), self.settling_periods
+        if not self.periods and "settling_periods" not in self.model_fields_set:
+            settling = DEFAULT_SETTLING
+        usual = [max(DEFAULT_PERIODS, math.ceil(DEFAULT_SECONDS * f)) for f in frequencies]
+        periods = itertools.cycle(self.periods or usual)
+        return [(frequency, next(periods), settling) for frequency in frequencies]

@@ -1,6 +1,8 @@
 """The bursts that a recipe asks of a rig."""
 
 import logging
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,23 +16,35 @@ from coatwave.planning.choosing import choose, fewest_of, is_for_monitor
 from coatwave.planning.figures import rig_figures
 from coatwave.planning.forecast import Forecast
 from coatwave.planning.setup import Setup
+from coatwave.run import Run
 
 log = logging.getLogger("coatwave")
 
+# Among a run's conditions, where camera and generator have two clocks:
+SETTLING, PERIODS = "settling at {:g} Hz (s)", "periods at {:g} Hz"
+
 _SIGNAL_KEYS = {"camera.noise", "source.irradiance"}
+_WORTH_A_REFERENCE = 1.5  # times the uncertainty that fresh bursts would have
 
 
-def sweep_steps(recipe: Recipe, rig: RigFile, camera: CameraInfo) -> list[Step]:
-    """Those listed or, for "auto", planned: for a live window if the recipe has a [monitor]."""
-    table = recipe.sweep
+def sweep_steps(
+    recipe: Recipe, rig: RigFile, camera: CameraInfo, earlier: Run | None = None
+) -> list[Step]:
+    """Those listed or, for "auto", planned: for a live window if the recipe has a [monitor].
+
+    `earlier` is the reference, or else a run to be resumed. What the recipe leaves open is done
+    as it was done there, so that neither a calibration nor an upgrade outdates it.
+    """
+    table, setup = recipe.sweep, Setup(recipe, rig_figures(rig, camera))
     if table.frequencies is not None:
-        return table.steps(rig.least_settling)
-    setup = Setup(recipe, rig_figures(rig, camera))
-    planned = _planned(setup)
+        return [_settled_as(earlier, setup, step) for step in setup.listed_steps]
+    if steps := _chosen_for(earlier, setup):
+        planned = Forecast(setup, steps)
+        _warn_if_outdated(planned)
+    else:
+        planned = _planned(setup)
     # Nobody has seen these bursts, so what `coatwave plan` would say of them is said here.
-    for warning in filter(
-        None, [*advice.warnings_for(planned), advice.substrate_condition(planned)]
-    ):
+    for warning in advice.warnings_for(planned):
         log.warning("%s", warning)
     if table.precision and (missing := sorted(_SIGNAL_KEYS & set(setup.figures.assumed))):
         log.warning(
@@ -39,16 +53,18 @@ def sweep_steps(recipe: Recipe, rig: RigFile, camera: CameraInfo) -> list[Step]:
             " and no ".join(missing),
             table.precision,
         )
-    return list(planned.steps)
+    return [_settled_as(earlier, setup, step) for step in planned.steps]
 
 
-def live_steps(recipe: Recipe, rig: RigFile, camera: CameraInfo) -> list[Step]:
+def live_steps(
+    recipe: Recipe, rig: RigFile, camera: CameraInfo, among: Sequence[Step] = ()
+) -> list[Step]:
     """The fewest bursts that give the thickness, and one if it can be done.
 
-    They are always among `sweep_steps`, so the recipe's reference serves for them.
+    They are `among` a session's steps, or else `sweep_steps`, so its reference serves for them.
     """
     table, setup = recipe.sweep, Setup(recipe, rig_figures(rig, camera))
-    steps = table.steps(rig.least_settling) or list(_planned(setup).steps)
+    steps = list(among or setup.listed_steps or _planned(setup).steps)
     if table.frequencies is None and is_for_monitor(recipe):
         return steps
     measured = np.outer([step.frequency for step in steps], table.harmonics)
@@ -66,3 +82,49 @@ def _planned(setup: Setup) -> Forecast:
             "Or give a duration instead."
         )
     return choice.forecast
+
+
+def _settled_as(earlier: Run | None, setup: Setup, step: Step) -> Step:
+    """Two clocks drift apart from switch-on, so the window must lie where the reference's did."""
+    conditions = (earlier and earlier.provenance.conditions) or {}
+    then = conditions.get(SETTLING.format(step.frequency))
+    asked = setup.table.settling_periods / step.frequency
+    if isinstance(then, float) and asked * (1 - 1e-9) <= then < np.inf:
+        return replace(step, settling=then)
+    return step
+
+
+def _chosen_for(reference: Run | None, setup: Setup) -> list[Step]:
+    """The bursts of a reference for which "auto" was asked the same; else none."""
+    if reference is None or reference.provenance.content != "reference":
+        return []
+    then, made = reference.provenance, reference.recipe
+    same_table = dict(made.tables.sweep or ()) == dict(setup.table)
+    if not same_table or is_for_monitor(made) != is_for_monitor(setup.recipe):
+        return []
+    steps = []
+    for row in reference.rows:
+        if not (row.requested and row.counts and then.frame_rate):
+            return []
+        if row.harmonic == setup.table.harmonics[0]:
+            frames = row.counts.kept + row.counts.lost + row.counts.incomplete + row.counts.frozen
+            counted = max(round(frames / then.frame_rate * row.requested), 1)
+            periods = (then.conditions or {}).get(PERIODS.format(row.requested), counted)
+            steps.append(setup.step(row.requested, periods))
+    enough = len(steps) * len(setup.table.harmonics) >= len(setup.stack.fitted)
+    return steps if enough and all(setup.resolves(step) for step in steps) else []
+
+
+def _warn_if_outdated(kept: Forecast) -> None:
+    try:
+        fresh = _planned(kept.setup)
+    except InputError:  # they are the best that there is
+        return
+    now, best = kept.relative_std.max(), fresh.relative_std.max()
+    if now > _WORTH_A_REFERENCE * best:
+        log.warning(
+            "The bursts are those of the reference, and were chosen for another stack or rig. "
+            "With a new reference the worst noise within the bounds would fall from %s to %s.",
+            advice.percent(now),
+            advice.percent(best),
+        )

@@ -10,9 +10,10 @@ from coatwave.planning import sample
 from coatwave.planning.choosing import LONGEST
 from coatwave.planning.forecast import Forecast
 from inversion import planning
+from inversion.flags import RESOLVED
 from inversion.sheets import is_free
+from processing import mains_warning
 
-_RESOLVED = 0.2  # as in the fit: the largest relative uncertainty of a sound thickness
 _ALIKE = 0.5  # share of a layer's variance that goes when the other layer is known
 _MOSTLY_NOISE = np.radians(10)
 _ROOM = 293.15  # K
@@ -35,7 +36,7 @@ def listed(names: list[str]) -> str:
 
 
 def warnings_for(forecast: Forecast) -> list[str]:
-    checks = (_resolution, _ambiguity, _redundancy, _weak_waves, _substrate, _heat)
+    checks = (_resolution, _ambiguity, _redundancy, _weak_waves, _heat)
     return [warning for check in checks for warning in check(forecast)]
 
 
@@ -49,17 +50,10 @@ def unreached(best_possible: dict[str, float], precision: Precision) -> str:
     )
 
 
-def substrate_condition(forecast: Forecast) -> str | None:
-    """For a recipe that does not say how thick its substrate is."""
-    if forecast.setup.recipe.tables.substrate.thickness is not None:
-        return None
-    least = sample.least_substrate(forecast)
-    if least is None:
-        return None
-    return (
-        f"The substrate must be at least {length(least)} thick. Give [substrate] thickness to "
-        "have that checked."
-    )
+def mains(forecast: Forecast) -> list[str]:
+    figures = forecast.setup.figures
+    words = mains_warning(figures.frame_rate, min(step.duration for step in forecast.steps))
+    return [words] if words and "camera.frame_rate" not in figures.assumed else []
 
 
 def blurred_layers(forecast: Forecast) -> list[list[str]]:
@@ -81,7 +75,7 @@ def vague_layers(forecast: Forecast) -> np.ndarray:
     """(point, fitted layer): where the fit would not call a layer resolved."""
     spans = np.ptp(planning.bounds_of(forecast.setup.stack), axis=0)
     layers = np.s_[:, : len(spans)]
-    return (forecast.relative_std[layers] > _RESOLVED) | (forecast.std[layers] > spans / 4)
+    return (forecast.relative_std[layers] > RESOLVED) | (forecast.std[layers] > spans / 4)
 
 
 def _resolution(forecast: Forecast) -> Iterator[str]:
@@ -95,7 +89,7 @@ def _resolution(forecast: Forecast) -> Iterator[str]:
     for row in np.flatnonzero(vague.any(axis=0)):
         if forecast.names[row] not in grouped and (vague[0, row] or not forecast.is_clear):
             where = "at its nominal thickness" if vague[0, row] else "in part of the bounds"
-            narrow = forecast.relative_std[:, row].max() <= _RESOLVED
+            narrow = forecast.relative_std[:, row].max() <= RESOLVED
             yield (
                 f"{forecast.names[row]} is not resolved {where}, and will be flagged there. "
                 "Allow more time or light, or bin pixels with [fit] binning"
@@ -113,7 +107,7 @@ def _ambiguity(forecast: Forecast) -> Iterator[str]:
 
 
 def _redundancy(forecast: Forecast) -> Iterator[str]:
-    if len(forecast.frequencies) <= len(forecast.setup.stack.fitted):
+    if not forecast.has_spare_frequency:
         yield (
             "No frequency is left over to test the model with, so a wrong recipe or another "
             "coating gives a wrong thickness without a flag. Check the recipe with a full sweep."
@@ -130,33 +124,14 @@ def _weak_waves(forecast: Forecast) -> Iterator[str]:
         )
 
 
-def _substrate(forecast: Forecast) -> Iterator[str]:
-    table = forecast.setup.recipe.tables.substrate
-    if table.thickness is None:
-        return
-    least = sample.least_substrate(forecast)
-    if least is None or table.thickness >= least:
-        return
-    nominal = planning.with_total(forecast.points[:, 0])
-    read = sample.misreading(forecast, table.thickness)
-    row = np.abs(read / nominal - 1).argmax()
-    yield (
-        f"{length(table.thickness)} of {table.name} is not thermally thick at "
-        f"{forecast.frequencies.min():g} Hz, which takes {length(least)}: {nominal[row] * 1e6:g} "
-        f"µm of {forecast.names[row]} would fit as {read[row] * 1e6:.4g} µm. Make it a [[layer]] "
-        'without bounds, on a [substrate] of material = "air".'
-    )
-
-
 def _heat(forecast: Forecast) -> Iterator[str]:
     setup = forecast.setup
-    tables, limit = setup.recipe.tables, setup.figures.max_temperature
-    known = tables.reference
-    for name, stack, substrate, repeats in (
-        ("The part", setup.stack, tables.substrate, 1),
-        ("The reference sample", setup.reference, known.substrate, known.repeats),
+    limit = setup.figures.max_temperature
+    for name, stack, repeats in (
+        ("The part", setup.stack, 1),
+        ("The reference sample", setup.reference, setup.recipe.tables.reference.repeats),
     ):
-        rise = sample.warming(forecast, stack, substrate, repeats)
+        rise = sample.warming(forecast, stack, repeats)
         stops = limit is not None and _ROOM + rise > limit
         if rise > _HOT or stops:
             yield (

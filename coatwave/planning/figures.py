@@ -1,18 +1,27 @@
 """The figures of a rig that decide its noise: stated in its file, read back, or assumed."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from acquisition import CameraInfo, Waveform
+from acquisition import CameraInfo, Timing, Waveform
+from acquisition.burst import PATCH_MARGIN
 from coatwave.config.rig import RigFile
+from coatwave.config.terms import Stated
+from processing import least_settling
 
 RATE_TOLERANCE = 5e-3  # by which the real frame rate may differ from the one planned with
 
 _BOLOMETER_LAG = 0.01  # s
 _FASTEST_BOLOMETER = 60.0  # Hz
 _LAMP_EXPONENT = 1.5  # a filament's power against its voltage
+# A camera on its own clock finds the switch-on from a line through its first timestamps. A long
+# window can afford more of them, and its lower noise needs them.
+_ORIGIN_SECONDS, _FOR_WINDOWS_OF, _ORIGIN_FRAMES = (0.1, 0.5), (1.0, 2.5), 6
+# With a patch the switch-on is only roughly known, so its transient must die, not be fitted.
+_PATCH_LAGS, _PATCH_PERIODS = 10, 2
 
 
 @dataclass(frozen=True)
@@ -26,10 +35,25 @@ class Figures:
     power_exponent: float
     repeatability: float  # rad
     patch_pixels: float  # infinite without a patch
-    least_settling: float  # s
+    timing: Timing
     beam_radius: float | None  # m
     max_temperature: float | None  # K
     assumed: tuple[str, ...]  # the rig file's missing keys, as "camera.noise"
+    effects: Mapping[str, Stated] = field(default_factory=dict)  # that the rig file states
+
+    @property
+    def lag(self) -> float:
+        return self.source_lag + self.detector_lag
+
+    def settling(self, frequency: float, duration: float, waveform: Waveform) -> float:
+        """Seconds from switch-on to a window of `duration`. The lock-in fits what is left."""
+        if self.timing is Timing.PATCH:
+            return max(PATCH_MARGIN + _PATCH_LAGS * self.lag, _PATCH_PERIODS / frequency)
+        needed = least_settling(frequency, duration, waveform, lag=self.lag)
+        if self.timing is Timing.CLOCK:
+            return needed
+        origin = float(np.interp(duration, _FOR_WINDOWS_OF, _ORIGIN_SECONDS))
+        return max(needed, origin, _ORIGIN_FRAMES / self.frame_rate)
 
     def absorbed(self, waveform: Waveform, power: float) -> np.ndarray:
         """W/m²: the mean, then the amplitude of each harmonic, before the source's lag."""
@@ -73,10 +97,11 @@ def rig_figures(rig: RigFile, camera: CameraInfo | None = None) -> Figures:
         power_exponent=_LAMP_EXPONENT if rig.source.kind == "lamp" else 1.0,
         repeatability=rig.timing.repeatability,
         patch_pixels=patch[2] * patch[3] if patch else math.inf,
-        least_settling=rig.least_settling,
+        timing=rig.timing.mode,
         beam_radius=rig.source.beam_radius,
         max_temperature=rig.source.max_temperature,
         assumed=tuple(assumed),
+        effects=rig.effects.sizes(),
     )
 
 

@@ -1,28 +1,22 @@
 """What a given sweep will deliver: uncertainties from the model, flags from the real fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from acquisition import Step
 from coatwave.config.regions import TOTAL
+from coatwave.planning import terms, windows
 from coatwave.planning.setup import Setup, Waves
 from inversion import Fit, Flag, invert, planning
-from processing import check_frequency, is_resolvable, phase_variance_factor
+from inversion.estimation import NOISE
 
-_MOST_FRAMES = 2500  # in a longer window the lock-in's cost has stopped changing
 _TRIALS = 128
 _FEW = 0.02  # share of the bounds
 # The fit flags a rival within 3 standard deviations. Noise seldom brings in one from beyond 5.
 _RIVAL_REACH = 5 / 3
-
-_remembered_factor = lru_cache(maxsize=1024)(phase_variance_factor)
-
-
-def periods_of(step: Step) -> int:
-    return round(step.duration * step.frequency)
 
 
 @dataclass(frozen=True)
@@ -51,6 +45,15 @@ class Forecast:
     def points(self) -> np.ndarray:
         return planning.design_points(self.setup.stack)
 
+    @property
+    def nominal(self) -> np.ndarray:
+        """(output,)"""
+        return planning.with_total(self.points[:, 0])
+
+    @property
+    def has_spare_frequency(self) -> bool:
+        return len(self.frequencies) > len(self.setup.stack.fitted)
+
     @cached_property
     def waves(self) -> Waves:
         return self._waves(self.points)
@@ -72,14 +75,14 @@ class Forecast:
 
     @cached_property
     def std(self) -> np.ndarray:
-        """(point, output) in metres, without the calibration's part."""
+        """(point, output) in metres, from noise alone."""
         return planning.output_std(self.covariance)
 
     @property
     def scatter(self) -> np.ndarray:
         """(output,): the part of the nominal's `std` that differs from pixel to pixel."""
-        shared = self.waves.patch_noise[:, 0] * self._cost + self.setup.floor
-        return planning.output_std(self.covariance[0] - self._gain * shared @ self._gain.T)
+        shared = self._gain * self._common @ self._gain.T
+        return planning.output_std(self.covariance[0] - shared)
 
     def std_at(self, points: np.ndarray) -> np.ndarray:
         """As `std`, at any thickness (fitted layer, point)."""
@@ -90,15 +93,34 @@ class Forecast:
         return self.std / planning.percent_scale(self.setup.stack, self.points)
 
     @cached_property
-    def systematic_std(self) -> np.ndarray:
-        """(output,): the calibration's part, at the nominal thickness."""
-        stack, phase = self.setup.stack, self.waves.phase[:, 0]
-        fit = invert(stack, self.frequencies, phase, self.phase_std[:, 0])
-        return np.append(fit.thickness_systematic_std, fit.total_systematic_std)[: len(self.names)]
+    def budget(self) -> dict[str, np.ndarray]:
+        """By source, what all pixels of the nominal part share: (output,) in metres."""
+        noise, common = np.sqrt(self.waves.pooled_noise[:, 0] * self._cost), np.sqrt(self._common)
+        phase = self.waves.phase[:, 0]
+        shares = terms.budget(self.setup.stack, self.frequencies, phase, noise, common)
+        return {source: x[: len(self.names)] * self.nominal for source, x in shares.items()}
 
-    def bias(self, phase_error: np.ndarray) -> np.ndarray:
-        """(output,): what an error in the phases does to the nominal thickness."""
-        return planning.with_total(self._gain @ phase_error)
+    @property
+    def systematic_std(self) -> np.ndarray:
+        """(output,): the budget without its noise."""
+        return np.sqrt(sum(std**2 for source, std in self.budget.items() if source != NOISE))
+
+    @property
+    def total_std(self) -> np.ndarray:
+        """(output,): the whole uncertainty of a pixel of the nominal part."""
+        return np.sqrt(self.scatter**2 + sum(std**2 for std in self.budget.values()))
+
+    def score(self, loss: planning.Loss) -> float:
+        """Lower is better."""
+        return float(loss(self.std, self._rough_systematic_std))
+
+    @cached_property
+    def _rough_systematic_std(self) -> np.ndarray:
+        variance = self.waves.pooled_noise[:, 0] * self._cost + self._common
+        errors = self.setup.term_covariance(self.frequencies)
+        return planning.systematic_std(
+            self.setup.stack, self.waves.slopes[:, 0].T, variance, errors
+        )
 
     @cached_property
     def ambiguous(self) -> float:
@@ -121,7 +143,7 @@ class Forecast:
         """The shares of noisy trials over the bounds with every layer sound, and with the total."""
         phase, std = (np.tile(values, 4) for values in self._trials)
         noisy = phase + std * np.random.default_rng(0).standard_normal(phase.shape)
-        fit = invert(self.setup.stack, self.frequencies, noisy, std)
+        fit = invert(self.setup.held, self.frequencies, noisy, std)
         return float(np.mean(fit.flags == 0)), float(np.mean(fit.total_flags == 0))
 
     @property
@@ -131,8 +153,7 @@ class Forecast:
 
     def _clean_fit(self, inflation: float) -> Fit:
         phase, std = self._trials
-        stack = replace(self.setup.stack, calibrated=None)
-        return invert(stack, self.frequencies, phase, inflation * std)
+        return invert(self.setup.held, self.frequencies, phase, inflation * std)
 
     @cached_property
     def _trials(self) -> tuple[np.ndarray, np.ndarray]:
@@ -157,41 +178,28 @@ class Forecast:
         return planning.covariance(self.setup.stack, slopes, self._phase_std(waves).T ** 2)
 
     def _phase_std(self, waves: Waves) -> np.ndarray:
-        return np.sqrt(waves.noise * self._cost[:, None] + self.setup.floor)
+        return np.sqrt(waves.noise * self._cost[:, None] + self._floor[:, None])
+
+    @property
+    def _common(self) -> np.ndarray:
+        """(frequency,): the variance that all pixels share."""
+        return np.asarray(self.waves.patch_noise[:, 0] * self._cost + self._floor)
+
+    @cached_property
+    def _floor(self) -> np.ndarray:
+        """(frequency,): the variance that no amount of light removes."""
+        setup, figures = self.setup, self.setup.figures
+        rig = figures.frame_rate, setup.table.harmonics, figures.exposure, figures.lag
+        leaks = self._used(np.ravel([windows.leaks(step, *rig) for step in self.steps]))
+        return np.asarray(setup.floor + leaks * (1 + 1 / setup.recipe.tables.reference.repeats))
 
     @cached_property
     def _cost(self) -> np.ndarray:
         """(frequency,): the lock-in's variance factor over the window's length."""
         rate, harmonics = self.setup.figures.frame_rate, self.setup.table.harmonics
         costs = [
-            _variance_factor(step, rate, harmonics, harmonic) / step.duration
+            windows.variance_factor(step, rate, harmonics, harmonic) / step.duration
             for step in self.steps
             for harmonic in harmonics
         ]
         return self._used(np.array(costs))
-
-
-def check_step(setup: Setup, step: Step) -> None:
-    """Raise InputError, with a remedy, where the lock-in would refuse it."""
-    harmonics = setup.table.harmonics
-    _variance_factor(step, setup.figures.frame_rate, harmonics, harmonics[0])
-
-
-def _variance_factor(
-    step: Step, frame_rate: float, harmonics: tuple[int, ...], harmonic: int
-) -> float:
-    # The work is bounded: slow waves do with fewer frames, and fast ones with fewer seconds.
-    rate = min(frame_rate, 101.3 * step.frequency)
-    window = min(step.duration, _MOST_FRAMES / rate)
-    check_frequency(step.frequency, frame_rate, step.duration, step.waveform, harmonics)
-    if not is_resolvable(step.frequency, rate, window, step.waveform, harmonics):
-        return 1.0  # it takes the whole of a very long window
-    return _remembered_factor(
-        step.frequency,
-        rate,
-        window,
-        step.waveform,
-        harmonics,
-        settling=step.settling,
-        harmonic=harmonic,
-    )

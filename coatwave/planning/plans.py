@@ -1,6 +1,6 @@
 """The whole answer of `coatwave plan`: the recipe's own sweep, a proposed one, and advice."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,17 @@ from coatwave.config.recipe import Recipe
 from coatwave.config.rig import RigFile
 from coatwave.config.sweep import Precision
 from coatwave.planning import advice, sample
+from coatwave.planning.bound import least_scatter
 from coatwave.planning.choosing import Choice, choose, is_for_monitor
+from coatwave.planning.comparison import Comparison, compare
 from coatwave.planning.figures import rig_figures
-from coatwave.planning.forecast import Forecast, check_step, periods_of
+from coatwave.planning.forecast import Forecast
 from coatwave.planning.setup import Setup
-from inversion import planning
+from coatwave.planning.windows import periods_of, variance_factor
+from inversion.estimation import NOISE
 
 FORMAT_VERSION = 1
+_NEGLIGIBLE = 0.01  # of the total uncertainty
 _STEERING = ("frequencies", "periods", "duration", "precision")
 
 
@@ -30,10 +34,15 @@ class Plan:
     unreached: dict[str, float]  # as in `Choice`
     precision: Precision | None
     warnings: list[str]
+    comparison: Comparison | None  # of the proposal with the recipe's own sweep, if they differ
 
     @property
     def sweeps(self) -> dict[str, Forecast]:
-        return ({"recipe": self.own} if self.own else {}) | {"proposed": self.proposed}
+        both = {
+            "recipe": self.own,
+            "proposed": None if self.proposed is self.own else self.proposed,
+        }
+        return {name: forecast for name, forecast in both.items() if forecast}
 
 
 def make_plan(
@@ -43,8 +52,12 @@ def make_plan(
     duration: float | None = None,
     precision: Precision | None = None,
     live: bool = False,
+    may_ripple: bool = True,
 ) -> Plan:
-    """Without a duration or precision: as the recipe's "auto", or in its own sweep's time."""
+    """Without a duration or precision: as the recipe's "auto", or in its own sweep's time.
+
+    The recipe's own sweep is proposed where the search finds nothing that gains over it.
+    """
     setup = Setup(recipe, rig_figures(rig))
     table = setup.table
     own, warnings = _own_sweep(setup)
@@ -55,6 +68,9 @@ def make_plan(
             choice = _in_equal_time(own, monitored)
     live = live or monitored
     choice = choice or choose(setup, duration, precision, live=live)
+    comparison = compare(own, choice.forecast, live=live) if own else None
+    if own and comparison and not comparison.gains and own.seconds <= (duration or np.inf):
+        choice, comparison = replace(choice, forecast=own), None
     if choice.unreached and precision:
         warnings.append(advice.unreached(choice.unreached, precision))
     if live and len(setup.stack.fitted) == 1 and len(choice.forecast.steps) > 1:
@@ -63,13 +79,17 @@ def make_plan(
             "turns. Narrow the bounds to what the line can produce."
         )
     proposed = advice.warnings_for(choice.forecast)
-    if table.frequencies is not None and recipe.tables.fit.exclude:
-        proposed.append("Remove [fit] exclude with it, since that names the recipe's frequencies.")
+    if table.frequencies is not None and choice.forecast is not own:
+        if recipe.tables.fit.exclude:
+            proposed.append("Remove [fit] exclude with it, which names the recipe's frequencies.")
+        if setup.stack.calibrated:
+            proposed.append("Calibrate again with it: a calibration holds best where it was made.")
     if own:
         listed = advice.warnings_for(own)
         warnings += [f"The recipe's sweep: {text}" for text in listed if text not in proposed]
         proposed = [text if text in listed else f"The proposed sweep: {text}" for text in proposed]
-    return Plan(setup, own, choice.forecast, choice.unreached, precision, warnings + proposed)
+    warnings += proposed + (advice.mains(own or choice.forecast) if may_ripple else [])
+    return Plan(setup, own, choice.forecast, choice.unreached, precision, warnings, comparison)
 
 
 def _in_equal_time(own: Forecast, live: bool) -> Choice | None:
@@ -82,12 +102,12 @@ def _in_equal_time(own: Forecast, live: bool) -> Choice | None:
 def _own_sweep(setup: Setup) -> tuple[Forecast | None, list[str]]:
     """The recipe's sweep, or why it would be refused."""
     table = setup.table
-    steps, refusals = table.steps(setup.figures.least_settling), []
+    steps, refusals = setup.listed_steps, []
     if not steps:
         return None, []
     for step in steps:
         try:
-            check_step(setup, step)
+            variance_factor(step, setup.figures.frame_rate, table.harmonics, table.harmonics[0])
         except InputError as error:
             refusals.append(error)
     try:
@@ -131,6 +151,8 @@ def as_json(plan: Plan, rig_name: str) -> dict[str, Any]:
         "unreached": [
             {"layer": name, key: _short(value * factor)} for name, value in plan.unreached.items()
         ],
+        "gains": plan.comparison.gains if plan.comparison else [],
+        "costs": plan.comparison.costs if plan.comparison else [],
         "sweep_table": sweep_table(plan.proposed),
         "warnings": plan.warnings,
     }
@@ -139,13 +161,13 @@ def as_json(plan: Plan, rig_name: str) -> dict[str, Any]:
 def _sweep_json(forecast: Forecast | None) -> dict[str, Any] | None:
     if forecast is None:
         return None
-    setup, least = forecast.setup, sample.least_substrate(forecast)
     lengths = {
-        "thickness_um": planning.with_total(forecast.points[:, 0]),
+        "thickness_um": forecast.nominal,
         "std_um": forecast.std[0],
         "scatter_um": forecast.scatter,
         "worst_std_um": forecast.std.max(axis=0),
         "systematic_std_um": forecast.systematic_std,
+        "total_std_um": forecast.total_std,
     }
     return {
         "frequencies_hz": [step.frequency for step in forecast.steps],
@@ -155,14 +177,28 @@ def _sweep_json(forecast: Forecast | None) -> dict[str, Any] | None:
             {"layer": name}
             | {key: _short(values[row] * 1e6) for key, values in lengths.items()}
             | {"worst_relative_std": _short(forecast.relative_std[:, row].max())}
+            | {
+                "budget": [
+                    {"source": s, "std_um": _short(x * 1e6)} for s, x in budget(forecast, row)
+                ]
+            }
             for row, name in enumerate(forecast.names)
         ],
         "sound_share": _short(forecast.sound[0]),
         "total_sound_share": _short(forecast.sound[1]),
         "indistinguishable": advice.blurred_layers(forecast),
-        "least_substrate_um": least and _short(least * 1e6),
-        "warming_k": _short(sample.warming(forecast, setup.stack, setup.recipe.tables.substrate)),
+        "least_substrate_um": None,  # a sheet is modelled, so any thickness will do
+        "warming_k": _short(sample.warming(forecast, forecast.setup.stack)),
+        "least_scatter_um": _short(least_scatter(forecast.setup, forecast.seconds) * 1e6),
     }
+
+
+def budget(forecast: Forecast, row: int) -> list[tuple[str, float]]:
+    """Each source of one output's `total_std`, the largest first."""
+    stds = {source: float(std[row]) for source, std in forecast.budget.items()}
+    stds[NOISE] = float(np.hypot(stds.get(NOISE, 0.0), forecast.scatter[row]))
+    least = _NEGLIGIBLE * forecast.total_std[row]
+    return sorted((x for x in stds.items() if x[1] > least), key=lambda entry: -entry[1])
 
 
 def _short(value: float) -> float | None:

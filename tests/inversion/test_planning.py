@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -23,6 +24,8 @@ def candidates(stack, harmonics=(1,), hertz=HERTZ):
         shortest=3 / hertz,
         slopes=slopes,
         noise=1e-5 * frequencies[..., None] * np.ones(slopes.shape[:3]),
+        pooled_noise=1e-8 * frequencies,
+        terms=np.zeros(2 * frequencies.shape),
         floor=1e-8,
         short_window_cost=np.ones_like,
     )
@@ -36,13 +39,25 @@ def search(stack, seconds, least_span=1.0, **changes):
 
 def test_predicted_uncertainty_is_the_scatter_of_the_fit():
     stack, bursts, windows = Stack([PAINT, PRIMER], STEEL), [3, 8, 13], np.array([20, 30, 40.0])
-    predicted = candidates(stack).std(np.array([bursts]), windows[None])[0, 0]
+    predicted = candidates(stack).stds(np.array([bursts]), windows[None])[0][0, 0]
 
     noise = np.sqrt(1e-5 * HERTZ[bursts] / windows + 1e-8)
     phase = np.angle(response_and_slope(stack, HERTZ[bursts])[0])
     noisy = phase + noise * np.random.default_rng(1).standard_normal((3000, 3))
     fit = invert(stack, HERTZ[bursts], noisy.T, noise)
     assert predicted == pytest.approx([*fit.thickness.std(axis=1), fit.total.std()], rel=0.06)
+
+
+def test_a_term_that_acts_as_thickness_does_stays_and_another_is_told_apart():
+    known = candidates(Stack([PAINT], STEEL), (1, 3))
+    slopes = known.slopes[:, :, 0, 0]
+
+    def systematic(error):
+        found = replace(known, terms=np.multiply.outer(error, error))
+        return found.stds(np.array([[4, 9]]), np.full((1, 2), 1e3))[1][0, 0]
+
+    assert systematic(2e-6 * slopes) == pytest.approx(2e-6, rel=0.01)
+    assert systematic(np.full(slopes.shape, 0.01)) < 0.2e-6
 
 
 @pytest.mark.parametrize("seconds", [4.0, 30.0])

@@ -6,7 +6,7 @@ from acquisition import CameraInfo
 from coatwave.config.rig import RigFile
 from coatwave.measuring.dry_runs import rehearsal
 from coatwave.measuring.steps import live_steps, sweep_steps
-from coatwave.planning.forecast import periods_of
+from coatwave.planning.windows import periods_of
 from processing import is_resolvable
 from tests.coatwave.planning.recipes import AUTO, NARROW, bench_plan, even_recipe
 
@@ -46,7 +46,7 @@ def test_a_slow_source_or_a_long_exposure_keeps_frequencies_low():
     lamp = RigFile.model_validate({"source": SOURCE | {"kind": "lamp", "irradiance": "8 kW/m^2"}})
     assert sweep_steps(recipe, RIG, camera())[-1].frequency > 80
     assert sweep_steps(recipe, RIG, camera(exposure=9e-3))[-1].frequency < 70
-    assert sweep_steps(recipe, lamp, camera())[-1].frequency < 20
+    assert sweep_steps(recipe, lamp, camera())[-1].frequency < 40
 
 
 @pytest.mark.parametrize(("precision", "relative"), [("0.8 %", True), ("0.4 um", False)])
@@ -65,7 +65,6 @@ def test_a_precision_out_of_reach_is_refused_with_the_best_possible():
 def test_a_precision_that_rests_on_assumed_figures_is_said(caplog):
     sweep_steps(even_recipe(f'{AUTO}\nprecision = "3 %"', stack=NARROW), RIG, camera())
     assert "gives no camera.noise" in caplog.text
-    assert "The substrate must be at least" in caplog.text
 
 
 def test_a_monitor_gets_one_frequency_where_one_will_do():
@@ -109,3 +108,23 @@ def test_live_steps_leave_out_what_the_fit_excludes():
 def test_mistakes_in_the_table_are_named(sweep, message):
     with pytest.raises(ValueError, match=rf"line \d+, sweep.*{message}"):
         even_recipe(sweep)
+
+
+@pytest.mark.parametrize(
+    ("sweep", "timing", "kind", "settling"),
+    [
+        ('["5 Hz"]\nperiods = 5', "clock", "led", 0.0),
+        ('["5 Hz"]\nperiods = 5', "trigger", "led", 0.1),  # for a line through the timestamps
+        ('["5 Hz"]\nperiods = 20', "trigger", "led", 0.5),
+        ('["5 Hz"]\nperiods = 5', "clock", "lamp", 0.2),
+        ('["5 Hz"]\nperiods = 5', "patch", "lamp", 1.5),
+        ('["5 Hz"]\nperiods = 2', "clock", "led", 0.4),
+        ('["5 Hz"]\nperiods = 5\nsettling_periods = 3', "clock", "led", 0.6),
+        ('["5 Hz"]', "clock", "led", 0.4),
+    ],
+)
+def test_settling_is_what_the_rig_needs_or_the_recipe_asks(sweep, timing, kind, settling):
+    timing = {"mode": timing} | ({"patch": [0, 0, 4, 4]} if timing == "patch" else {})
+    rig = RigFile.model_validate({"source": SOURCE | {"kind": kind}, "timing": timing})
+    (step,) = sweep_steps(even_recipe(f"frequencies = {sweep}"), rig, camera())
+    assert step.settling == pytest.approx(settling)

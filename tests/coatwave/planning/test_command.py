@@ -1,4 +1,5 @@
 import json
+import math
 from pathlib import Path
 
 import pytest
@@ -26,7 +27,6 @@ def test_the_rig_from_init_needs_no_address_and_its_gaps_are_named(plan):
     assumed = result.stdout.partition("ASSUMED")[2]
     assert "noise 30 mK" in assumed
     assert "irradiance 2 kW/m^2" in assumed
-    assert "The substrate must be at least" in result.stdout
 
 
 def test_without_a_rig_it_plans_for_the_bench(plan):
@@ -60,7 +60,6 @@ def test_the_car_names_its_blurred_layers_and_gives_the_total(plan):
 def test_a_free_foil_gets_hot(plan):
     result = plan(example_text("electrode").replace("25 %", "50 %"))
     assert "The part will warm by roughly" in result.stderr
-    assert "substrate must be" not in result.stdout
     assert "will warm" not in plan(example_text("paint-on-steel")).stderr
 
 
@@ -109,3 +108,33 @@ def test_bad_options_are_named(plan, options, message):
     result = plan(PAINT, *options)
     assert result.exit_code == 2
     assert message in result.stderr
+
+
+def test_scatter_total_budget_and_bound_stand_apart(plan):
+    text = recipe_text(stack=PAINT.replace("0.12 mm^2/s", "0.12 mm^2/s ± 20 %"))
+    printed = " ".join(plan(text).stdout.split())
+    assert "Largest in the budget: diffusivity of paint ± " in printed
+    assert "times the Cramér-Rao bound" in printed
+    (layer,) = json.loads(plan(text, "--json").stdout)["recipe"]["layers"]
+    stds = [entry["std_um"] for entry in layer["budget"]]
+    assert stds[0] == pytest.approx(6, rel=0.1)  # L ∝ √α
+    assert stds == sorted(stds, reverse=True)
+    assert math.hypot(*stds) == pytest.approx(layer["total_std_um"], rel=0.01)
+    assert layer["scatter_um"] < layer["total_std_um"] / 10
+
+
+def test_a_proposal_names_its_gain_and_cost_or_is_the_recipes_own(plan):
+    found = json.loads(plan(recipe_text(stack=NARROW), "--json", "--duration", "3s").stdout)
+    assert found["gains"][0].startswith("time (from 14 to")
+    assert found["costs"][0].startswith("scatter (from")
+    again = plan(f"{NARROW}\n{found['sweep_table']}").stdout
+    assert "No sweep was found that gains over the recipe's" in again
+    assert "Proposed sweep" not in again
+
+
+def test_a_frame_rate_that_divides_the_mains_ripple_is_named(plan):
+    rig = Path("rig.toml").read_text(encoding="utf-8")
+    for rate, caught in ((60, True), (87, False)):
+        stated = f'[camera]\nframe_rate = "{rate} Hz"\n{rig[rig.index("[generator]") :]}'
+        Path("rig.toml").write_text(stated, encoding="utf-8")
+        assert ("60 Hz mains" in plan(NARROW, "--rig", "rig.toml").stderr) is caught

@@ -6,12 +6,26 @@ import numpy as np
 import pytest
 
 from coatwave import dry_run
+from coatwave.config.rig import RigFile
+from coatwave.config.toml import parse
 from coatwave.examples import example_text
+from coatwave.measuring.dry_runs import rehearsal
 from coatwave.planning import sample
-from inversion import Layer, Stack, Substrate, invert, response
-from tests.coatwave.planning.recipes import AUTO, NARROW, bench_plan, even_recipe
-from tests.coatwave.recipes import PAINT
+from coatwave.planning.bound import least_scatter
+from coatwave.planning.forecast import Forecast
+from coatwave.planning.plans import make_plan
+from inversion import Layer, Stack, Substrate, invert
+from tests.coatwave.planning.recipes import (
+    AUTO,
+    CALIBRATION,
+    NARROW,
+    bench_plan,
+    even_recipe,
+    one_second,
+)
+from tests.coatwave.recipes import NO_EFFECTS, PAINT
 
+FOUR = 'frequencies = ["1.1 Hz", "2.3 Hz", "4.7 Hz", "9.1 Hz"]'
 SHORT = f'{AUTO}\nduration = "8 s"'
 HOUSING = example_text("housing").partition("[sweep]")[0]
 TRANSLUCENT = PAINT.replace("effusivity = 600", 'effusivity = 600\npenetration_depth = "30 um"')
@@ -50,7 +64,7 @@ def test_prediction_is_within_15_percent_of_a_dry_run(parts, tmp_path):
     scatter = np.nanstd(maps[: len(forecast.names)], axis=(1, 2))
     assert forecast.scatter == pytest.approx(scatter, rel=0.15)
     stated = np.nanmedian(run.thickness_std.values, axis=(1, 2))
-    assert forecast.std[0, : len(stated)] == pytest.approx(stated, rel=0.15)
+    assert forecast.total_std[: len(stated)] == pytest.approx(stated, rel=0.25)
     assert np.mean(run["flags"].values[np.isfinite(maps[0])] == 0) > 0.97
 
 
@@ -80,48 +94,61 @@ def test_the_proposed_sweep_is_unambiguous_where_the_recipes_is_not():
 
 
 def test_a_wrong_model_shows_in_the_proposed_sweep(tmp_path):
-    recipe = even_recipe(SHORT, dry_run="truth.substrate.effusivity = 5000")
+    recipe = even_recipe(SHORT, dry_run="truth.substrate.effusivity = 2000")
     assert np.mean(dry_run(recipe, tmp_path / "run.nc")["flags"].values == 0) < 0.05
 
 
-def test_the_calibrations_part_stands_apart():
-    calibration = (
-        '[calibration]\ndate = "2026-01-01"\nsamples = ["a"]\nproperties = ["paint.diffusivity"]\n'
-        'covariance = [[0.0004]]\nranges = [["10 um", "200 um"]]'
-    )
-    plain = bench_plan(even_recipe(SHORT)).proposed
-    calibrated = bench_plan(even_recipe(SHORT, more=calibration)).proposed
-    assert calibrated.steps == plain.steps
-    assert calibrated.std == pytest.approx(plain.std)
-    assert plain.systematic_std == [0]
-    assert calibrated.systematic_std == pytest.approx([0.01 * 60e-6], rel=0.02)  # L ∝ √α
+def test_the_budget_counts_what_is_stated_guessed_and_calibrated():
+    def budget(stack=PAINT, more=NO_EFFECTS):
+        thick = f'{stack}thickness = "1 m"\n'
+        own = bench_plan(even_recipe(FOUR, stack=thick, more=more)).own
+        return {source: std[0] / 60e-6 for source, std in own.budget.items()}, own
+
+    assert budget()[1].systematic_std < 0.001 * 60e-6
+    unsure = PAINT.replace("0.12 mm^2/s", "0.12 mm^2/s ± 10 %")
+    assert budget(unsure)[0]["paint.diffusivity"] == pytest.approx(0.05, rel=0.03)  # L ∝ √α
+    assert budget(more=NO_EFFECTS + CALIBRATION)[0]["calibration"] == pytest.approx(0.01, rel=0.03)
+    # A resistance R passes for λR of paint.
+    contact = NO_EFFECTS.replace('"0 m^2 K/W"', '"1e-5 m^2 K/W ± 25 %"')
+    as_paint = 600 * np.sqrt(0.12e-6) * 2.5e-6 / 60e-6
+    assert budget(more=contact)[0]["contact_resistance"] == pytest.approx(as_paint, rel=0.1)
+    assert budget(more="")[1].systematic_std > 0.01 * 60e-6
 
 
-def test_bias_from_a_thin_substrate_is_what_the_fit_would_show():
-    stack = PAINT + 'diffusivity = "14 mm^2/s"\nthickness = "0.8 mm"\n'
-    plan = bench_plan(even_recipe('frequencies = ["1.1 Hz", "2.3 Hz"]', stack=stack))
-    thick, own = plan.setup.stack, plan.own
+def test_the_rigs_effects_count_unless_the_recipe_has_its_own():
+    rig = rehearsal(even_recipe()).rig
+    rig = parse(RigFile, f'{rig.text}\n[effects]\nreflection = "10 % ± 1 %"', "rig")
+    assert make_plan(even_recipe(FOUR), rig).setup.stack.stated_effects == {"reflection": 0.1}
+    stack = make_plan(even_recipe(FOUR, more='[effects]\nreflection = "2 %"'), rig).setup.stack
+    assert (stack.stated_effects, stack.uncertainties) == ({"reflection": 0.02}, ())
 
-    def error_on(sheet):
-        steel = Layer("steel", sheet, diffusivity=14e-6, effusivity=13000)
-        phase = np.angle(response(Stack([*thick.layers, steel], Substrate("air", 5.5)), [1.1, 2.3]))
-        return invert(thick, [1.1, 2.3], phase, own.phase_std[:, 0]).thickness[0] / 60e-6 - 1
 
-    least = sample.least_substrate(own)
-    assert abs(error_on(least)) < 0.0022 < abs(error_on(0.7 * least))
-    warning = next(text for text in plan.warnings if "800 µm of steel is not thermally" in text)
-    assert f"would fit as {60 * (1 + error_on(0.8e-3)):.4g} µm" in warning
+def test_a_wide_span_is_chosen_while_there_are_terms_to_tell_apart():
+    known = even_recipe(stack=f'{NARROW}thickness = "1 m"\n', more=NO_EFFECTS)
+    plain, wide = (bench_plan(recipe).proposed for recipe in (known, even_recipe(stack=NARROW)))
+    assert np.ptp(np.log(wide.frequencies)) > np.ptp(np.log(plain.frequencies)) + np.log(1.5)
+    assert wide.total_std < 0.85 * Forecast(wide.setup, plain.steps).total_std
+
+
+def test_no_sweep_beats_the_bound_and_one_second_comes_close():
+    forecast = bench_plan(one_second()).proposed
+    least = least_scatter(forecast.setup, 1.0)
+    # An independent calculation gave 0.82 % with amplitudes, and 0.86 % from one phase alone.
+    assert 0.0082 < least / 60e-6 < 0.0088
+    assert least < forecast.scatter[0] < 1.25 * least
+    layers = bench_plan(even_recipe(SHORT, stack=HOUSING)).proposed
+    assert 1 < layers.scatter[-1] / least_scatter(layers.setup, layers.seconds) < 3
 
 
 def test_warming_follows_the_closed_forms():
     forecast = bench_plan(even_recipe('frequencies = ["10.3 Hz"]\nperiods = 5')).own
-    seconds, mean, table = forecast.seconds, 2000, forecast.setup.recipe.tables.substrate
+    seconds, mean = forecast.seconds, 2000
     bare = Stack([], Substrate("steel", 13000))
     rise = 2 * mean * np.sqrt(seconds / np.pi) / 13000
-    assert sample.warming(forecast, bare, table) == pytest.approx(rise, rel=0.1)
+    assert sample.warming(forecast, bare) == pytest.approx(rise, rel=0.1)
     foil = Layer("foil", 100e-6, diffusivity=1e-4, effusivity=24000)  # 240 J/(m² K)
     free = replace(bare, layers=[foil], substrate=Substrate("air", 5.5))
-    assert sample.warming(forecast, free, table) == pytest.approx(mean * seconds / 240, rel=0.1)
+    assert sample.warming(forecast, free) == pytest.approx(mean * seconds / 240, rel=0.1)
 
 
 def test_excluded_frequencies_cost_time_and_tell_nothing():

@@ -1,0 +1,62 @@
+"""What the model's terms may do to the phases, and what they leave uncertain of a thickness."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from inversion import Stack
+from inversion.estimation import Groups, estimate, prior_of
+from inversion.estimation.groups import GroupModel
+from inversion.properties import SHEET, with_properties
+from inversion.terms import EFFECTS
+
+_ANY_SHEET = 0.01  # Hz, at which the back of the thickest sheet shows
+
+
+def before_calibration(stack: Stack) -> Stack:
+    """Without what a calibration adds or removes, so that it sways a choice as little as may be."""
+    fitted = stack.calibrated.properties if stack.calibrated else ()
+    stack = with_properties(stack, {SHEET: math.inf} if SHEET in fitted else {})
+    kept = {*EFFECTS, SHEET} - set(fitted)
+    return replace(
+        stack,
+        calibrated=None,
+        effects={name: size for name, size in stack.stated_effects.items() if name in kept},
+        uncertainties={name: x for name, x in dict(stack.uncertainties).items() if name in kept},
+    )
+
+
+def phase_covariance(stack: Stack, frequencies: np.ndarray) -> np.ndarray:
+    """(frequency, frequency) in rad²: how far the terms' priors may move the nominal phases.
+
+    It takes the scenarios for one Gaussian. That is quick enough to rank thousands of sweeps.
+    """
+    prior = prior_of(stack, _ANY_SHEET)
+    prior = prior.only(np.flatnonzero([fault is None for fault in prior.faults]))
+    blank = np.zeros(len(frequencies))
+    groups = _one_group(stack, frequencies, blank, blank, blank)
+    # Each scenario at its centre, and then with each term moved by its width.
+    moves = np.eye(1 + len(prior.names))[:, 1:] * prior.width[:, None]
+    model = GroupModel(stack, prior.names, groups)
+    waves = model.waves(prior.centre[:, None] + moves, groups.thickness)[..., 0, :]
+    waves = np.broadcast_to(waves, (*moves.shape[:2], len(frequencies)))
+    turns = np.angle(waves / waves[:, :1])
+    turns[:, 0] = np.angle(waves[:, 0] / waves[0, 0])
+    return np.asarray(np.einsum("s,stf,stg->fg", prior.weight / prior.weight.sum(), turns, turns))
+
+
+def budget(
+    stack: Stack, frequencies: np.ndarray, phase: np.ndarray, noise: np.ndarray, common: np.ndarray
+) -> dict[str, np.ndarray]:
+    """As a measurement would state it: by source, the relative 1σ of each layer and the total."""
+    groups = _one_group(stack, frequencies, phase, noise, common)
+    found = estimate(stack, prior_of(stack, frequencies.min()), groups)
+    return {source: shares[0] for source, shares in found.budget.items()}
+
+
+def _one_group(
+    stack: Stack, frequencies: np.ndarray, phase: np.ndarray, noise: np.ndarray, common: np.ndarray
+) -> Groups:
+    nominal = np.array([[layer.thickness for layer in stack.fitted]])
+    return Groups(frequencies, phase[None], noise[None], common, nominal, np.zeros(1))
