@@ -39,9 +39,14 @@ def sweep(
     resume: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
+    part_id: str | None = None,
+    batch: str | None = None,
+    operator: str | None = None,
 ) -> xr.Dataset:
     """Measure the part that is in place, write the run file `out`, and return its content."""
-    options = sweeping.Options(reference, keep_frames, resume, overwrite, progress)
+    options = sweeping.Options(
+        reference, keep_frames, resume, overwrite, progress, part_id, batch, operator
+    )
     return to_dataset(sweeping.sweep(recipe, rig, out, options))
 
 
@@ -54,9 +59,14 @@ def dry_run(
     resume: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
+    part_id: str | None = None,
+    batch: str | None = None,
+    operator: str | None = None,
 ) -> xr.Dataset:
     """Rehearse a reference and a sweep on the simulated bench. Otherwise as `sweep`."""
-    options = sweeping.Options(reference, keep_frames, resume, overwrite, progress)
+    options = sweeping.Options(
+        reference, keep_frames, resume, overwrite, progress, part_id, batch, operator
+    )
     return to_dataset(dry_runs.dry_run(recipe, out, options))
 
 

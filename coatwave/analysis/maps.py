@@ -1,16 +1,15 @@
 """From a run's phases and a recipe to its result."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections import defaultdict
 
 import numpy as np
 
 from _coatwave_errors import InputError
 from coatwave.analysis import advice
-from coatwave.analysis.judging import limits
+from coatwave.analysis.extremes import light_on_part
+from coatwave.analysis.judging import judge_region, stated_side
 from coatwave.analysis.lighting import Fitted, fit_image
 from coatwave.analysis.observations import (
-    Observed,
     pixel_size,
     stack_for,
     under_recipe,
@@ -18,7 +17,8 @@ from coatwave.analysis.observations import (
 )
 from coatwave.analysis.pixels import Maps, fit_zones
 from coatwave.analysis.regions import main_zone, region_masks, region_readings
-from coatwave.analysis.zones import Zone, zones_of_samples
+from coatwave.analysis.survey import Scene
+from coatwave.analysis.zones import zones_of_samples
 from coatwave.config.recipe import Recipe
 from coatwave.config.regions import TOTAL
 from coatwave.run import LayerMap, Provenance, Reading, Result, Run
@@ -31,6 +31,8 @@ def check_analysis(recipe: Recipe, frequencies: np.ndarray, provenance: Provenan
     require_real_calibration(recipe, provenance)
     if stack_for(recipe, provenance).beam_radius is not None:
         pixel_size(recipe, provenance)
+    for tolerance in recipe.tables.tolerance:
+        stated_side(recipe, tolerance, provenance)
 
 
 def require_real_calibration(recipe: Recipe, provenance: Provenance) -> None:
@@ -56,20 +58,41 @@ def analyse(recipe: Recipe, run: Run) -> Run:
         fitted = Fitted(observed, zones, fit_zones(observed, zones, binning))
     observed, zones, maps = fitted.observed, fitted.zones, fitted.maps
 
+    light = light_on_part(observed, run.illumination, run.frequencies.max())
+    has_amplitude = run.is_image and not run.provenance.is_imported
+    scene = Scene(observed, zones, maps, binning, light, has_amplitude)
+    failing: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(run.shape, bool))
+    readings: list[Reading] = []
+    for region, mask in masks.items():
+        means = region_readings(region, observed, zones, maps, mask, binning)
+        readings += judge_region(
+            recipe, run.provenance, scene, mask, means, failing, is_image=run.is_image
+        )
+
     names = [layer.name for layer in recipe.stack.fitted]
+    if len(names) == 1 and failing:
+        failing[TOTAL] = failing[names[0]]
     *layers, total = (
-        LayerMap(name, maps.thickness[row], std, maps.flags[row], None, maps.systematic[row])
+        LayerMap(
+            name,
+            maps.thickness[row],
+            std,
+            maps.flags[row],
+            None,
+            maps.systematic[row],
+            failing.get(name),
+        )
         for row, (name, std) in enumerate(zip([*names, TOTAL], maps.std, strict=True))
     )
     main = {region: main_zone(zones, mask) for region, mask in masks.items()}
     result = Result(
         tuple(layers),
         total,
-        tuple(_readings(recipe, observed, zones, maps, masks, binning)),
+        tuple(readings),
         binning,
         spare_frequencies=len(observed.frequencies) - len(names),
         extrapolated=_extrapolated(recipe.stack, maps),
-        advice=advice.on_misfit(zones, {} if run.is_image else masks) or fitted.remark,
+        advice=_advice(fitted, readings, masks, run.is_image),
         guess=advice.on_guesses(observed.stated, run.provenance.part_temperature),
         terms={region: zone.estimate.terms for region, zone in main.items() if zone},
     )
@@ -79,20 +102,18 @@ def analyse(recipe: Recipe, run: Run) -> Run:
     return run.noting(recipe=recipe.text).with_result(result)
 
 
-def _readings(
-    recipe: Recipe,
-    observed: Observed,
-    zones: Sequence[Zone],
-    maps: Maps,
-    masks: dict[str, np.ndarray],
-    binning: int,
-) -> list[Reading]:
-    found = []
-    for region, mask in masks.items():
-        for reading in region_readings(region, observed, zones, maps, mask, binning):
-            lower, upper = limits(recipe, region, reading.layer)
-            found.append(replace(reading, lower=lower, upper=upper))
-    return found
+def _advice(
+    fitted: Fitted, readings: list[Reading], masks: dict[str, np.ndarray], is_image: bool
+) -> str:
+    """A coat beyond the bounds misfits too, and is no reason to doubt recipe or rig."""
+    beyond = {reading.region for reading in readings if reading.beyond}
+    if not is_image:
+        masks = {name: mask for name, mask in masks.items() if name not in beyond}
+        samples = sum(masks.values(), np.zeros(fitted.observed.flags.shape)) > 0
+        return advice.on_misfit([zone for zone in fitted.zones if zone.mask[samples].any()], masks)
+    if beyond and beyond >= {reading.region for reading in readings if reading.flags}:
+        return ""
+    return advice.on_misfit(fitted.zones, {}) or fitted.remark
 
 
 def _extrapolated(stack: Stack, maps: Maps) -> np.ndarray | None:

@@ -22,6 +22,22 @@ from coatwave.tables.phases import (
     without_estimate,
 )
 from inversion import Flag
+from processing.recordings import is_irbis
+
+
+def parts_in(paths: Sequence[Path]) -> list[list[Path]]:
+    """The files of each part. All IRBIS images show one part, and any other file its own."""
+    # A damaged or misspelt one among images is a missing frequency, and no part of its own.
+    endings = {path.suffix.lower() for path in paths if _is_image(path)}
+    images = [path for path in paths if path.suffix.lower() in endings]
+    return [images] * bool(images) + [[path] for path in paths if path not in images]
+
+
+def _is_image(path: Path) -> bool:
+    try:
+        return path.is_file() and is_irbis(path)
+    except OSError:  # reading it will say so
+        return False
 
 
 def invert_files(

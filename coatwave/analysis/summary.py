@@ -1,18 +1,22 @@
 """What a run has to say, in words and as JSON."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from coatwave.analysis.advice import on_budget
-from coatwave.run import LayerMap, PhaseReference, Run
+from coatwave.analysis.wording import limits_text, percent, with_uncertainty
+from coatwave.run import LayerMap, PhaseReference, Run, Verdict
+from coatwave.run.provenance import LABELS
 from inversion import Flag
 
-__all__ = ["LayerMap"]
+__all__ = ["LayerMap", "limits_text", "percent", "with_uncertainty"]
 
 SIMULATED = "SIMULATED: no real sample was measured"
 
+_MOST_REASONS = 10
 _REMEDIES = {
     Flag.NO_SIGNAL: "Check the light and the focus, or measure for longer",
     Flag.SATURATED: "Lower the power or the exposure",
@@ -22,6 +26,7 @@ _REMEDIES = {
     Flag.NOT_RESOLVED: "Bin pixels, measure for longer, or see what `coatwave plan` says",
     Flag.NO_REFERENCE: "Measure one with `coatwave reference`",
 }
+_OF_THE_RIG = Flag.NO_SIGNAL | Flag.SATURATED | Flag.NO_REFERENCE
 # By a run's `phase_reference`.
 CAVEATS: dict[PhaseReference | None, str] = {
     PhaseReference.RELATIVE: (
@@ -34,23 +39,6 @@ CAVEATS: dict[PhaseReference | None, str] = {
         "The start time is taken as exact, and the lag of lamp and camera as none."
     ),
 }
-
-
-def with_uncertainty(value: float, std: float) -> str:
-    """In µm, to two digits of the uncertainty."""
-    if not math.isfinite(value):
-        return "–"
-    if not (math.isfinite(std) and std > 0):
-        return f"{value * 1e6:.4g} ± ?"
-    places = min(max(0, 1 - math.floor(math.log10(std * 1e6))), 4)
-    return f"{value * 1e6:.{places}f} ± {std * 1e6:.{places}f}"
-
-
-def limits_text(lower: float, upper: float) -> str:
-    """In µm."""
-    if math.isnan(lower):
-        return "" if math.isnan(upper) else f"≤ {upper * 1e6:g}"
-    return f"≥ {lower * 1e6:g}" if math.isnan(upper) else f"{lower * 1e6:g} to {upper * 1e6:g}"
 
 
 def flag_shares(run: Run) -> dict[Flag, float]:
@@ -73,6 +61,23 @@ def truth_errors(run: Run) -> dict[str, dict[str, float]]:
     return errors
 
 
+def labels_text(run: Run) -> str:
+    """Part, batch and operator, as far as they were given."""
+    given = {label: getattr(run.provenance, name) for name, label in LABELS.items()}
+    return ", ".join(f"{label} {text}" for label, text in given.items() if text)
+
+
+def reasons(run: Run) -> list[str]:
+    """Why readings fail, and then why others are undecided."""
+    readings, layers = run.analysed.readings, len(run.analysed.maps)
+    open_ones = sorted((r for r in readings if r.reason), key=lambda r: r.verdict != Verdict.FAIL)
+    said = []
+    for reading in open_ones[:_MOST_REASONS]:
+        names = [reading.region] * (len(readings) > layers) + [reading.layer] * (layers > 1)
+        said.append(": ".join(filter(None, [", ".join(names), reading.reason])))
+    return said + [f"And {len(open_ones) - len(said)} more."] * (len(open_ones) > len(said))
+
+
 def remarks(run: Run) -> list[str]:
     """What a reader must know before trusting the numbers."""
     notes, result = [], run.analysed
@@ -86,11 +91,7 @@ def remarks(run: Run) -> list[str]:
             "No frequency is left over to test the result. A thickness beyond the bounds, another "
             "coating or a wrong phase convention can read as a sound value. Add a frequency."
         )
-    # Once a cause has been named, the flags that follow from it need no advice of their own.
-    for flag, share in () if result.advice else flag_shares(run).items():
-        if share > 0.2 and flag in _REMEDIES:
-            name = str(flag.name).lower()
-            notes.append(f"{percent(share)} of the points are flagged {name}. {_REMEDIES[flag]}.")
+    notes += _on_flags(run)
     if result.extrapolated is not None:
         sound = run.analysed.total.flags == 0
         if sound.any() and (share := float(result.extrapolated[sound].mean())) > 0.05:
@@ -104,19 +105,32 @@ def remarks(run: Run) -> list[str]:
     return notes
 
 
+def _on_flags(run: Run) -> Iterator[str]:
+    """Once a cause has been named, the flags that follow from it need no advice of their own."""
+    shares = {flag: share for flag, share in flag_shares(run).items() if share > 0.2}
+    remedies = {} if run.analysed.advice else _REMEDIES
+    if beyond := [reading for reading in run.analysed.readings if reading.beyond]:
+        remedies = {flag: remedy for flag, remedy in remedies.items() if flag in _OF_THE_RIG}
+        if any(reading.lowest > 0 for reading in beyond):
+            yield "The coat lies beyond the fit's bounds. To measure it there, widen them."
+    elif remedies and Flag.AT_BOUND in shares:
+        remedies = remedies | {Flag.AMBIGUOUS: "Add frequencies"}
+    for flag, share in shares.items():
+        if flag in remedies:
+            name = str(flag.name).lower()
+            yield f"{percent(share)} of the points are flagged {name}. {remedies[flag]}."
+
+
 def _has_exact_layers(run: Run) -> bool:
     stack = run.recipe.stack
     uncertain = dict(stack.uncertainties)
     return any(f"{layer.name}.diffusivity" not in uncertain for layer in stack.fitted)
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.2g} %" if share < 0.1 else f"{100 * share:.1f} %"
-
-
 def as_json(run: Run) -> dict[str, Any]:
     summary = {
         "simulated": run.provenance.simulated,
+        **{name: getattr(run.provenance, name) for name in LABELS},
         "verdict": run.analysed.verdict,
         "frequencies_hz": run.frequencies.tolist(),
         "sound_share": float(np.mean(run.analysed.flags == 0)),

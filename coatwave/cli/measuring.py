@@ -55,6 +55,10 @@ def sweep(
     resume: Annotated[bool, typer.Option("--resume", help="Complete an interrupted run.")] = False,
     overwrite: options.Overwrite = False,
     as_json: options.AsJson = False,
+    require_pass: options.RequirePass = False,
+    part_id: Annotated[str | None, typer.Option("--part-id", help="Of the part.")] = None,
+    batch: Annotated[str | None, typer.Option("--batch", help="That the part is from.")] = None,
+    operator: Annotated[str | None, typer.Option("--operator", help="Who measures it.")] = None,
 ) -> None:
     """Measure a part at every frequency, and map its thickness."""
     from coatwave.cli.results import print_run
@@ -64,10 +68,12 @@ def sweep(
     recipe = load_recipe(recipe_path)
     rig = options.chosen_rig(rig_path, dry_run, arm_laser)
     with progress_bar() as progress:
-        settings = sweeping.Options(reference, keep_frames, resume, overwrite, progress)
+        settings = sweeping.Options(
+            reference, keep_frames, resume, overwrite, progress, part_id, batch, operator
+        )
         if rig is None:
             run = dry_runs.dry_run(recipe, out, settings)
         else:
             run = sweeping.sweep(recipe, rig, out, settings)
     tell(f"Wrote {out}")
-    print_run(run, as_json)
+    print_run(run, as_json, require_pass)

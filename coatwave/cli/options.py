@@ -20,6 +20,9 @@ ReferencePath = Annotated[
     Path | None, typer.Option("--reference", help="A file from `coatwave reference`.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+RequirePass = Annotated[
+    bool, typer.Option("--require-pass", help="Exit with 1 unless the verdict is a pass.")
+]
 
 
 def chosen_rig(path: Path | None, dry_run: bool, arm_laser: bool) -> "Rig | None":

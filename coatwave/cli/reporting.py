@@ -15,23 +15,32 @@ if TYPE_CHECKING:
 RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="A run file.")]
 
 
-def report(run_path: RunPath, out: options.Out, overwrite: options.Overwrite = False) -> None:
+def report(
+    run_path: RunPath,
+    out: options.Out,
+    overwrite: options.Overwrite = False,
+    require_pass: options.RequirePass = False,
+) -> None:
     """Write a run as one HTML page that prints well."""
+    from coatwave.cli.results import exit_by
     from coatwave.outputs.report import report_page
+    from coatwave.run import Verdict
     from coatwave.writing import write_whole
 
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: end the name in .html. For a PDF, print that from a browser.")
-    page = report_page(_load(run_path, out, overwrite), run_path.name)
-    write_whole(out, page.encode("utf-8", "replace"))
+    run = _load(run_path, out, overwrite)
+    write_whole(out, report_page(run, run_path.name).encode("utf-8", "replace"))
     tell(f"Wrote {out}")
+    if require_pass:
+        exit_by([run.result.verdict if run.result else Verdict.UNDECIDED], require_pass)
 
 
 def export(
     run_path: RunPath,
     out: Annotated[Path, typer.Option("--out", "-o", help="A .csv, .tif or .png file to write.")],
     regions: Annotated[
-        bool, typer.Option("--regions", help="Write the regions' readings, not the pixels (CSV).")
+        bool, typer.Option("--regions", help="Write the regions' readings, as CSV or xlsx.")
     ] = False,
     overwrite: options.Overwrite = False,
 ) -> None:

@@ -1,15 +1,20 @@
 """Printing what a run found."""
 
 import json
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import typer
 
-from coatwave.analysis import summary
+from coatwave.analysis import summary, wording
 from coatwave.analysis.summary import percent
 from coatwave.cli.terminal import OUT_OF_TOLERANCE, tell
-from coatwave.run import Run, Verdict, flag_names
+from coatwave.outputs import readings_table
+from coatwave.run import Reading, Run, Verdict, flag_names
 from processing.pooling import pool
 
 
@@ -21,7 +26,7 @@ def print_table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
-def print_run(run: Run, as_json: bool = False) -> None:
+def print_run(run: Run, as_json: bool = False, require_pass: bool = False) -> None:
     """Ends the command with its exit code if the part is out of tolerance."""
     if as_json:
         print(json.dumps(summary.as_json(run), indent=2, allow_nan=False))
@@ -29,32 +34,101 @@ def print_run(run: Run, as_json: bool = False) -> None:
         _print_text(run)
     for remark in summary.remarks(run):
         tell(f"Note: {remark}")
-    if run.analysed.verdict == Verdict.FAIL:
+    exit_by([run.analysed.verdict], require_pass)
+
+
+def exit_by(verdicts: Collection[Verdict | None], require_pass: bool) -> None:
+    if require_pass and None in verdicts:
+        tell("Note: Without a [[tolerance]] in the recipe there is no verdict, and so no pass.")
+    if Verdict.FAIL in verdicts or (require_pass and {*verdicts} != {Verdict.PASS}):
         raise typer.Exit(OUT_OF_TOLERANCE)
+
+
+class Shift:
+    """The results of many parts, without their maps."""
+
+    def __init__(self) -> None:
+        self.errors = 0
+        self._verdicts: list[Verdict | None] = []
+        self._summaries: list[dict[str, Any]] = []
+        self._lines: list[dict[str, str]] = []
+        self._rows: list[readings_table.Row] = []
+        self._remarks: dict[str, list[str]] = defaultdict(list)
+
+    def add(self, file: str, run: Run) -> None:
+        readings, stated = run.analysed.readings, run.provenance
+        self._verdicts.append(run.analysed.verdict)
+        self._summaries.append({"file": file, **summary.as_json(run)})
+        self._rows += readings_table.rows_of_part(file, stated, readings)
+        self._lines += (
+            {"file": file, "part": stated.part_id or "", **_cells(reading, run.is_image)}
+            | {"reason": reading.reason}
+            for reading in readings
+        )
+        for remark in self._summaries[-1]["remarks"]:
+            self._remarks[remark].append(file)
+
+    def add_error(self, file: str, error: str) -> None:
+        self.errors += 1
+        self._summaries.append({"file": file, "verdict": None, "error": error})
+        self._rows.append(readings_table.row_of_error(file, error))
+        self._lines.append({"file": file, "verdict": "not read"})
+
+    def print(self, as_json: bool) -> None:
+        if as_json:
+            print(json.dumps(self._summaries, indent=2, allow_nan=False))
+        else:
+            if simulated := sum(one.get("simulated", False) for one in self._summaries):
+                some = f"SIMULATED: {simulated} of these parts are not real"
+                print(summary.SIMULATED if simulated == len(self._verdicts) else some)
+            _print_lines(self._lines, without=("scatter", "systematic", "used", "flags"))
+            counts = Counter(str(verdict or "without a verdict") for verdict in self._verdicts)
+            counts += Counter({"not read": self.errors})
+            print(
+                f"{len(self._summaries)} parts: {', '.join(f'{n} {x}' for x, n in counts.items())}"
+            )
+        for remark, files in self._remarks.items():
+            whose = f"{files[0]}{f' and {len(files) - 1} more' if files[1:] else ''}: "
+            tell(f"Note: {whose * (len(files) < len(self._verdicts))}{remark}")
+
+    def write(self, path: Path) -> None:
+        readings_table.write_table(self._rows, path)
+        tell(f"Wrote {path}")
+
+    def exit(self, require_pass: bool) -> None:
+        exit_by(self._verdicts, require_pass)
+
+
+def _cells(reading: Reading, is_image: bool) -> dict[str, str]:
+    """By their headings."""
+    return {
+        "region" if is_image else "sample": reading.region,
+        "layer": reading.layer,
+        "µm (± 1 std)": wording.value_text(reading),
+        "scatter": wording.plus_minus(reading.scatter),
+        "systematic": wording.plus_minus(reading.systematic_std),
+        "spots (µm)": wording.spots_text(reading),
+        "used": percent(reading.sound) if is_image else "",
+        "limits (µm)": wording.limits_text(reading.lower, reading.upper),
+        "outside": wording.outside_text(reading),
+        "verdict": reading.verdict or "",
+        "flags": "" if reading.beyond else ", ".join(flag_names(reading.flags)),
+    }
+
+
+def _print_lines(lines: Sequence[dict[str, str]], without: Collection[str] = ()) -> None:
+    fullest = sorted(lines, key=len, reverse=True)
+    heading = [x for x in dict.fromkeys(chain.from_iterable(fullest)) if x not in without]
+    print_table(heading, [[line.get(name, "") for name in heading] for line in lines])
 
 
 def _print_text(run: Run) -> None:
     if run.provenance.simulated:
         print(summary.SIMULATED)
-    is_image = run.is_image
-    heading = ["region" if is_image else "sample", "layer", "µm (± 1 std)", "scatter", "systematic"]
-    print_table(
-        [*heading, "pixels used", "limits (µm)", "verdict", "flags"],
-        [
-            [
-                reading.region,
-                reading.layer,
-                summary.with_uncertainty(reading.thickness, reading.std),
-                f"± {reading.scatter * 1e6:.2g}" if reading.scatter > 0 else "",
-                f"± {reading.systematic_std * 1e6:.2g}" if reading.systematic_std > 0 else "",
-                percent(reading.sound) if is_image else "",
-                summary.limits_text(reading.lower, reading.upper),
-                reading.verdict or "",
-                ", ".join(flag_names(reading.flags)),
-            ]
-            for reading in run.analysed.readings
-        ],
-    )
+    if labels := summary.labels_text(run):
+        print(labels)
+    is_image, readings = run.is_image, run.analysed.readings
+    _print_lines([_cells(reading, is_image) for reading in readings])
     if is_image:
         shares = [f"{percent(float((run.analysed.flags == 0).mean()))} sound"] + [
             f"{percent(share)} {flag_names(flag)[0]}"
@@ -68,6 +142,8 @@ def _print_text(run: Run) -> None:
         )
     if run.analysed.verdict:
         print(f"Verdict: {run.analysed.verdict.upper()}")
+    for reason in summary.reasons(run):
+        print(f"  {reason}")
 
 
 def print_waves(run: Run) -> None:

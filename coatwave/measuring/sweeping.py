@@ -1,6 +1,7 @@
 """The sweep: every frequency of a recipe, saved as it ends, then the thickness map."""
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -15,10 +16,13 @@ from coatwave.config.rig import Rig
 from coatwave.measuring.referencing import AnyReference, Correction, conditions, differences
 from coatwave.measuring.session import Progress, Session, connected, with_progress
 from coatwave.run import Provenance, Run, netcdf, now
+from coatwave.run.provenance import LABELS
 from coatwave.run.raw_frames import Spool
 from coatwave.writing import claimed
 
 log = logging.getLogger("coatwave")
+
+_LONGEST_LABEL = 200  # characters
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,23 @@ class Options:
     resume: bool = False
     overwrite: bool = False
     progress: Progress | None = None
+    part_id: str | None = None
+    batch: str | None = None
+    operator: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in LABELS:
+            object.__setattr__(self, name, _label(name, getattr(self, name)))
+
+
+def _label(name: str, given: object) -> str | None:
+    """Without the padding that scanners and PLCs add."""
+    text = "" if given is None else str(given).replace("\0", " ").strip()
+    if len(text) > _LONGEST_LABEL or re.search("[\r\n\ud800-\udfff]", text):
+        raise InputError(
+            f"The {name.replace('_', ' ')} must be one line of up to {_LONGEST_LABEL} characters."
+        )
+    return text or None
 
 
 def sweep(recipe: Recipe, rig: Rig, out: str | PathLike[str], options: Options) -> Run:
@@ -56,14 +77,15 @@ def _measure(
     earlier: Run | None,
     options: Options,
 ) -> Run:
-    provenance = replace(correction.admit(session), complete=False)
+    before = earlier.provenance if earlier else Provenance()
+    labels = {name: getattr(options, name) or getattr(before, name) for name in LABELS}
+    provenance = replace(correction.admit(session), complete=False, **labels)
     if earlier is None:
         provenance = replace(provenance, started=now(), raw_frames=options.keep_frames)
         spool.discard()
     else:
         _require_same_sweep(path, earlier, session, provenance)
-        then = earlier.provenance
-        provenance = replace(provenance, started=then.started, raw_frames=then.raw_frames)
+        provenance = replace(provenance, started=before.started, raw_frames=before.raw_frames)
     run, rig = correction.run(earlier.rows if earlier else [], provenance), session.rig
     steps = [s for s in session.steps if run.row_of(s.frequency, session.harmonics[0]) is None]
     for step, advance in with_progress(steps, "Sweep", options.progress):
@@ -110,6 +132,8 @@ def _require_same_sweep(path: Path, run: Run, session: Session, provenance: Prov
     problems = differences(conditions(session), run)
     if run.recipe.sweep != session.recipe.sweep:
         problems.append("the recipe's [sweep] table has changed")
+    if run.provenance.part_id not in (None, provenance.part_id):
+        problems.append(f"it is of the part {run.provenance.part_id!r}")
     if run.provenance.reference_id != provenance.reference_id:
         problems.append("the reference is not the same")
     if problems:

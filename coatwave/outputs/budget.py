@@ -1,13 +1,17 @@
 """The part of a report that says where the uncertainty comes from."""
 
+import math
 from collections.abc import Iterator
 
 from coatwave.analysis.advice import source_name
-from coatwave.outputs.markup import Html, table, tag
+from coatwave.analysis.wording import plus_minus
+from coatwave.outputs.markup import Content, Html, bar, table, tag
+from coatwave.outputs.stack_tables import term_text
 from coatwave.run import Reading, Run
-from inversion.terms import term
+from inversion.estimation import NOISE
 
 MOST_BUDGETS = 6
+_SMALL = 0.1  # of the total, which is 1 % of the variance
 
 
 def budget_section(run: Run) -> Iterator[Html]:
@@ -15,8 +19,9 @@ def budget_section(run: Run) -> Iterator[Html]:
     if not sound:
         return
     note = (
-        "Scatter changes from one measurement to the next. The rest is systematic, and hardly "
-        "affects how even a coat is. The squares add up to that of the total."
+        "Scatter changes from one measurement to the next. The systematic part is shared by all "
+        "pixels: it says how sure the thickness is, and hardly affects how even the coat is. "
+        "The squares add up to that of the total."
     )
     if len(sound) > MOST_BUDGETS:
         sound.sort(key=lambda reading: -reading.std)
@@ -24,17 +29,31 @@ def budget_section(run: Run) -> Iterator[Html]:
     yield tag("h2", "Uncertainty budget")
     yield tag("p", note, kind="note")
     for reading in sound[:MOST_BUDGETS]:
-        heading = ["source", "1σ (µm)", "share of the variance", "taken as"]
-        title = tag("h3", f"{reading.region}: {reading.layer}")
-        yield tag("section", title, table(heading, list(_rows(run, reading))))
+        heading = ["source", "kind", "1σ (µm)", "share of the variance", "estimated as"]
+        parts = (reading.std, reading.scatter, reading.systematic_std)
+        total, scatter, systematic = (plus_minus(std) or "± 0" for std in parts)
+        sums = f"(total {total} µm: scatter {scatter}, systematic {systematic})"
+        title = tag("h3", f"{reading.region}: {reading.layer} ", tag("span", sums, kind="note"))
+        yield tag("section", title, table(heading, list(_rows(run, reading))), kind="budget")
 
 
-def _rows(run: Run, reading: Reading) -> Iterator[list[str]]:
+def _rows(run: Run, reading: Reading) -> Iterator[list[Content]]:
+    """Largest first. Sources that hardly count share a row."""
     terms = run.analysed.terms.get(reading.region, {})
+
+    def row(name: str, kind: str, std: float, taken: str = "") -> list[Content]:
+        share = (std / reading.std) ** 2
+        said = f"{100 * share:.0f} %" if share >= 0.005 else "under 1 %"
+        return [name, kind, plus_minus(std), tag("span", bar(share), said), taken]
+
+    small = [s for s in reading.budget if s.std < _SMALL * reading.std and s.source != NOISE]
+    small = small if len(small) > 1 else []
     for share in reading.budget:
-        taken = ""
-        if share.source in terms:
-            scale, unit = term(share.source).shown
-            taken = f"{float(f'{terms[share.source] * scale:.2g}'):g} {unit.replace('um', 'µm')}"
-        variance = f"{100 * (share.std / reading.std) ** 2:.0f} %"
-        yield [source_name(share.source), f"{share.std * 1e6:.2f}", variance, taken]
+        if share not in small:
+            source, kind = share.source, "scatter" if share.source == NOISE else "systematic"
+            taken = term_text(source, terms[source], digits=2) if source in terms else ""
+            yield row(source_name(source), kind, share.std, taken)
+    if small:
+        yield row(
+            f"{len(small)} smaller sources", "systematic", math.hypot(*(s.std for s in small))
+        )

@@ -1,6 +1,5 @@
 """A run's numbers for other programs. What is flagged is left empty, and its flags say why."""
 
-import csv
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
@@ -15,13 +14,16 @@ from coatwave.analysis.summary import SIMULATED
 from coatwave.outputs.pictures import (
     measured_phase,
     phase_figure,
+    pixel_size,
     png,
     sound_micrometres,
     thickness_figure,
 )
 from coatwave.outputs.plots import samples_figure
-from coatwave.outputs.spreadsheets import as_text
+from coatwave.outputs.readings_table import ENDINGS, Row, reading_cells, write_table
+from coatwave.outputs.spreadsheets import as_text, write_csv
 from coatwave.run import Run, flag_names
+from coatwave.run.provenance import LABELS
 from coatwave.writing import replacing, write_whole
 from inversion import Flag
 
@@ -33,18 +35,18 @@ Column = tuple[str, Iterable[str]]
 def export_run(run: Run, path: Path, regions: bool = False) -> None:
     """The name's ending chooses the format."""
     ending = path.suffix.lower()
-    if ending not in (".csv", ".tif", ".tiff", ".png"):
+    if regions and ending not in ENDINGS:
+        raise InputError(f"{path}: --regions writes a table. End the name in .csv or .xlsx.")
+    if not regions and ending not in (".csv", ".tif", ".tiff", ".png"):
         raise InputError(f"{path}: the name must end in .csv, .tif or .png, which sets the format.")
-    if regions and ending != ".csv":
-        raise InputError(f"{path}: --regions writes a table. End the name in .csv.")
     if regions and run.result is None:
         raise InputError("This run has no thickness yet. Run `coatwave invert`, or drop --regions.")
-    if ending == ".png":
+    if regions:
+        write_table(_reading_rows(run), path)
+    elif ending == ".png":
         write_whole(path, png(_figure(run)))
     elif ending != ".csv":
         _write_tiff(run, path)
-    elif regions:
-        _write_csv(run, path, [_reading_columns(run)])
     else:
         _write_csv(run, path, [_pixel_columns(run)] if run.result else _phase_columns(run))
 
@@ -84,25 +86,11 @@ def _pixel_columns(run: Run) -> list[Column]:
     return columns
 
 
-def _reading_columns(run: Run) -> list[Column]:
-    found = run.analysed.readings
-
-    def micrometres(field: str, of_flagged: bool = False) -> Iterator[str]:
-        values = [getattr(r, field) if of_flagged or not r.flags else math.nan for r in found]
-        return _numbers(1e6 * np.array(values))
-
-    return [
-        ("sample" if not run.is_image else "region", [as_text(r.region) for r in found]),
-        ("layer", [as_text(reading.layer) for reading in found]),
-        ("thickness_um", micrometres("thickness")),
-        ("std_um", micrometres("std")),
-        ("systematic_std_um", micrometres("systematic_std")),
-        ("sound_share", _numbers([round(reading.sound, 4) for reading in found])),
-        ("min_um", micrometres("lower", of_flagged=True)),
-        ("max_um", micrometres("upper", of_flagged=True)),
-        ("verdict", [reading.verdict or "" for reading in found]),
-        ("flags", _flags([reading.flags for reading in found])),
-    ]
+def _reading_rows(run: Run) -> list[Row]:
+    place = "region" if run.is_image else "sample"
+    labels = {name: getattr(run.provenance, name) for name in LABELS}
+    simulated = {"simulated": "true" if run.provenance.simulated else "false"}
+    return [reading_cells(r, place) | labels | simulated for r in run.analysed.readings]
 
 
 def _waves(run: Run) -> dict[str, np.ndarray]:
@@ -128,16 +116,15 @@ def _phase_columns(run: Run) -> Iterator[list[Column]]:
 def _write_csv(run: Run, path: Path, blocks: Iterable[Sequence[Column]]) -> None:
     """Blocks have the same columns, and follow one another."""
     names = [r.region + r.layer for r in run.result.readings] if run.result else []
-    # Excel needs the byte-order mark for other letters, and simple programs trip over it.
-    encoding = "utf-8" if "".join(names).isascii() else "utf-8-sig"
     simulated = "true" if run.provenance.simulated else "false"
-    with replacing(path) as draft, draft.open("w", encoding=encoding, newline="") as file:
-        writer = csv.writer(file)
+
+    def rows() -> Iterator[Sequence[str]]:
         for number, block in enumerate(blocks):
             if number == 0:
-                writer.writerow([*(as_text(heading) for heading, _ in block), "simulated"])
-            rows = zip(*(cells for _, cells in block), strict=True)
-            writer.writerows((*row, simulated) for row in rows)
+                yield [*(as_text(heading) for heading, _ in block), "simulated"]
+            yield from ((*row, simulated) for row in zip(*(x for _, x in block), strict=True))
+
+    write_csv(path, rows(), "".join(names).isascii())
 
 
 def _write_tiff(run: Run, path: Path) -> None:
@@ -164,7 +151,7 @@ def _write_tiff(run: Run, path: Path) -> None:
     if not run.is_image:
         shared["samples"] = run.samples
     scale: dict[str, Any] = {}
-    if size := run.provenance.pixel_size:
+    if size := pixel_size(run):
         scale = {"resolution": (0.01 / size,) * 2, "resolutionunit": "CENTIMETER"}
     with replacing(path) as draft, tifffile.TiffWriter(draft) as tiff:
         for name, values in series.items():

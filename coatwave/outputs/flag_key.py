@@ -4,9 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
+from matplotlib.transforms import ScaledTranslation
 
 from coatwave.analysis.summary import percent
-from coatwave.run import flag_names
+from coatwave.outputs.pictures import label_axes
+from coatwave.run import Run, flag_names
 from inversion import Flag
 
 _SOUND_COLOUR = "#f2f2ee"
@@ -19,14 +21,14 @@ FLAG_KEY = {
     Flag.DISTURBED: ("#7a1f1f", "the scene changed during the measurement"),
     Flag.NO_REFERENCE: ("#cc79a7", "the rig's own phase has not been removed"),
     Flag.POOR_FIT: ("#d55e00", "the phases are not those of this stack at any thickness"),
-    Flag.MODEL_MISMATCH: ("#e69f00", "neighbouring pixels share a small misfit"),
+    Flag.MODEL_MISMATCH: ("#e69f00", "no plausible part explains the phases here"),
     Flag.AT_BOUND: ("#0072b2", "the thickness may lie beyond the layer's bounds"),
     Flag.AMBIGUOUS: ("#009e73", "another thickness fits as well"),
     Flag.NOT_RESOLVED: ("#56b4e9", "the phases say too little about a layer"),
 }
 
 
-def draw_flags(axes: Axes, flags: np.ndarray) -> None:
+def draw_flags(axes: Axes, run: Run, flags: np.ndarray) -> None:
     colours = np.empty((*flags.shape, 3), np.float32)
     colours[:] = to_rgb(_SOUND_COLOUR)
     left = flags != 0
@@ -37,11 +39,13 @@ def draw_flags(axes: Axes, flags: np.ndarray) -> None:
             entries.append(_entry(flag_names(flag)[0], colour, flags & flag != 0))
     axes.imshow(colours, interpolation="nearest")
     axes.set_title("flags", fontsize=10)
-    axes.set(xticks=[], yticks=[])
+    label_axes(axes, run)
+    under_the_labels = axes.transAxes + ScaledTranslation(0, -0.3, axes.figure.dpi_scale_trans)
     axes.legend(
         handles=entries,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
+        bbox_transform=under_the_labels,
         ncols=2,
         fontsize=8,
         frameon=False,

@@ -32,6 +32,10 @@ def picture(figure: Figure, description: str) -> Html:
     return Html(f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">')
 
 
+def bar(share: float) -> Html:
+    return Html(f'<span class="bar"><span style="width: {100 * share:.1f}%"></span></span>')
+
+
 def table(heading: Sequence[str], rows: Sequence[Sequence[Content]]) -> Html:
     """Columns that are empty in every row are left out."""
     kept = [index for index in range(len(heading)) if any(row[index] for row in rows)]

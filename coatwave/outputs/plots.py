@@ -6,16 +6,23 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patheffects import AbstractPathEffect, withStroke
 
 from coatwave.outputs.flag_key import draw_flags
 from coatwave.outputs.pictures import (
     ALARM_COLOUR,
+    FAILING_COLOUR,
     aspect,
     colour_scale,
     draw_map,
+    label_axes,
+    label_axis,
     marked,
+    outline,
+    outline_failing,
+    ruler,
     sound_micrometres,
 )
 from coatwave.run import LayerMap, Reading, Run, flag_names
@@ -24,37 +31,57 @@ from coatwave.run.results import COVERAGE
 PAGE_WIDTH = 7.4  # inches
 LINE_COLOUR = "#1f5f8b"
 _MOST_LABELS = 30
+_EASILY_MISSED = 0.002  # share of an image
 
 
 def maps_figure(run: Run, layer: LayerMap, regions: Sequence[np.ndarray]) -> Figure:
     """Thickness with the regions, which are numbered, and its uncertainty."""
     is_strip = run.shape[1] > 3 * run.shape[0]
-    height = 4.0 if is_strip else 2.9 * aspect(run) + 0.65
+    height = 4.6 if is_strip else 2.6 * aspect(run) + 1.15
     figure = Figure((PAGE_WIDTH, height), layout="constrained")
     value, std = figure.subplots(*((2, 1) if is_strip else (1, 2)))
-    draw_map(value, sound_micrometres(layer, layer.thickness), "thickness (grey is flagged)", "µm")
+    draw_map(
+        value, run, sound_micrometres(layer, layer.thickness), "thickness (grey is flagged)", "µm"
+    )
     _outline(value, regions)
-    draw_map(std, sound_micrometres(layer, layer.std), "uncertainty (1σ)", "µm", "magma")
+    outline_failing(value, layer)
+    draw_map(std, run, sound_micrometres(layer, layer.std), "uncertainty (1σ)", "µm", "magma")
     return marked(figure, run)
 
 
 def details_figure(run: Run, layer: LayerMap) -> Figure:
     """Flags, histogram and profiles of a layer that has sound pixels."""
     heights = (max(2.4 * aspect(run), 1.4), 1.2)
-    figure = Figure((PAGE_WIDTH, sum(heights) + 1.8), layout="constrained")
+    figure = Figure((PAGE_WIDTH, sum(heights) + 2.1), layout="constrained")
     (flags, histogram), profiles = figure.subplots(2, 2, height_ratios=heights)
-    draw_flags(flags, layer.flags)
+    draw_flags(flags, run, layer.flags)
     limits = _limits(reading for reading in run.analysed.readings if reading.layer == layer.name)
     _draw_histogram(histogram, sound_micrometres(layer, layer.thickness), limits)
-    _draw_profiles(profiles, layer, limits)
+    _draw_profiles(profiles, run, layer, limits)
     for axes in figure.axes:
         axes.tick_params(labelsize=8)
     return marked(figure, run)
 
 
+def failing_figure(run: Run, layer: LayerMap, regions: Sequence[np.ndarray]) -> Figure:
+    """Red on a pale map. It needs no sound pixel, so a bare part has one too."""
+    assert layer.failing is not None
+    figure = Figure((PAGE_WIDTH, 3.4 * aspect(run) + 0.75), layout="constrained")
+    axes, thickness = figure.subplots(), sound_micrometres(layer, layer.thickness)
+    low, high = colour_scale(thickness)
+    shade = np.nan_to_num(0.92 - 0.2 * np.clip((thickness - low) / (high - low), 0, 1), nan=0.6)
+    colours = np.where(layer.failing[..., None], to_rgb(FAILING_COLOUR), shade[..., None])
+    axes.imshow(colours, interpolation="nearest")
+    _outline(axes, regions)
+    if layer.failing.mean() < _EASILY_MISSED:
+        outline(axes, layer.failing, FAILING_COLOUR, FAILING_COLOUR, 2.0)
+    label_axes(axes, run)
+    return marked(figure, run)
+
+
 def flags_figure(run: Run, flags: np.ndarray) -> Figure:
     figure = Figure((PAGE_WIDTH, 2.8 * aspect(run) + 1.2), layout="constrained")
-    draw_flags(figure.subplots(), flags)
+    draw_flags(figure.subplots(), run, flags)
     return marked(figure, run)
 
 
@@ -62,17 +89,12 @@ def _outline(axes: Axes, regions: Sequence[np.ndarray]) -> None:
     edge: list[AbstractPathEffect] = [withStroke(linewidth=2.2, foreground="black")]
     for number, mask in enumerate(regions, 1):
         if mask.any() and not mask.all():
-            y, x = np.nonzero(mask)
-            box = np.pad(mask[y.min() : y.max() + 1, x.min() : x.max() + 1], 1)
-            grid = np.arange(x.min() - 1, x.max() + 2), np.arange(y.min() - 1, y.max() + 2)
-            lines = axes.contour(*grid, box, [0.5], colors="white", linewidths=0.8)
-            lines.set_path_effects(edge)
+            outline(axes, mask, "white", "black")
             if 1 < len(regions) <= _MOST_LABELS:
-                place = float(x.mean()), float(y.mean())
+                y, x = (float(at.mean()) for at in np.nonzero(mask))
                 axes.annotate(
-                    str(number), place, color="white", ha="center", va="center", path_effects=edge
+                    str(number), (x, y), color="white", ha="center", va="center", path_effects=edge
                 )
-            axes.set(xlim=(-0.5, mask.shape[1] - 0.5), ylim=(mask.shape[0] - 0.5, -0.5))
 
 
 def _limits(found: Iterable[Reading]) -> list[float]:
@@ -97,11 +119,15 @@ def _draw_histogram(axes: Axes, thickness: np.ndarray, limits: Sequence[float]) 
     axes.set_xlabel("thickness (µm)", fontsize=9)
 
 
-def _draw_profiles(both: Sequence[Axes], layer: LayerMap, limits: Sequence[float]) -> None:
+def _draw_profiles(
+    both: Sequence[Axes], run: Run, layer: LayerMap, limits: Sequence[float]
+) -> None:
     """Through the middle of the sound pixels, which under a beam is its axis."""
     y, x = (int(np.quantile(at, 0.5, method="nearest")) for at in np.nonzero(layer.flags == 0))
     thickness, std = (sound_micrometres(layer, values) for values in (layer.thickness, layer.std))
-    cuts: Any = ((np.s_[y, :], "x", f"y = {y}"), (np.s_[:, x], "y", f"x = {x}"))
+    size, unit = ruler(run)
+    at_y, at_x = (f"{i}" if unit == "pixels" else f"{(i + 0.5) * size:.3g} mm" for i in (y, x))
+    cuts: Any = ((np.s_[y, :], "x", f"y = {at_y}"), (np.s_[:, x], "y", f"x = {at_x}"))
     for axes, (cut, along, where) in zip(both, cuts, strict=True):
         line, band = thickness[cut], COVERAGE * std[cut]
         pixels = np.arange(len(line))
@@ -115,7 +141,7 @@ def _draw_profiles(both: Sequence[Axes], layer: LayerMap, limits: Sequence[float
         truth_note = "" if layer.truth is None else "; truth in black"
         axes.set_title(f"along {where}, ±{COVERAGE:g}σ{truth_note}", fontsize=10)
         axes.set_xlim(-0.5, len(line) - 0.5)
-        axes.set_xlabel(f"{along} (pixels)", fontsize=9)
+        label_axis(axes.xaxis, run, len(line), along)
         axes.set_ylabel("µm", fontsize=9)
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from coatwave.config.recipe import Recipe
 from coatwave.outputs.markup import Html, facts, table, tag
 from coatwave.outputs.pictures import measured_phase
+from coatwave.outputs.stack_tables import calibration_section, stack_section
 from coatwave.run import Run, now
+from coatwave.run.provenance import LABELS
 from coatwave.run.variables import FRAME_COUNTS
 
 _LABELS = {
-    "part_id": "Part",
-    "batch": "Batch",
-    "operator": "Operator",
+    **LABELS,
     "source": "Read from",
     "started": "Started",
     "finished": "Finished",
@@ -52,7 +52,7 @@ def provenance(run: Run, recipe: Recipe | None) -> list[Html]:
     pairs.append(("Report written", f"{now()} by coatwave {version('coatwave')}"))
     parts = [_part("Provenance", facts(pairs), heading="h2"), _part("Signal", _signal(run))]
     if recipe is not None:
-        parts += [_part("Stack", _stack(recipe)), _part("Calibration", _calibration(recipe))]
+        parts += [stack_section(run, recipe), calibration_section(recipe)]
     for name, label in _TEXTS.items():
         if text := getattr(stated, name):
             parts += [tag("h3", label), tag("pre", text)]
@@ -90,41 +90,3 @@ def _signal(run: Run) -> Html:
         )
     medians = [f"median amplitude ({run.amplitude_unit})", "median phase noise (°)"]
     return table(["frequency (Hz)", *medians, *(f"{name} frames" for name in FRAME_COUNTS)], rows)
-
-
-def _stack(recipe: Recipe) -> Html:
-    stack = recipe.stack
-    rows = [
-        [
-            layer.name,
-            f"held at {layer.thickness * 1e6:g}"
-            if layer.bounds is None
-            else f"fitted within {_span(layer.bounds)}",
-            f"{layer.diffusivity * 1e6:.4g}",
-            f"{layer.effusivity:.5g}",
-        ]
-        for layer in stack.layers
-    ]
-    rows.append([stack.substrate.name, "substrate", "", f"{stack.substrate.effusivity:.5g}"])
-    heading = ["layer", "thickness (µm)", "diffusivity (mm²/s)", "effusivity (W √s/(m² K))"]
-    return table(heading, rows)
-
-
-def _span(metres: tuple[float, float]) -> str:
-    return f"{metres[0] * 1e6:.4g} to {metres[1] * 1e6:.4g}"
-
-
-def _calibration(recipe: Recipe) -> Html:
-    stated, known = recipe.tables.calibration, recipe.stack.calibrated
-    if stated is None or known is None:
-        return tag("p", "None: the recipe's properties are taken as exact.")
-    spreads = zip(known.properties, np.sqrt(np.diag(known.covariance)), strict=True)
-    ranges = zip(recipe.stack.fitted, known.ranges, strict=True)
-    return facts(
-        [
-            ("Date", stated.date + (", on SIMULATED samples" if stated.simulated else "")),
-            ("Samples", ", ".join(stated.samples)),
-            ("Properties (1σ)", ", ".join(f"{name} ± {100 * std:.2g} %" for name, std in spreads)),
-            ("Range", ", ".join(f"{layer.name} {_span(span)} µm" for layer, span in ranges)),
-        ]
-    )

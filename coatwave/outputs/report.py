@@ -1,12 +1,12 @@
 """A run as one HTML page that needs no other file, no network and no script."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib.resources import files
 
 import numpy as np
 
-from coatwave.analysis import summary
+from coatwave.analysis import summary, wording
 from coatwave.analysis.observations import Observed, under_recipe
 from coatwave.analysis.regions import region_masks
 from coatwave.analysis.summary import SIMULATED, percent
@@ -20,7 +20,13 @@ from coatwave.outputs.pictures import (
     MOST_PHASE_MAPS,
     phase_figure,
 )
-from coatwave.outputs.plots import details_figure, flags_figure, maps_figure, samples_figure
+from coatwave.outputs.plots import (
+    details_figure,
+    failing_figure,
+    flags_figure,
+    maps_figure,
+    samples_figure,
+)
 from coatwave.outputs.provenance import provenance
 from coatwave.run import LayerMap, PhaseReference, Reading, Run, Verdict, flag_names
 from coatwave.run.results import COVERAGE
@@ -46,6 +52,8 @@ def report_page(run: Run, name: str) -> str:
     style = files("coatwave.outputs").joinpath("report.css").read_text(encoding="utf-8")
     when = f", measured {run.provenance.started}" if run.provenance.started else ""
     parts = [tag("h1", title), tag("p", name, when, kind="note")]
+    if labels := summary.labels_text(run):
+        parts.insert(1, tag("p", labels, kind="labels"))
     if run.provenance.simulated:
         title, style = f"SIMULATED: {title}", style + _ON_EVERY_PAGE
         parts.insert(0, tag("p", SIMULATED, kind="simulated"))
@@ -56,8 +64,9 @@ def report_page(run: Run, name: str) -> str:
     return f'<!DOCTYPE html>\n<html lang="en">\n{head.source}\n<body>\n{body}\n</body>\n</html>\n'
 
 
-def _banner(verdict: str, reason: str, kind: str = "") -> Html:
-    return tag("div", tag("strong", verdict), tag("span", reason), kind=f"verdict {kind}")
+def _banner(verdict: str, reason: str, kind: str = "", points: Sequence[str] = ()) -> Html:
+    more = [tag("ul", *(tag("li", point) for point in points))] if points else []
+    return tag("div", tag("strong", verdict), tag("span", reason), *more, kind=f"verdict {kind}")
 
 
 def _without_thickness(run: Run) -> Iterator[Html]:
@@ -93,6 +102,7 @@ def _with_thickness(run: Run, recipe: Recipe) -> Iterator[Html]:
     if remarks := summary.remarks(run):
         yield tag("ul", *(tag("li", remark) for remark in remarks))
     yield from _readings(found, is_image)
+    yield from _failing_areas(run, list(masks.values()))
     yield from budget_section(run)
     if is_image:
         yield from _layers(run, found, list(masks.values()))
@@ -115,7 +125,8 @@ def _verdict(run: Run, found: list[Reading]) -> Html:
     if verdicts:
         counts = ", ".join(f"{verdicts[each]} {each}" for each in Verdict if verdicts[each])
         verdict = str(run.analysed.verdict)
-        return _banner(verdict.upper(), f"Against the limits: {counts}. {soundness}", verdict)
+        said = f"Against the limits: {counts}. {soundness}"
+        return _banner(verdict.upper(), said, verdict, summary.reasons(run))
     if not sound:
         return _banner("No sound result", soundness, Verdict.UNDECIDED)
     return _banner("No verdict", f"The recipe sets no limits. {soundness}")
@@ -124,36 +135,79 @@ def _verdict(run: Run, found: list[Reading]) -> Html:
 def _readings(found: list[Reading], is_image: bool) -> Iterator[Html]:
     regions = list(dict.fromkeys(reading.region for reading in found))
     numbers = {region: str(number) for number, region in enumerate(regions, 1)}
-    rows: list[list[Content]] = []
-    for reading in found:
-        value = summary.with_uncertainty(reading.thickness, reading.std)
-        rows.append(
-            [
-                numbers[reading.region] if is_image and len(regions) > 1 else "",
-                tag("span", reading.region, kind="name"),
-                tag("span", reading.layer, kind="name"),
-                tag("span", f"({value})", kind="flagged")
-                if reading.flags
-                else tag("span", value, kind="value"),
-                f"± {reading.scatter * 1e6:.2g}" if reading.scatter > 0 else "",
-                f"± {reading.systematic_std * 1e6:.2g}" if reading.systematic_std > 0 else "",
+
+    def place(reading: Reading) -> list[Content]:
+        number = numbers[reading.region] if is_image and len(regions) > 1 else ""
+        return [number, *(tag("span", x, kind="name") for x in (reading.region, reading.layer))]
+
+    def unbroken(*texts: str) -> list[Content]:
+        return [tag("span", text, kind="number") if text else "" for text in texts]
+
+    rows: list[list[Content]] = [
+        [
+            *place(reading),
+            _value(reading),
+            *unbroken(
+                wording.plus_minus(reading.scatter),
+                wording.plus_minus(reading.systematic_std),
+                wording.spots_text(reading),
                 percent(reading.sound) if is_image else "",
-                summary.limits_text(reading.lower, reading.upper),
-                tag("span", reading.verdict, kind=reading.verdict) if reading.verdict else "",
-                ", ".join(flag_names(reading.flags)),
-            ]
-        )
-    names = ["no.", "region" if is_image else "sample", "layer", "thickness ± 1σ (µm)"]
+            ),
+            "" if reading.beyond else ", ".join(flag_names(reading.flags)),
+        ]
+        for reading in found
+    ]
+    names = ["no.", "region" if is_image else "sample", "layer"]
+    heading = ["thickness ± 1σ (µm)", "scatter", "systematic", "spots (µm)", "pixels used", "flags"]
     yield tag("h2", "Regions" if is_image else "Samples")
-    yield table(
-        [*names, "scatter", "systematic", "pixels used", "limits (µm)", "verdict", "flags"], rows
+    yield table([*names, *heading], rows)
+    if any(reading.flags and not reading.beyond for reading in found):
+        yield tag("p", "A value in brackets is flagged, and is not a measurement.", kind="note")
+    if not (judged := [reading for reading in found if reading.verdict]):
+        return
+    rows = [
+        [
+            *place(reading),
+            *unbroken(
+                wording.limits_text(reading.lower, reading.upper),
+                reading.rule or ("default" if reading.judged else "mean"),
+                f"{reading.spot} × {reading.spot}" if reading.spot else "",
+                wording.outside_text(reading),
+            ),
+            tag("span", str(reading.verdict), kind=str(reading.verdict)),
+        ]
+        for reading in judged
+    ]
+    heading = ["limits (µm)", "rule", "spot (pixels)", "area outside", "verdict"]
+    note = f"A pass clears the limits by {COVERAGE:g}σ, and a fail misses them by at least as much."
+    if any(reading.judged and not reading.rule for reading in judged):
+        note += (
+            " By default the mean is judged, and a region also fails if it has a bare area or "
+            "over a fifth of it is clearly outside."
+        )
+    yield tag("h2", "Against the limits")
+    yield table([*names, *heading], rows)
+    yield tag("p", note, kind="note")
+
+
+def _value(reading: Reading) -> Html:
+    text = wording.value_text(reading)
+    if reading.beyond:
+        return tag("span", text, kind="words")
+    return (
+        tag("span", f"({text})", kind="flagged")
+        if reading.flags
+        else tag("span", text, kind="value")
     )
-    notes = []
-    if any(reading.flags for reading in found):
-        notes.append("A value in brackets is flagged, and is not a measurement.")
-    if any(reading.verdict for reading in found):
-        notes.append(f"A verdict needs a sound reading that clears the limit by {COVERAGE:g}σ.")
-    yield tag("p", " ".join(notes), kind="note")
+
+
+def _failing_areas(run: Run, regions: list[np.ndarray]) -> Iterator[Html]:
+    for layer in reversed(run.analysed.maps) if run.is_image else ():
+        if layer.failing is not None and layer.failing.any():
+            title = f"Out of tolerance: {layer.name}"
+            yield tag(
+                "section", tag("h3", title), picture(failing_figure(run, layer, regions), title)
+            )
 
 
 def _flag_key(run: Run, found: list[Reading]) -> Iterator[Html]:

@@ -9,6 +9,7 @@ from importlib.metadata import version
 from typing import Any, Literal
 
 Content = Literal["run", "reference"]
+LABELS = {"part_id": "Part", "batch": "Batch", "operator": "Operator"}  # fields that a user types
 
 
 class PhaseReference(StrEnum):

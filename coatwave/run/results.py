@@ -45,7 +45,7 @@ class Reading:
     lowest: float = math.nan  # of the region's spots
     highest: float = math.nan
     share_outside: float = math.nan  # of the region's area, outside the limits
-    beyond: str = ""  # words to show in place of `thickness`, which is then no measurement
+    beyond: str = ""  # words to show in place of `thickness`, which is then NaN
     reason: str = ""  # why it fails or is undecided
     rule: str = ""  # of its tolerance; empty for the default
     spot: int = 0  # pixels along the side of a spot; 0 if there are none
@@ -61,10 +61,8 @@ class Reading:
         """None without a tolerance."""
         if math.isnan(self.lower) and math.isnan(self.upper):
             return None
-        return self.judged or self.verdict_of_mean
-
-    @property
-    def verdict_of_mean(self) -> Verdict:
+        if self.judged:
+            return self.judged
         if self.flags or self.sound < LEAST_SOUND or not math.isfinite(self.thickness + self.std):
             return Verdict.UNDECIDED
         least, most = self.thickness - COVERAGE * self.std, self.thickness + COVERAGE * self.std
@@ -79,8 +77,8 @@ class Reading:
         return {
             "region": self.region,
             "layer": self.layer,
-            "thickness_um": None if self.beyond else micrometres(self.thickness),
-            "std_um": None if self.beyond else micrometres(self.std),
+            "thickness_um": micrometres(self.thickness),
+            "std_um": micrometres(self.std),
             "beyond": self.beyond,
             "systematic_std_um": micrometres(self.systematic_std),
             "scatter_um": micrometres(self.scatter),

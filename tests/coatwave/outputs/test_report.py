@@ -47,7 +47,7 @@ def test_the_page_in_a_browser(mapped, tmp_path, missing_tool):
             "not calibrated",
         ):
             assert expected in page.inner_text("body")
-        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 4
+        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 5
         page.emulate_media(media="print")
         page.set_viewport_size({"width": 688, "height": 1000})  # A4 less its margins
         assert page.evaluate("document.documentElement.scrollWidth") <= 688
@@ -90,7 +90,7 @@ def test_a_calibrated_run_under_a_beam(tmp_path):
     dry_run(recipe, tmp_path / "run.nc")
     run = netcdf.load(tmp_path / "run.nc")
     page = words(run)
-    assert all(text in page for text in ("paint.diffusivity ± 2 %", "paint 30 to 90 µm"))
+    assert all(text in page for text in ("0.12 ± 0.0024", "paint 30 to 90 µm"))
     assert "Against the simulated truth" in page
     fit = phase_fit(run, under_recipe(recipe, run)[1], run.result.flags == 0)
     assert (np.abs(fit.residual) < 4 * fit.std).all()
@@ -107,10 +107,10 @@ def test_an_uneven_coat_leaves_no_residual_but_an_offset_does(mapped):
     np.testing.assert_allclose(shifted.residual, 0.01, atol=1e-4)
 
 
-def test_every_flag_has_its_own_colour_and_entry():
+def test_every_flag_has_its_own_colour_and_entry(phases_only):
     assert set(FLAG_KEY) == set(Flag)
     axes = Figure().subplots()
-    draw_flags(axes, np.array([[0, *Flag]]))
+    draw_flags(axes, phases_only, np.array([[0, *Flag]]))
     assert len(np.unique(axes.images[0].get_array().data[0], axis=0)) == len(Flag) + 1
     names = {text.get_text().split()[0] for text in axes.get_legend().get_texts()}
     assert names == {"sound", *(flag.name.lower() for flag in Flag)}
