@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import tomlkit
 
@@ -33,7 +34,7 @@ class Proposal:
     reason: str
     recipe: Sequence[Edit] = ()
     rig: Sequence[Edit] = ()
-    advised: bool = True  # ticked at first
+    advised: bool = True
 
 
 @dataclass(frozen=True)
@@ -46,19 +47,36 @@ class Proposals:
     accepted: bool = False
 
 
-def propose(basis: Draft, found: Findings, declined: Collection[str] = ()) -> Proposals:
-    """The frequencies are planned for the other proposals, less those declined."""
-    draft, items = basis, list(_for_rig(basis, found))
-    for item in items:
-        if item.key not in declined:
-            draft = draft.changed(item.recipe, item.rig)
+def propose(basis: Draft, found: Findings, declined: Collection[str] | None = None) -> Proposals:
+    """The frequencies are planned for the other proposals, less those declined.
+
+    Until the user has chosen, those that are not advised count as declined.
+    """
+
+    def is_taken(item: Proposal) -> bool:
+        return item.advised if declined is None else item.key not in declined
+
+    def taking(items: list[Proposal]) -> Draft:
+        taken = [*filter(is_taken, items)]
+        return basis.changed(
+            [edit for item in taken for edit in item.recipe],
+            [edit for item in taken for edit in item.rig],
+        )
+
+    items = [_power(basis, found), *_for_rig(basis, found)]
     try:
-        sweep, warnings = _frequencies(draft, found)
+        planned = taking(items)
+        plan = _plan(planned, found)
+        # The test warmed the reference sample. A foil or a powder may warm far more.
+        items[0] = _power(basis, found, plan["proposed"]["warming_k"], _power_of(planned))
+        if _power_of(taking(items)) != _power_of(planned):
+            plan = _plan(planned := taking(items), found)
+        items.append(_frequencies(planned, plan))
+        warnings = plan["warnings"]
     except InputError as error:
-        return Proposals(basis, items, frozenset(declined), draft, [f"No sweep suits: {error}"])
-    if sweep.key not in declined:
-        draft = draft.changed(sweep.recipe)
-    return Proposals(basis, [*items, sweep], frozenset(declined), draft, warnings)
+        warnings = [f"No sweep suits: {error}"]
+    left = frozenset(item.key for item in items if not is_taken(item))
+    return Proposals(basis, items, left, taking(items), warnings)
 
 
 def is_jittery(found: Findings) -> bool:
@@ -66,7 +84,6 @@ def is_jittery(found: Findings) -> bool:
 
 
 def _for_rig(draft: Draft, found: Findings) -> Iterator[Proposal]:
-    yield _power(draft, found)
     if draft.rig.camera.driver is None:  # one from a package takes neither key
         rate = clear_frame_rate(found.figures.frame_rate)
         if found.trial.info.exposure > 0:
@@ -81,33 +98,46 @@ def _for_rig(draft: Draft, found: Findings) -> Iterator[Proposal]:
         yield Proposal("repeats", title, str(repeats), str(_REFERENCE_REPEATS), reason, [edit])
 
 
-def _power(draft: Draft, found: Findings) -> Proposal:
+def _power_of(draft: Draft) -> float:
+    return draft.recipe.tables.sweep.power if draft.recipe.tables.sweep else 1.0
+
+
+def _power(
+    draft: Draft, found: Findings, part_rise: float | None = None, at_power: float = 1.0
+) -> Proposal:
+    """`part_rise` is in K, as a plan foresees it for a sweep `at_power`."""
     trial, hottest = found.trial, draft.rig.source.max_temperature
-    info, cold = trial.info, found.peak - found.rise
-    rooms = {"the sample would get too warm": MOST_RISE / found.kelvin_per_count}  # counts
+    info, cold, tested = trial.info, found.peak - found.rise, trial.recipe.sweep.power
+    exponent = found.figures.power_exponent
+    rooms = {"would get too warm": MOST_RISE / found.kelvin_per_count}  # counts
     if hottest is not None and info.kelvin:
         limit = (hottest - info.kelvin[1]) / info.kelvin[0]
-        rooms = {"the sample would come near max_temperature": _MARGIN * (limit - cold)}
+        rooms = {"would come near max_temperature": _MARGIN * (limit - cold)}
     if info.saturation:
-        rooms["the camera would saturate"] = _MARGIN * (info.saturation - cold)
-    why, room = min(rooms.items(), key=lambda item: item[1])
-    rise = found.rise * math.sqrt(max(_SWEEP_SECONDS / trial.seconds, 1))  # of a thick sample
-    factor = max(room / max(rise, 1e-9), 0.0) ** (1 / found.figures.power_exponent)
+        rooms["would saturate the camera"] = _MARGIN * (info.saturation - cold)
+    rises = {  # counts, in a sweep at the test's power
+        "reference sample": found.rise * math.sqrt(max(_SWEEP_SECONDS / trial.seconds, 1)),
+        "part": (part_rise or 0.0) / found.kelvin_per_count * (tested / at_power) ** exponent,
+    }
+    (why, room), sample = min(rooms.items(), key=lambda x: x[1]), max(rises, key=rises.__getitem__)
+    factor = max(room / max(rises[sample], 1e-9), 0.0) ** (1 / exponent)
     if found.saturated > SATURATED:  # the true rise is then unknown
-        why, factor = "the camera would saturate", min(factor, 0.5)
-    tested = 100 * trial.recipe.sweep.power
-    percent = max(1, math.floor(min(100, tested * min(factor, _MOST_FACTOR)) + 1e-6))
-    if percent == 100:
-        reason = "Neither the sample nor the camera comes near a limit."
+        why, factor = "would saturate the camera", min(factor, 0.5)
+    percent = max(1, math.floor(100 * min(1, tested * min(factor, _MOST_FACTOR)) + 1e-6))
+    now = round(100 * _power_of(draft), 6)
+    if percent > now:
+        reason = "The rig has room for it. Tick it only if the coating stands the heat."
+    elif percent == 100:
+        reason = "Neither the samples nor the camera come near a limit."
     elif factor > _MOST_FACTOR:
         reason = "There is room for more. Test again at this power before you go higher."
     else:
-        reason = f"With more, {why}."
-    now = 100 * (draft.recipe.tables.sweep.power if draft.recipe.tables.sweep else 1.0)
-    edits = [] if math.isclose(percent, now) else [put("sweep", "power", f"{percent} %")]
+        reason = f"With more, the {sample} {why}."
+    edits = [] if percent == now else [put("sweep", "power", f"{percent} %")]
     if edits and draft.recipe.tables.sweep is None:
         edits.insert(0, put("sweep", "frequencies", "auto"))
-    return Proposal("power", "Power", f"{now:g} %", f"{percent} %", reason, edits)
+    shown = f"{now:g} %", f"{percent} %"
+    return Proposal("power", "Power", *shown, reason, edits, advised=percent <= now)
 
 
 def _exposure(found: Findings, frame_rate: float) -> Proposal:
@@ -158,11 +188,15 @@ def _plain(value: float) -> str:
     return f"{float(f'{value:.2g}'):g}"
 
 
-def _frequencies(draft: Draft, found: Findings) -> tuple[Proposal, list[str]]:
-    recipe, camera = draft.recipe, draft.rig.camera
+def _plan(draft: Draft, found: Findings) -> dict[str, Any]:
+    camera = draft.rig.camera
     read_back = {key: getattr(found.figures, key) for key in CAMERA if getattr(camera, key) is None}
     rig = draft.rig.model_copy(update={"camera": camera.model_copy(update=read_back)})
-    plan = as_json(make_plan(recipe, rig), draft.rig_file.origin)
+    return as_json(make_plan(draft.recipe, rig), draft.rig_file.origin)
+
+
+def _frequencies(draft: Draft, plan: dict[str, Any]) -> Proposal:
+    recipe = draft.recipe
     own, best, table = plan["recipe"], plan["proposed"], recipe.tables.sweep
 
     def hertz(frequencies: Sequence[float]) -> str:
@@ -192,5 +226,4 @@ def _frequencies(draft: Draft, found: Findings) -> tuple[Proposal, list[str]]:
         reason += " The recipe was calibrated with its own, so keep those."
     advised = not (own and edits) or (not calibrated and worst(best) < worst(own))
     proposed = hertz(best["frequencies_hz"])
-    sweep = Proposal("frequencies", "Frequencies", now, proposed, reason, edits, advised=advised)
-    return sweep, plan["warnings"]
+    return Proposal("frequencies", "Frequencies", now, proposed, reason, edits, advised=advised)

@@ -63,11 +63,7 @@ def state(desk: Desk) -> Json:
         and {
             "items": [
                 {key: getattr(item, key) for key in ("key", "title", "now", "proposed", "reason")}
-                | {
-                    "ticked": item.key not in proposals.declined
-                    if proposals.accepted
-                    else item.advised
-                }
+                | {"ticked": item.key not in proposals.declined}
                 for item in proposals.items
             ],
             "warnings": proposals.warnings,

@@ -10,8 +10,10 @@ import pytest
 from _coatwave_errors import InputError
 from acquisition import CameraInfo
 from coatwave.config.rig import Rig
+from coatwave.examples import example_text
 from coatwave.setup.aiming import aim
 from coatwave.setup.draft import Draft, Text
+from coatwave.setup.edits import put
 from coatwave.setup.findings import find
 from coatwave.setup.proposals import clear_frame_rate, is_jittery, propose
 from coatwave.setup.trial import run_trial
@@ -40,10 +42,10 @@ def tried(preset, mode="trigger", world=IDEAL, source="", before=lambda bench: N
 
 
 def test_an_led_and_a_slow_detector():
-    draft, trial = tried("cooled", noise=0.035, irradiance=1500.0, detector_time_constant=0.012)
+    draft, trial = tried("cooled", noise=0.035, irradiance=3000.0, detector_time_constant=0.012)
     found = find(trial, draft.rig, [])
     assert found.figures.noise == pytest.approx(0.035, rel=0.1)
-    assert found.figures.irradiance == pytest.approx(1500, rel=0.1)
+    assert found.figures.irradiance == pytest.approx(3000, rel=0.1)
     assert found.figures.detector_lag == pytest.approx(0.012, rel=0.1)
     assert found.delay == pytest.approx(math.atan(math.tau * 9.7 * 0.012) / math.tau / 9.7, rel=0.1)
     assert 0.7 < found.evenness < 0.9  # the bench's corners lack 30 %
@@ -54,9 +56,15 @@ def test_an_led_and_a_slow_detector():
     assert (made.draft.rig.camera.frame_rate, made.draft.recipe.text) == (87, draft.recipe.text)
     assert made.draft.rig.camera.noise == pytest.approx(0.035, rel=0.1)
 
+    # The reference sample stays cool at this power, but a free foil would not.
+    foil = Text("foil", example_text("electrode").replace("25 %", "100 %"), None)
+    assert propose(Draft.of(foil, draft.rig_file), found).draft.recipe.sweep.power < 1
+    gentle = draft.changed([put("sweep", "power", "10 %")])
+    assert propose(gentle, found).draft.recipe.sweep.power == 0.1
+
     counts_only = replace(trial, info=replace(trial.info, kelvin=None))
     figures = find(counts_only, draft.rig, []).figures
-    assert figures.irradiance / figures.noise == pytest.approx(1500 / 0.035, rel=0.15)
+    assert figures.irradiance / figures.noise == pytest.approx(3000 / 0.035, rel=0.15)
 
 
 def test_a_lamp_with_a_patch_and_a_limit():
@@ -71,7 +79,7 @@ def test_a_lamp_with_a_patch_and_a_limit():
     made = propose(draft, found).draft
     assert made.rig.camera.frame_rate == 57
     assert made.recipe.sweep.frequencies != draft.recipe.sweep.frequencies
-    cooler = draft.changed(rig=[lambda rig: rig["source"].update(max_temperature="35 degC")])
+    cooler = draft.changed(rig=[put("source", "max_temperature", "35 degC")])
     assert propose(cooler, found).draft.recipe.sweep.power < 0.8
 
 
