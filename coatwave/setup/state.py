@@ -18,6 +18,7 @@ from coatwave.setup.rigs import NO_GENERATOR, NoGenerator
 Json = dict[str, Any]
 Row = tuple[str, str, str]  # what, how much, and what to do if it is a problem
 
+NEW_RULE = "every spot"  # of a tolerance that is first typed into the page
 _LEAST_EVENNESS = 0.4  # the darkest places are then 2.5 times as noisy as the brightest
 _LEAST_SIGNAL_TO_NOISE = 10.0
 
@@ -96,7 +97,8 @@ def _limits(recipe: Recipe) -> Json | None:
         return None
     own = tolerances[0] if tolerances else None
     limits = {key: getattr(own, key, None) for key in ("min", "max")}
-    return {key: "" if x is None else f"{x * 1e6:.6g}" for key, x in limits.items()}
+    texts = {key: "" if x is None else f"{x * 1e6:.6g}" for key, x in limits.items()}
+    return texts | {"rule": (own.rule or "") if own else NEW_RULE}
 
 
 def _part(part: Taken, desk: Desk) -> Json:

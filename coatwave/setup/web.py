@@ -24,7 +24,7 @@ from coatwave.setup import edits
 from coatwave.setup.attendance import Job
 from coatwave.setup.desk import Busy, Desk
 from coatwave.setup.draft import Draft
-from coatwave.setup.state import state
+from coatwave.setup.state import NEW_RULE, state
 from coatwave.setup.workflow import Workflow
 
 Fields = dict[str, str]
@@ -220,4 +220,4 @@ def _limits(draft: Draft, given: Fields) -> Draft:
     if recipe.tables.tolerance:
         return draft.changed([edits.set_limits(limits.get("min"), limits.get("max"))])
     layer = TOTAL if len(recipe.stack.fitted) > 1 else recipe.stack.fitted[0].name
-    return draft.changed([edits.add_tolerance({"layer": layer} | limits)])
+    return draft.changed([edits.add_tolerance({"layer": layer} | limits | {"rule": NEW_RULE})])

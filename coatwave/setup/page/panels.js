@@ -81,6 +81,7 @@ export function showTest({ findings, proposals, obstacles, power_percent, refere
   fill("proposals", proposals?.items ?? [], (items) => items.map(proposal));
   fill("plan-warnings", proposals?.warnings ?? [], paragraphs("quiet"));
   $("proposals").inert = $("accept").disabled = Boolean(proposals?.accepted);
+  say("to-measure", proposals && !proposals.accepted ? "Measure without them →" : "Next: measure →");
   say("accept", proposals?.accepted ? "✓ In use" : "Use the ticked settings");
 }
 
@@ -92,6 +93,7 @@ export function showMeasuring({ reference, part, limits, obstacles }) {
   say("part-obstacle", obstacles.reference);
   $("limits-form").hidden = !limits;
   for (const key of ["min", "max"]) preset(key, limits?.[key] ?? "");
+  say("rule", limits?.rule);
   $("result").hidden = !part;
   if (!part) return;
   $("verdict").dataset.verdict = part.current ? part.verdict : "";
