@@ -23,6 +23,7 @@ from processing.reference import PhaseMap, scatter_between
 RIPPLES = (100.0, 120.0)  # Hz, of a lamp on 50 and on 60 Hz mains
 _CLEAR = 5.0  # standard deviations by which a wave or a ripple must stand out of the noise
 _BRIGHTEST = 0.995  # the quantile that stands for the brightest pixel, clear of stuck ones
+_DRIFT_DEGREE = 10
 _DARKEST = 0.05
 _MODEL_ERROR = 0.01  # of the reference sample's amplitude, from one frequency to the next
 # s by which the lags of source and detector may differ from the rig file's. Amplitudes cannot
@@ -86,12 +87,13 @@ def find(trial: Trial, rig: RigFile, regions: Sequence[np.ndarray]) -> Findings:
     noise = float(noises[1]) / _noise_gain(trial, trial.sweep[1])
     scale = trial.info.kelvin[0] if trial.info.kelvin else assumed.noise / noise
     hertz = np.array([shot.measured.frequency for shot in trial.sweep])
-    figures = _fitted(setup, rig, hertz, amplitudes * scale, errors / amplitudes)
     repeats = [_within(shot.measured.wave, watched) for shot in trial.repeats]
     phases = np.array(
         [pool(w.amplitude.ravel(), w.phase.ravel(), w.noise.ravel())[1] for w in repeats]
     )
     late = wrap(np.angle(response(setup.reference, hertz[-1:]))[0] - phases[0])
+    delay = None if rig.timing.mode is Timing.PATCH else float(late / (math.tau * hertz[-1]))
+    figures = _fitted(setup, rig, hertz, amplitudes * scale, errors / amplitudes, delay)
     return Findings(
         trial,
         replace(figures, noise=noise * scale),
@@ -106,7 +108,7 @@ def find(trial: Trial, rig: RigFile, regions: Sequence[np.ndarray]) -> Findings:
         ripples=_ripples(trial),
         phase_scatter=float(np.std(wrap(phases - phases[0]), ddof=1)),
         jitter=scatter_between(repeats),
-        delay=None if rig.timing.mode is Timing.PATCH else float(late / (math.tau * hertz[-1])),
+        delay=delay,
     )
 
 
@@ -151,7 +153,12 @@ def _within(wave: PhaseMap, pixels: np.ndarray) -> PhaseMap:
 
 
 def _fitted(
-    setup: Setup, rig: RigFile, hertz: np.ndarray, kelvin: np.ndarray, errors: np.ndarray
+    setup: Setup,
+    rig: RigFile,
+    hertz: np.ndarray,
+    kelvin: np.ndarray,
+    errors: np.ndarray,
+    delay: float | None,
 ) -> Figures:
     """The irradiance and lags with which a plan would foresee these amplitudes."""
     assumed, table = setup.figures, setup.table
@@ -175,6 +182,9 @@ def _fitted(
     x = least_squares(misfit, start, bounds=([-np.inf, 0, 0], np.inf), x_scale=[1, *leeway]).x
     unseen = math.sqrt(2 * _MODEL_ERROR) / (math.tau * hertz[-1])  # a lag that costs no more
     x[1:] = np.where((x[1:] < unseen) & (lags < unseen), lags, np.where(x[1:] < unseen, 0, x[1:]))
+    if x[1] + x[2] < unseen and rig.source.time_constant is None:
+        # It would still matter at higher frequencies, and the phase shows it if it is known.
+        x[1] = np.clip(unseen if delay is None else delay - x[2], 0, unseen)
     return replace(with_lags(x), irradiance=assumed.irradiance * math.exp(x[0]))
 
 
@@ -193,7 +203,8 @@ def ripple_in(shot: Shot, frequency: float, waveform: Waveform) -> Ripple | None
     rates = [k * light for k in (1, *STRONG_HARMONICS[waveform], 4)] + [frequency]
     turns = math.tau * np.outer(times, rates)
     waves = np.stack([np.cos(turns), np.sin(turns)], axis=2).reshape(len(times), -1)
-    drift = np.polynomial.legendre.legvander(np.interp(times, times[[0, -1]], [-1, 1]), 4)
+    root = np.sqrt(times)  # with which a thick sample warms
+    drift = np.polynomial.legendre.legvander(np.interp(root, root[[0, -1]], [-1, 1]), _DRIFT_DEGREE)
     known, ripple = np.hstack([drift, waves[:, :-2]]), waves[:, -2:]
     both = np.column_stack([ripple, shot.means])
     rest = both - known @ np.linalg.lstsq(known, both)[0]

@@ -8,6 +8,7 @@ from typing import Any
 import tomlkit
 
 from _coatwave_errors import InputError
+from coatwave.planning.advice import listed
 from coatwave.planning.plans import as_json, make_plan
 from coatwave.setup.draft import Draft
 from coatwave.setup.edits import Edit, put
@@ -189,10 +190,11 @@ def _plain(value: float) -> str:
 
 
 def _plan(draft: Draft, found: Findings) -> dict[str, Any]:
+    """Without its warning of the mains, which the frame rate's proposal gives."""
     camera = draft.rig.camera
     read_back = {key: getattr(found.figures, key) for key in CAMERA if getattr(camera, key) is None}
     rig = draft.rig.model_copy(update={"camera": camera.model_copy(update=read_back)})
-    return as_json(make_plan(draft.recipe, rig), draft.rig_file.origin)
+    return as_json(make_plan(draft.recipe, rig, may_ripple=False), draft.rig_file.origin)
 
 
 def _frequencies(draft: Draft, plan: dict[str, Any]) -> Proposal:
@@ -202,28 +204,20 @@ def _frequencies(draft: Draft, plan: dict[str, Any]) -> Proposal:
     def hertz(frequencies: Sequence[float]) -> str:
         return ", ".join(f"{frequency:g}" for frequency in frequencies) + " Hz"
 
-    def worst(sweep: dict) -> float:
-        return sweep["layers"][-1]["worst_relative_std"] or math.inf
-
-    def promise(sweep: dict) -> str:
-        return f"± {100 * worst(sweep):.2g} % in {sweep['duration_s']:.0f} s"
-
-    edits: list[Edit]
-    reason = f"A pixel at worst, within the bounds: {promise(best)}"
-    reason += f"; now {promise(own)}." if own else "."
+    proposed, edits = hertz(best["frequencies_hz"]), list[Edit]()
+    now = hertz(table.frequencies or ()) if table else ""
+    reason = f"The sweep takes {best['duration_s']:.0f} s."
     if table is not None and table.frequencies is None:
-        reason += ' The recipe keeps its "auto".'
-        now, edits = "auto", []
+        now, reason = "auto", f'{reason} The recipe keeps its "auto".'
     elif own == best:
-        now, edits, reason = "", [], "No other sweep does better in the same time."
+        reason += " No other does better in that time."
     else:
-        now = hertz(table.frequencies or ()) if table else ""
+        for word, key in (("Better", "gains"), ("Worse", "costs")):
+            reason += f" {word} in {listed(plan[key])}." if plan[key] else ""
         written = tomlkit.parse(plan["sweep_table"]).unwrap()["sweep"]
-        edits = [put("sweep", key, value) for key, value in written.items()]
+        edits += [put("sweep", key, value) for key, value in written.items()]
         edits.append(put("fit", "exclude", None))  # it names the old frequencies
-    calibrated = recipe.tables.calibration is not None
-    if own and calibrated and edits:
-        reason += " The recipe was calibrated with its own, so keep those."
-    advised = not (own and edits) or (not calibrated and worst(best) < worst(own))
-    proposed = hertz(best["frequencies_hz"])
-    return Proposal("frequencies", "Frequencies", now, proposed, reason, edits, advised=advised)
+    would_undo_calibration = bool(own and edits and recipe.tables.calibration)
+    return Proposal(
+        "frequencies", "Frequencies", now, proposed, reason, edits, (), not would_undo_calibration
+    )

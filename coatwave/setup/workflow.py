@@ -19,7 +19,7 @@ from coatwave.setup.desk import Desk, Taken, fits
 from coatwave.setup.draft import Draft
 from coatwave.setup.findings import find
 from coatwave.setup.proposals import CAMERA, propose
-from coatwave.setup.rigs import Rigs, Sample
+from coatwave.setup.rigs import NoGenerator, Rigs, Sample
 from coatwave.setup.trial import run_trial
 
 log = logging.getLogger("coatwave")
@@ -55,7 +55,9 @@ class Workflow:
                 rig = self._rigs.build(draft)
                 with rig.station() as station:
                     desk.rig, desk.info, desk.station = rig, rig.camera.info, station
-                    desk.unsafe = self._declined = None  # connecting has turned the source off
+                    self._declined = None
+                    if not isinstance(rig.source, NoGenerator):
+                        desk.unsafe = None  # connecting has turned the source off
                     self._serve(station, draft)
             except (DeviceError, InputError) as error:
                 if self._on_ready is not None:

@@ -83,10 +83,14 @@ def test_a_lamp_with_a_patch_and_a_limit():
     assert propose(cooler, found).draft.recipe.sweep.power < 0.8
 
 
-def test_mains_ripple_is_found_at_its_size():
+def test_mains_ripple_and_a_short_lag_are_found_at_their_sizes():
     world = IDEAL.with_sizes({"mains_ripple": 0.05})
-    draft, trial = tried("cooled", world=world, source_kind="lamp", frame_rate=87.0)
-    (ripple,) = (one for one in find(trial, draft.rig, []).ripples if one.seen)
+    draft, trial = tried(
+        "cooled", world=world, source_kind="lamp", frame_rate=87.0, source_time_constant=1e-3
+    )
+    found = find(trial, draft.changed(rig=[put("source", "kind", "led")]).rig, [])
+    assert found.figures.source_lag == pytest.approx(1e-3, rel=0.2)  # too short for amplitudes
+    (ripple,) = (one for one in found.ripples if one.seen)
     kelvin = 0.05 * 4000 / 2 * 0.85 / (560 * math.sqrt(math.tau * 100))  # 0.85 of the peak's light
     assert (ripple.frequency, ripple.amplitude * 0.01) == (100, pytest.approx(kelvin, rel=0.2))
 
