@@ -106,7 +106,7 @@ def smooth_pieces(
 
 
 def joined(pieces: list[NDArray], most_cells: int, thin: float) -> NDArray:
-    """One list of edges. Too many give way to fewer, spread alike, and one is added at each kink."""
+    """One list of edges. Too many give way to fewer, spread alike, and one at each kink."""
     if sum(map(len, pieces)) - 1 <= most_cells:
         return np.concatenate(pieces)
     # The cells that only hem a kink in are no longer needed.

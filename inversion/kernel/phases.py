@@ -88,12 +88,10 @@ class PhaseTable:
 
     def on(self, lattice: Lattice) -> NDArray:
         """The stack's phase: (point, ..., frequency)."""
-        phase = sum(
-            form.phase(np.ix_(*lattice[self.under_beam :])) for form in self.closed_forms[:1]
-        )
-        return np.asarray(
-            phase + sum(cubics.interpolate(v, self.edges, lattice) for v in self.values[:1])
-        )
+        phase = cubics.interpolate(self.values[0], self.edges, lattice) if self.values else 0.0
+        if self.closed_forms:
+            return phase + self.closed_forms[0].phase(np.ix_(*lattice[self.under_beam :]))
+        return np.asarray(phase)
 
     def at(self, thickness: NDArray, offset: NDArray, variant: int) -> tuple[NDArray, NDArray]:
         """From (pixel, layer) to phase (pixel, frequency) and slopes (pixel, frequency, layer)."""
@@ -115,6 +113,8 @@ class Tabulation:
 
     def __init__(self, stack: Stack, frequencies: NDArray) -> None:
         self.stack, self.frequencies = stack, frequencies
+        if stack.beam_radius is not None:
+            self._check_size()
         self.variants, self.axis_std = _variants(stack)
         self.range = _range(stack, frequencies.max())
         self._longest = rings.longest_wave(stack, frequencies.min())
@@ -147,13 +147,14 @@ class Tabulation:
                 phase = cubics.wrap(phase - self._closed_forms[number].phase(np.ix_(*self._nodes)))
             values.append(_unwrapped(phase if under_beam else phase[0]))
         needed = under_beam or not self._closed_forms or max(abs(v).max() for v in values) > 1e-9
+        if needed:
+            self._check_size()
+        bare = _unwrapped(np.angle(self._summed(self.stack, self._bare, coordinate)))
         table = PhaseTable(
             edges=[_ACROSS_A_RING] * under_beam + self._edges,
             values=values if needed else [],
             closed_forms=self._closed_forms,
-            bare=_unwrapped(np.angle(self._summed(self.stack, self._bare, coordinate))).swapaxes(
-                0, 1
-            ),
+            bare=bare.swapaxes(0, 1),
             error=np.empty(0),
             under_beam=under_beam,
         )
@@ -176,14 +177,17 @@ class Tabulation:
             edges, partial(self._along, layer), tolerance, self.range.thin[layer]
         )
 
+    def _check_size(self) -> None:
+        layers, frequencies = len(self.stack.fitted), len(self.frequencies)
+        most = _MOST_IN_A_CELL // cubics.ORDER ** (layers + (self.stack.beam_radius is not None))
+        if frequencies > most:
+            raise InputError(
+                f"{frequencies} frequencies are more than a fit of {layers} layers takes with "
+                f"effects or a beam ({most}); average neighbouring ones"
+            )
+
     def _most_cells(self) -> int:
         layers, frequencies = len(self.stack.fitted), len(self.frequencies)
-        axes = layers + (self.stack.beam_radius is not None)
-        if cubics.ORDER**axes * frequencies > _MOST_IN_A_CELL:
-            raise InputError(
-                f"{frequencies} frequencies are more than a fit of {layers} layers takes "
-                f"({_MOST_IN_A_CELL // cubics.ORDER**axes}); average neighbouring ones"
-            )
         at_a_node = frequencies * len(self._wavenumbers(self.stack)) * len(self.variants)
         most_nodes = (_MOST_VALUES / at_a_node) ** (1 / layers)
         return max(1, min(_MOST_CELLS[layers], int(most_nodes - 1) // (cubics.ORDER - 1)))

@@ -64,7 +64,7 @@ def _fit_tile(
     kernel: Callable, model: Model, grid: Grid, phase: NDArray, std: NDArray, offset: NDArray
 ) -> NDArray:
     frequencies, size = phase.shape
-    widest_row = max(model.coefficients.shape[1], grid.starts.shape[1])
+    widest_row = max(model.coefficients[:1].size, grid.starts.shape[1])
     work, tile = _this_thread.scratch(
         frequencies, len(model.low), len(model.axis_std), len(grid.phase), widest_row
     )

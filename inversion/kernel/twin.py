@@ -52,7 +52,7 @@ def fit_pixels(
     usable = np.isfinite(phase) & (abs(std) < criteria.LARGEST_STD)
     weight = np.where(usable, 1 / np.hypot(std, table.error[:, None]), 0)
     pixels = _Pixels(table, np.where(usable, phase, 0).T, weight.T, offset)
-    step = max(1, _VALUES_AT_ONCE // max(grid.slope.size, model.coefficients.shape[1]))
+    step = max(1, _VALUES_AT_ONCE // max(grid.slope.size, model.coefficients[:1].size))
     return np.hstack([_fit(model, grid, pixels[k : k + step]) for k in range(0, len(offset), step)])
 
 

@@ -156,3 +156,9 @@ def test_bad_input_is_named(changes, words):
     good = {"stack": PAINT, "frequencies": FREQUENCIES, "phase": PHASE, "phase_std": NOISE}
     with pytest.raises(ValueError, match=words):
         invert(**good | changes)
+
+
+def test_a_table_too_large_is_refused():
+    stack, hertz = stack_of(*[(9, 0.1, 600, (8, 10))] * 6, on=13000), np.geomspace(1, 50, 65)
+    with pytest.raises(ValueError, match=r"effects or a beam \(64\)"):
+        invert(replace(stack, beam_radius=1e-3), hertz, hertz * 0, NOISE)
