@@ -21,21 +21,11 @@ from inversion.terms import EFFECTS
 
 _ALLOWED = math.radians(2)  # 1σ between a part's phases and the catalogue's nearest
 _MATCHES = 1e-3  # chance of a chi-square that still counts as a match
+_LENIENCE = 4  # factor on that chi-square, for a dim area on a part that is otherwise sound
 _UNLIKE = 30.0  # in chi-square, by which an ordinary coat must match worse
 _BRIGHTEST = 2.5  # times the model's amplitude for black bare metal
 _SHEETS = (0.3e-3, 0.5e-3, 0.7e-3, 0.9e-3, 1.15e-3, 1.5e-3, 2e-3, 3e-3, 1.0)  # m
-_GLARES = (
-    0,
-    0.05,
-    0.1,
-    0.2,
-    0.35,
-    0.6,
-    1.2,
-    3,
-    8,
-    25,
-)  # reflected light, over bare metal's own wave
+_GLARES = (0, *np.geomspace(0.05, 20, 15))  # reflected light, over bare metal's own wave
 _LITTLE_GLARE = 0.2
 ECHO_ENDS = 1.4  # diffusion lengths of coat, beyond which the echo turns the phase by under 5°
 
@@ -103,12 +93,20 @@ def find_extremes(
         as_if_flat = phase - trend + np.angle(response(flat, cells.frequencies))[:, None]
     weight = np.nan_to_num(1 / (cells.phase_std[:, 0] ** 2 + _ALLOWED**2))
     limit = chdtri(len(phase), _MATCHES)
+    lenient = limit * (_LENIENCE if rig_is_sound else 1)
     good = ~(known.scale > thickest_good) | (known.scale == known.scale.min())
     worst, worst_if_dim = (
-        np.minimum(_nearest(coats, as_if_flat, weight)[0] - _UNLIKE, limit)
-        for coats in (known.ordinary, known.ordinary[good])
+        np.minimum(_nearest(coats, as_if_flat, weight)[0] - _UNLIKE, most)
+        for coats, most in ((known.ordinary, limit), (known.ordinary[good], lenient))
+    )
+    top = cells.frequencies.argmax()
+    of_bare = np.abs(known.bare[:, top])
+    black_metal, darkest_coat = (
+        of_bare[known.glare == 0].min(),
+        np.abs(known.ordinary[:, top]).min(),
     )
     found = np.zeros((4, len(worst)), bool)
+    dim = brightness < min(_BRIGHTEST * black_metal, darkest_coat / _BRIGHTEST)
     if not (odd := worst_if_dim > 0).any():
         return Extremes(*found)
     phase, weight, worst, brightness = phase[:, odd], weight[:, odd], worst[odd], brightness[odd]
@@ -116,12 +114,8 @@ def find_extremes(
     misfit, entry = _nearest(known.bare, phase, weight)
     like_bare, like_thick = misfit < worst, _nearest(known.thick, phase, weight)[0] < worst
     plain = known.glare[entry] <= _LITTLE_GLARE
-    of_bare = np.abs(known.bare[:, cells.frequencies.argmax()])
-    darkest_coat = np.abs(known.ordinary[:, cells.frequencies.argmax()]).min() / _BRIGHTEST
-    black_metal = of_bare[known.glare == 0].min()
-    dim = brightness < min(_BRIGHTEST * black_metal, darkest_coat)
     too_bright = brightness > _BRIGHTEST * of_bare[entry]
-    bare = dim & (misfit < worst_if_dim[odd])
+    bare = dim[odd] & (misfit < worst_if_dim[odd])
     if not rig_is_sound and not bare.all():
         typical = np.angle(np.nansum(np.exp(1j * phase[:, ~bare]), axis=1))[:, None]
         sure = np.median(weight[:, ~bare], axis=1)[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 
 from _coatwave_errors import InputError
 from coatwave.analysis.regions import _box
-from coatwave.analysis.rules import Case
+from coatwave.analysis.rules import Case, Finding
 from coatwave.analysis.second_look import Question, Seen, Survey
 from coatwave.analysis.spots import SMALLEST_DEFAULT, Spots, default_side
 from coatwave.analysis.survey import Scene, survey_of
@@ -89,18 +89,23 @@ def judge_region(
         if tolerance is not None:
             smallest = stated or SMALLEST_DEFAULT
             case = Case(reading, mask, survey, spots, smallest, nominal, question.is_total)
-            reading, where = _judged(case, tolerance.rule, is_image)
+            # A sample of a table is one spot, and its own mean.
+            findings = case.findings(tolerance.rule and (tolerance.rule if is_image else Rule.MEAN))
+            if side > smallest and tolerance.rule not in (None, Rule.MEAN):
+                # The default spot has grown for the sake of noise, which excuses no clear flaw.
+                small = replace(case, spots=Spots.of(survey, mask, smallest, scene.observed))
+                findings += [x for x in small.findings(tolerance.rule) if x.verdict == Verdict.FAIL]
+            reading, where = _judged(case, tolerance.rule, findings)
             failing[reading.layer][box] |= where
         judged.append(reading)
     return judged
 
 
-def _judged(case: Case, rule: Rule | None, is_image: bool) -> tuple[Reading, np.ndarray]:
-    """With the area that is out of tolerance. A sample of a table is one spot, and its own mean."""
-    findings = case.findings(rule if is_image or rule is None else Rule.MEAN)
+def _judged(case: Case, rule: Rule | None, findings: list[Finding]) -> tuple[Reading, np.ndarray]:
+    """With the area that is out of tolerance."""
     verdict = worst([Verdict.PASS, *(finding.verdict for finding in findings)])
     deciding = [finding for finding in findings if finding.verdict == verdict]
-    where = case.clearly_outside & (verdict != Verdict.UNDECIDED or rule in (None, Rule.MEAN))
+    where = case.clearly_outside
     if verdict == Verdict.FAIL:
         for finding in deciding:
             where = where | (case.outside if finding.where is None else finding.where)

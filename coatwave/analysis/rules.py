@@ -26,6 +26,7 @@ _BEYOND_NOISE = float(-ndtri(_FALSE_FAILS))  # standard deviations
 _FIFTH = 0.2
 _BY_CHANCE = 0.03  # share of random phases that may fit a thickness
 _THICKEST = 10  # times the nominal: what a coat too thick to measure may add to a mean
+_CORE = 3  # bare pixels, which tell what the dark ones around them are
 _NEARLY_BARE = 0.2  # of the lower limit
 _MOST_UNLIKE = 0.05  # systematic share by which a thin and a thick spot may err differently
 # The share of `min` that every spot must reach, and the share of spots that may lie under `min`.
@@ -34,6 +35,8 @@ _SHARES = {Rule.EIGHTY_TWENTY: (0.8, 0.2), Rule.NINETY_TEN: (0.9, 0.1)}
 _UNKNOWN = {
     Seen.DARK: "is dark: bare metal, a hole or a shadow",
     Seen.BARE_OR_THICK: "is bare or very thick",
+    Seen.THICK: "is too thick to measure",
+    Seen.THIN: "is too thin to measure",
     Seen.RIVALLED: "may lie beyond the bounds, by its amplitude. Add a frequency",
     Seen.STRANGE: "has phases that no thickness explains",
     Seen.VAGUE: "is too noisy or ambiguous",
@@ -68,12 +71,13 @@ class Case:
         lower, upper = self.reading.lower, self.reading.upper
         if rule is None:
             found = [*self._of_bare(True), *self._of_share(lower, upper, _FIFTH), *found]
-            found += self._of_doubts([Seen.DARK, Seen.BARE_OR_THICK])
+            found += self._of_doubts(self._seen(Seen.DARK, Seen.BARE_OR_THICK))
         elif rule != Rule.MEAN:
             least, under = _SHARES.get(rule, (1.0, 0.0))
             found = [*self._of_bare(lower > 0), *self._of_spots(least * lower, upper), *found]
             found += self._of_share(lower, math.nan, under, must_pass=True) if under else ()
-            found += [*self._of_doubts(list(_UNKNOWN)[:4]), *self._of_blind_spots()]
+            doubts = self._seen(Seen.DARK, Seen.BARE_OR_THICK, Seen.RIVALLED, Seen.STRANGE)
+            found += [*self._of_doubts(doubts | self.survey.outside), *self._of_blind_spots()]
         if self.share(self.survey.seen == Seen.RIVALLED) > _FIFTH:
             return [self._unknown(self.survey.seen == Seen.RIVALLED), *found]
         strange = self.survey.seen == Seen.STRANGE
@@ -131,7 +135,7 @@ class Case:
         """A spot that overlaps a flaw is outside, though the pixel at its centre may not be."""
         if not spots.any():
             return self._excluded
-        own, room = self.survey.thickness, -_BEYOND_NOISE * self.survey.scatter
+        own, room = self.survey.thickness, -COVERAGE * self.survey.scatter
         sharp = spots & (_beyond(own, room, lower, upper) | np.isnan(own))
         return (sharp if sharp.any() else spots) | self._excluded
 
@@ -180,7 +184,8 @@ class Case:
         if (bad := spots.whole & _beyond(spots.thickness, self._to_fail, lower, upper)).any():
             sides = {_side(x, lower, upper) for x in least_and_most(spots.thickness[bad])}
             reason = f"Spots lie {' and '.join(sorted(sides, reverse=True))}."
-            covered = sums_within(bad, spots.side) > 0
+            own = _beyond(self.survey.thickness, COVERAGE * self.survey.scatter, lower, upper)
+            covered = bad | (own & (sums_within(bad, spots.side) > 0))
             yield Finding(Verdict.FAIL, reason, self._sharpened(covered, lower, upper))
             return
         yield from self._of_spread(lower, upper, 0.0, self._worst_noise)
@@ -237,20 +242,23 @@ class Case:
         thickest = _NEARLY_BARE * (lower if lower > 0 else self.nominal)
         if (bare := survey.thickness < thickest).any():
             bare &= survey.thickness + _BEYOND_NOISE * survey.scatter < thickest
-        either = survey.outside & ((survey.seen == Seen.BARE_OR_THICK) | (survey.seen == Seen.DARK))
+        bare |= survey.seen == Seen.BARE
+        if (dark := survey.seen == Seen.DARK).any():  # the lens blurs the rim of a bare spot
+            bare |= dark & (survey.outside | (sums_within(bare, self.smallest) >= _CORE))
+        either = survey.outside & (survey.seen == Seen.BARE_OR_THICK)
         if (found := patches(bare | either, self.mask, self.smallest)).any():
             unsure = np.mean(survey.seen[found] == Seen.BARE_OR_THICK) > 0.5
             what = "bare or very thick" if unsure else "bare, or nearly so"
             reason = f"{percent(self.share(found))} of the area is {what}."
             yield Finding(Verdict.FAIL if fails else Verdict.UNDECIDED, reason, found)
 
-    def _of_doubts(self, kinds: list[Seen]) -> Iterator[Finding]:
+    def _seen(self, *kinds: Seen) -> np.ndarray:
+        return np.logical_or.reduce([self.survey.seen == np.uint8(kind) for kind in kinds])
+
+    def _of_doubts(self, doubts: np.ndarray) -> Iterator[Finding]:
         """Live pixels that differ from the rest are no defect of the camera, so fewer count."""
-        seen = self.survey.seen
-        if seen.max() > Seen.VAGUE:
-            doubts = np.isin(seen, kinds) | (self.survey.outside & (len(kinds) > 2))
-            if (found := patches(doubts, self.mask, max(self.smallest, 3))).any():
-                yield self._unknown(found)
+        if (found := patches(doubts, self.mask, max(self.smallest, 3))).any():
+            yield self._unknown(found)
 
     def _of_blind_spots(self) -> Iterator[Finding]:
         side = max(self.spots.side, 3)  # single dead pixels do not block a pass
@@ -261,7 +269,8 @@ class Case:
     def _unknown(self, where: np.ndarray) -> Finding:
         commonest = Seen(int(np.bincount(self.survey.seen[where]).argmax()))
         what = _UNKNOWN.get(commonest, _UNKNOWN[Seen.VAGUE])
-        return Finding(Verdict.UNDECIDED, f"{percent(self.share(where))} of the area {what}.")
+        place = f"{percent(self.share(where))} of the area" if self._area > 1 else "It"
+        return Finding(Verdict.UNDECIDED, f"{place} {what}.")
 
 
 def _beyond(

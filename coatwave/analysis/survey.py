@@ -30,6 +30,7 @@ _NOISIEST = math.radians(2.5)  # of a pixel's best phase; fits of noisier ones a
 _CLUSTER = 3  # doubtful pixels among 3 × 3; fewer are there by chance, or are the camera's
 _GROWTH = 4  # of a cell's side, from one look to the next
 _DIM = 0.4  # of the amplitude of the region's bright pixels
+_THIN, _TOO_DIM = 0.5, 0.6  # of the nominal thickness; of the amplitude that so thin a coat has
 _AS_EXPECTED = 1.3  # factor within which an amplitude raises no doubt about a thickness
 _PROOF_OF_RIG = 0.05  # share of sound pixels that rules out a fault of the whole image
 _SAMPLES = 4000
@@ -123,7 +124,23 @@ def survey_of(scene: Scene, mask: np.ndarray, question: Question, spot: int) -> 
                 look = SecondLook(zone, question, scene.light is not None, scene.rig_is_sound)
                 pixels = Cells.of_pixels(observed, chosen, kind, light)
                 survey.put(chosen, _looked_at(scene, look, pixels, side))
+        if light is not None and len(observed.stack.fitted) == 1:
+            survey.seen[_too_dim_for_a_coat(observed, survey, light, sound, kind)] = Seen.BARE
     return survey
+
+
+def _too_dim_for_a_coat(
+    observed: Observed, survey: Survey, light: np.ndarray, sound: np.ndarray, kind: np.ndarray
+) -> np.ndarray:
+    """With some glare, or blurred by the lens, bare metal has the phases of a thin coat."""
+    thin = (kind & _IS_DIM != 0) & (survey.thickness < _THIN * observed.stack.fitted[0].thickness)
+    if not thin.any():
+        return thin
+    with np.errstate(divide="ignore", invalid="ignore"):
+        brightness = observed.amplitude[observed.frequencies.argmax()] / light
+        ratio = np.nan_to_num(amplitude_ratio(observed, brightness, survey.thickness), posinf=0)
+        around = sums_within(np.where(thin, ratio, 0), 5) / sums_within(thin, 5)
+    return thin & (around < _TOO_DIM * quantile(np.where(sound, ratio, np.nan), 0.5))
 
 
 def _looked_at(scene: Scene, look: SecondLook, finer: Cells, side: int) -> Survey:
