@@ -49,7 +49,7 @@ def invert(
     table = out if out and out.suffix.lower() in readings_table.ENDINGS else None
     if table is not None:
         if table.resolve() in [path.resolve() for path in phases]:
-            raise InputError(f"{table} is among the files to be read. Give the table another name.")
+            raise InputError(f"{table} holds the phases. Give the table another name.")
         require_free(table, overwrite)
     if len(parts) > 1:
         if out != table:
