@@ -1,26 +1,35 @@
-"""Calibrate on computed panels in many worlds, then measure a part: error against stated 1σ.
+"""Calibrate on panels in many worlds, then measure a part: its error against its stated 1σ.
 
-    python -m benchmarks.calibrated_parts [--worlds N] [--panels N] [--noise DEGREES]
+    python -m benchmarks.calibrated_parts [--worlds N] [--panels N] [--bench cooled|bolometer]
 
-The phases come from the model itself, so this tests the search, the priors and the uncertainty.
-The bench, which shares no formula with it, is the test of the model.
+By default the phases come from the model itself, which is quick, and tests the search, the priors
+and the uncertainty. With --bench, files from the simulated bench go through `coatwave calibrate`.
 """
 
 import argparse
 import logging
 import math
+import tempfile
 import time
 from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 import simulators
+from coatwave.calibration.workflow import calibrate_files
+from coatwave.config.recipe import Recipe, load_recipe
+from coatwave.config.terms import written
+from coatwave.measuring import dry_runs, referencing
+from coatwave.measuring.sweeping import Options, sweep
+from coatwave.run import Run
 from inversion import Layer, Stack, Substrate
 from inversion.calibration.samples import Sample
-from inversion.calibration.study import Task, study
+from inversion.calibration.study import Study, Task, study
 from inversion.estimation import Groups, estimate, prior_of
 from inversion.model import response_at
-from inversion.properties import SHEET, with_properties
+from inversion.properties import SHEET, properties_of, with_properties
 from inversion.terms import EFFECTS
 
 FREQUENCIES = np.array([1.1, 2.3, 4.7, 9.1])
@@ -32,6 +41,7 @@ POWDER = Stack(
     [Layer("coat", 150e-6, bounds=(40e-6, 400e-6), diffusivity=1.1e-7, effusivity=260)], STEEL
 )
 GAUGE = 0.01  # relative uncertainty of the panels' thickness
+NOISE = math.radians(0.03)  # of a computed panel's mean phase
 GUESS_ERROR = 1.4  # factor by which each property is guessed wrong
 
 _AIR = {"surface_loss": 15, "reference_surface_loss": 15}
@@ -57,39 +67,55 @@ CASES: dict[str, tuple[Stack, dict[str, float]]] = {
 
 @dataclass(frozen=True)
 class Outcome:
-    """Each for a part within the panels' range, and one half as thick again as the thickest."""
+    """Each for a part within the panels' range, and one 30 % thicker than the thickest."""
 
     error: np.ndarray  # relative; NaN if it is flagged
     std: np.ndarray
     warned: bool  # of a misfit, or of samples that disagree
 
 
-def trial(truth: Stack, seed: int, panels: int = 6, noise: float = math.radians(0.03)) -> Outcome:
-    rng, layer = np.random.default_rng(seed), truth.layers[0]
+def _setting(
+    truth: Stack, panels: int, rng: np.random.Generator
+) -> tuple[Stack, np.ndarray, np.ndarray, tuple[float, float]]:
+    """The guess; the panels' true and gauged thickness; and those of the parts."""
+    layer = truth.layers[0]
+    true = layer.thickness * (np.linspace(0.65, 1.6, panels) if panels > 1 else np.ones(1))
+    wrong = GUESS_ERROR ** rng.choice([-1.0, 1.0], 2) * [layer.diffusivity, layer.effusivity]
+    guess = Stack([replace(layer, diffusivity=wrong[0], effusivity=wrong[1])], STEEL)
+    gauged = true * (1 + GAUGE * rng.standard_normal(panels))
+    return guess, true, gauged, (1.07 * layer.thickness, 1.3 * true.max())
+
+
+def _outcome(results: list[tuple[float, float]], found: Study) -> Outcome:
+    error, std = np.transpose(results)
+    screened = found.screened
+    return Outcome(error, std, bool(screened.noise.misfit or screened.scatter or screened.left_out))
+
+
+def computed(truth: Stack, seed: int, panels: int = 6, noise: float = NOISE) -> Outcome:
+    rng = np.random.default_rng(seed)
+    guess, true, gauged, parts = _setting(truth, panels, rng)
 
     def phases(thickness: float) -> np.ndarray:
         clean = np.angle(response_at(truth, FREQUENCIES, [thickness]))
         return clean + noise * rng.standard_normal(len(FREQUENCIES))
 
-    true = layer.thickness * (np.linspace(0.65, 1.6, panels) if panels > 1 else np.ones(1))
     samples = [
         Sample(
             str(index),
             FREQUENCIES,
             phases(thickness)[:, None],
             np.full((len(FREQUENCIES), 1), noise),
-            np.array([thickness * (1 + GAUGE * rng.standard_normal())]),
+            gauged[[index]],
             np.array([GAUGE]),
             np.zeros(1),
             0 * FREQUENCIES,
         )
         for index, thickness in enumerate(true)
     ]
-    wrong = GUESS_ERROR ** rng.choice([-1.0, 1.0], 2) * [layer.diffusivity, layer.effusivity]
-    guess = Stack([replace(layer, diffusivity=wrong[0], effusivity=wrong[1])], STEEL)
     found = study(Task(guess), samples)
     stack, results = found.calibration.stack, []
-    for thickness in (1.07 * layer.thickness, 1.5 * true.max()):
+    for thickness in parts:
         groups = Groups(
             FREQUENCIES,
             phases(thickness)[None],
@@ -101,10 +127,52 @@ def trial(truth: Stack, seed: int, panels: int = 6, noise: float = math.radians(
         read = estimate(stack, prior_of(stack, FREQUENCIES[0]), groups)
         error = math.nan if read.mismatch else read.thickness.item() / thickness - 1
         results.append((error, math.hypot(*(share[0, -1] for share in read.budget.values()))))
-    screened = found.screened
-    warned = bool(screened.noise.misfit or screened.scatter or screened.left_out)
-    error, std = np.transpose(results)
-    return Outcome(error, std, warned)
+    return _outcome(results, found)
+
+
+def on_the_bench(truth: Stack, seed: int, panels: int, bench: str, world: str) -> Outcome:
+    """Of the `world` only the flaws of camera and source count; the part is `truth`."""
+    guess, true, gauged, parts = _setting(truth, panels, np.random.default_rng(seed))
+    layer, terms = guess.layers[0], dict.fromkeys(EFFECTS, 0.0) | properties_of(truth)
+    assert layer.bounds is not None
+    recipe = Recipe.from_text(
+        f"""layer = [{{name = "coat", thickness = "{layer.thickness} m", \
+        bounds = ["{layer.bounds[0]} m", "{layer.bounds[1]} m"], \
+        diffusivity = "{layer.diffusivity} m^2/s", effusivity = {layer.effusivity}}}]
+        substrate = {{material = "steel"}}
+        sweep = {{frequencies = {[f"{f} Hz" for f in FREQUENCIES]}}}
+        [dry_run]
+        bench = "{bench}"
+        world = "{world}"
+        size = [64, 48]
+        seed = {seed}
+        effects.sheet_thickness = "{terms.get(SHEET, 0)} m"
+        """
+        + "".join(f'truth."{name}" = {written(name, x)!r}\n' for name, x in terms.items())
+    )
+    stage = dry_runs.rehearsal(recipe)
+    stage.place_reference()
+    options = Options(reference=referencing.reference(recipe, stage.rig), overwrite=True)
+
+    def swept(how: Recipe, thickness: float, out: Path) -> Run:
+        rig = stage.place_part(np.full((1, *stage.bench.shape), thickness))
+        return sweep(how, rig, out, options)
+
+    with tempfile.TemporaryDirectory() as name:
+        folder, rows = Path(name), ["file,coat [m],coat std"]
+        for index, thickness in enumerate(true):
+            swept(recipe, thickness, folder / f"{index}.nc")
+            rows.append(f"{index}.nc,{gauged[index]:.4e},{100 * GAUGE:g} %")
+        (folder / "s.csv").write_text("\n".join(rows), encoding="utf-8")
+        found = calibrate_files(recipe, folder / "s.csv", folder / "c.toml", overwrite=True).study
+        results = []
+        for thickness in parts:
+            run = swept(load_recipe(folder / "c.toml"), thickness, folder / "part.nc")
+            (read,) = run.analysed.readings
+            sound = not read.flags and read.sound > 0.95
+            error = read.thickness / thickness - 1 if sound else math.nan
+            results.append((error, read.std / thickness))
+    return _outcome(results, found)
 
 
 def random_truth(seed: int) -> Stack:
@@ -131,20 +199,30 @@ def main() -> None:
     parser.add_argument("--worlds", type=int, default=200)
     parser.add_argument("--repeats", type=int, default=5, help="of each single case")
     parser.add_argument("--panels", type=int, default=6)
-    parser.add_argument("--noise", type=float, default=0.03, help="of a panel's phase, in degrees")
+    parser.add_argument("--bench", choices=list(simulators.PRESETS))
+    parser.add_argument("--world", choices=["ideal", "everyday"], default="everyday")
+    parser.add_argument("--cases", nargs="*", choices=list(CASES), default=list(CASES))
     options = parser.parse_args()
     logging.disable(logging.WARNING)
-    setting, began = (options.panels, math.radians(options.noise)), time.process_time()
+    trial = (
+        partial(on_the_bench, bench=options.bench, world=options.world)
+        if options.bench
+        else computed
+    )
+    began = time.process_time()
     columns = "sound  worst     1σ   most in 2σ"
     print(f"{'':24} {'within the range':32} | {'outside it':32} |")
     print(f"{'':24} {columns} | {columns} | warned")
-    for number, (name, (stack, terms)) in enumerate(CASES.items() if options.repeats else ()):
+    for number, name in enumerate(options.cases):
+        stack, terms = CASES[name]
         seeds = range(number * options.repeats, (number + 1) * options.repeats)
-        print(_row(name, [trial(with_properties(stack, terms), s, *setting) for s in seeds]))
+        print(_row(name, [trial(with_properties(stack, terms), s, options.panels) for s in seeds]))
     if options.worlds:
-        outcomes = [trial(random_truth(seed), seed, *setting) for seed in range(options.worlds)]
+        outcomes = [
+            trial(random_truth(seed), seed, options.panels) for seed in range(options.worlds)
+        ]
         print(_row(f"{options.worlds} random worlds", outcomes))
-    count = options.worlds + options.repeats * len(CASES)
+    count = options.worlds + options.repeats * len(options.cases)
     print(f"{(time.process_time() - began) / count:.2f} CPU-seconds each")
 
 

@@ -28,7 +28,10 @@ def calibration_figure(
         2, 2, sharex="col", height_ratios=(2, 1)
     )
     _draw_phases(phase, residual, study, specimens)
-    _draw_thickness(thickness, error, validation)
+    if validation.samples:
+        _draw_thickness(thickness, error, validation)
+    else:
+        thickness.set_title("One sample leaves none to test")
     for axes in (residual, error):
         axes.axhline(0, color="grey", linewidth=0.8, zorder=0)
     if simulated:

@@ -13,12 +13,13 @@ from coatwave.analysis.observations import Observed
 from coatwave.analysis.pooled import Points
 from coatwave.analysis.regions import RegionPhase, region_phase
 from inversion.model import response_at
-from processing.pooling import bin_sums
+from processing.pooling import bin_sums, wrap
 
 _RINGS = 4  # around a beam's axis, in each region
 _PIXELS_PER_RING = 8  # at the least
 _NOISIEST = math.radians(1.5)  # of pixels that are fitted singly; noisier ones are binned first
 _MOST_POINTS = 10_000
+_DOUBTED = 0.1  # share of the correction, which rests on a model that is only roughly known
 
 
 def rings(observed: Observed, mask: np.ndarray, thickness: np.ndarray) -> list[RegionPhase]:
@@ -52,5 +53,7 @@ def of_uneven_coat(
     of_noise = (cells.fit().total_std * cells.own_share())[0, points.usable]
     total = thickness.sum(axis=0)
     spread = math.sqrt(max(total.var() - np.median(of_noise) ** 2, 0)) / max(total.mean(), 1e-9)
+    phase = np.angle(model) + residual
+    noise = np.hypot(noise, _DOUBTED * wrap(phase - mean.phase))
     std = np.hypot(noise, observed.common)
-    return replace(mean, phase=np.angle(model) + residual, noise=noise, std=std), spread
+    return replace(mean, phase=phase, noise=noise, std=std), spread

@@ -153,6 +153,7 @@ def _record(
 
     ranges = [listed(quoted(f"{x * 1e6:.7g} um") for x in limits) for limits in known.ranges]
     celsius = [quoted(f"{x - ZERO_CELSIUS:.2f} degC") for x in known.temperatures or ()]
+    sizes = [f"{name} = {EFFECTS[name].usual!r}" for name in known.properties if name in EFFECTS]
     lines = [
         "[calibration]                 # written by `coatwave calibrate`",
         f"version = {VERSION}",
@@ -162,7 +163,8 @@ def _record(
         f"ranges = {listed(ranges)}  # of each fitted layer",
         *[f"temperatures = {listed(celsius)}"] * bool(celsius),
         f"properties = {listed(map(quoted, known.properties))}",
-        "covariance = [                # of natural logarithms; of effects, in usual sizes",
+        f"sizes = {{{', '.join(sizes)}}}",
+        "covariance = [                # of ln(property), and of effects over their sizes",
         *[f"    {listed(f'{x:.11e}' for x in row)}," for row in known.covariance],
         "]",
         "",

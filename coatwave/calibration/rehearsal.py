@@ -39,9 +39,14 @@ class Panel:
 
 
 def sweep_panel(
-    recipe: Recipe, out: Path, hold: Collection[str], overwrite: bool, progress: Progress | None
+    recipe: Recipe,
+    out: Path,
+    hold: Collection[str],
+    overwrite: bool,
+    progress: Progress | None,
+    size: tuple[int, int] | None = None,
 ) -> Panel:
-    """Leaves the run and its table of samples beside `out`."""
+    """Leaves the run and its table of samples beside `out`. `size` is the image's, in pixels."""
     run_path, samples = beside(out, "panel.nc"), beside(out, "samples.csv")
     for path in (out, plot_path(out), run_path):
         require_free(path, overwrite)
@@ -49,8 +54,9 @@ def sweep_panel(
     held_from_the_start(recipe.stack, hold)  # a wrong name is refused before the wait
     truth = _truth(recipe, hold)
     text = with_truth(recipe.text, properties_of(truth))
-    edges = np.arange(STEPS + 1) * recipe.tables.dry_run.size[0] // STEPS
-    panel = _panel_recipe(text, recipe, edges.tolist())
+    size = size or recipe.tables.dry_run.size
+    edges = np.arange(STEPS + 1) * size[0] // STEPS
+    panel = _panel_recipe(text, recipe, edges.tolist(), size)
     run = dry_run(panel, run_path, Options(overwrite=overwrite, progress=progress))
     assert run.true_thickness is not None
     known = run.true_thickness[:, -1, edges[:-1]].T
@@ -88,15 +94,18 @@ def _unlike(stack: Stack, hold: Collection[str]) -> dict[str, float]:
     }
 
 
-def _panel_recipe(text: str, recipe: Recipe, edges: list[int]) -> Recipe:
+def _panel_recipe(text: str, recipe: Recipe, edges: list[int], size: tuple[int, int]) -> Recipe:
     tables = tomlkit.parse(text).unwrap()
     for of_the_part in ("tolerance", "monitor"):
         tables.pop(of_the_part, None)
-    bench = recipe.tables.dry_run
     # Another seed, or a later dry run would meet the very noise that it was calibrated on.
-    tables["dry_run"] |= {"part": "steps", "seed": bench.seed + 1}
+    tables["dry_run"] |= {
+        "part": "steps",
+        "seed": recipe.tables.dry_run.seed + 1,
+        "size": list(size),
+    }
     tables["region"] = [
-        {"name": f"simulated band {number}", "rectangle": [left, 0, right - left, bench.size[1]]}
+        {"name": f"simulated band {number}", "rectangle": [left, 0, right - left, size[1]]}
         for number, (left, right) in enumerate(pairwise(edges), 1)
     ]
     return Recipe.from_text(tomlkit.dumps(tables), recipe.origin)

@@ -119,7 +119,7 @@ def starting_stack(recipe: Recipe, runs: Runs) -> Stack:
 def specimens_of(
     recipe: Recipe, entries: Sequence[Entry], runs: Runs, *, refined: bool = False
 ) -> list[Specimen]:
-    """`refined` takes uneven coats and edges of the light out, for which the stack must fit."""
+    """`refined` also corrects for edges of the light, for which the recipe's stack must fit."""
     found: dict[str, Specimen] = {}
     used_frequencies(recipe, np.unique(np.concatenate([r.frequencies for r in runs.values()])))
     for path, stored in runs.items():
@@ -132,7 +132,7 @@ def specimens_of(
             observed = fit_image(observed, masks, 1, run.illumination, size).observed
         for entry, mask in zip(own, masks, strict=True):
             with _about(entry):
-                found[entry.name] = _specimen(entry, run, observed, mask, refined, len(own) > 1)
+                found[entry.name] = _specimen(entry, run, observed, mask, len(own) > 1)
     return [found[entry.name] for entry in entries]
 
 
@@ -199,7 +199,7 @@ def _chosen(entry: Entry, names: list[str], there_are: str) -> str:
 
 
 def _specimen(
-    entry: Entry, run: Run, observed: Observed, region: np.ndarray, refined: bool, shares_run: bool
+    entry: Entry, run: Run, observed: Observed, region: np.ndarray, shares_run: bool
 ) -> Specimen:
     mask = region & (observed.flags == 0) & np.isfinite(observed.phase).any(axis=0)
     if not mask.any():
@@ -208,7 +208,7 @@ def _specimen(
         )
     mean = region_phase(observed, mask, entry.thickness)
     uneven = not mean.even
-    if uneven and refined and observed.distance is None:
+    if uneven and observed.distance is None:
         mean, spread = pooling.of_uneven_coat(observed, mask, mean)
         uneven = spread > _EVEN
     on_axis = observed.distance is None

@@ -60,9 +60,9 @@ def calibrate_files(
     samples: Path,
     out: Path,
     *,
-    convention: Convention,
-    hold: Collection[str],
-    required: Mapping[str, Precision],
+    convention: Convention | None = None,
+    hold: Collection[str] = (),
+    required: Mapping[str, Precision] | None = None,
     overwrite: bool,
 ) -> Outcome:
     """The recipe is written even if it misses the accuracy: its uncertainty says how good it is."""
@@ -74,12 +74,12 @@ def calibrate_files(
     if all(entry.is_test for entry in entries):
         raise InputError(f"{samples} has too few samples: none is left to calibrate on. Add one.")
     entries = _with_gauge(entries)
-    runs = load_runs(entries, convention)
+    runs = load_runs(entries, convention or Convention())
     found, specimens = _fitted(recipe, entries, runs, hold, samples)
     for warning in (*warnings_on(specimens), *found.calibration.warnings):
         log.warning("%s", warning)
     factor = 1.0 if all(map(has_noise, runs.values())) else found.screened.noise.factor
-    validation = validate(found, specimens, required, factor)
+    validation = validate(found, specimens, required or {}, factor)
     simulated = any(run.provenance.simulated for run in runs.values())
 
     used = {sample.name for sample in found.screened.samples}

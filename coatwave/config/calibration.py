@@ -12,7 +12,7 @@ from coatwave.config.quantities import TEMPERATURE, Limit
 from coatwave.config.toml import Table
 from inversion import Calibrated, Stack
 from inversion.properties import SHEET, properties_of
-from inversion.terms import EFFECTS
+from inversion.terms import EFFECTS, coordinate
 
 _REMEDY = "Undo the change, run `coatwave calibrate` again, or delete [calibration]"
 ROUNDING = 1e-5  # by which a value may differ from the one recorded
@@ -39,14 +39,21 @@ class CalibrationRecord(Table):
     simulated: Annotated[bool, Field(strict=True)] = False  # made on the simulated bench
     samples: tuple[str, ...]
     properties: Annotated[tuple[str, ...], Field(max_length=60)]
-    covariance: tuple[tuple[float, ...], ...]  # of their `inversion.terms.coordinate`
+    # Of ln(property), and of each effect's `coordinate`, were this its usual size:
+    covariance: tuple[tuple[float, ...], ...]
+    sizes: dict[str, Annotated[float, Field(gt=0, le=1e6)]] = Field(default_factory=dict)
     ranges: tuple[tuple[Limit, Limit], ...]  # one for each fitted layer
     temperatures: tuple[_Kelvin, _Kelvin] | None = None  # of the coldest and the warmest sample
     before: dict[str, str] = Field(default_factory=dict)  # what stood in place of fitted effects
     values: dict[str, float] | None = None  # as `settled_values` gave them, to notice an edit
 
     def build(self) -> Calibrated:
-        return Calibrated(self.properties, self.covariance, self.ranges, self.temperatures)
+        scale = [
+            coordinate(name, self.sizes[name]) if name in self.sizes and name in EFFECTS else 1.0
+            for name in self.properties
+        ]
+        covariance = np.outer(scale, scale) * self.covariance
+        return Calibrated(self.properties, covariance.tolist(), self.ranges, self.temperatures)
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

@@ -68,7 +68,9 @@ def unphysical(found: Solution) -> list[str]:
     return [name for name in names if abs(found.shifts.get(name, 0.0)) > GUESS_STD]
 
 
-def hold_the_unseen(samples: Sequence[Sample], full: Solution) -> tuple[Solution, dict[str, str]]:
+def hold_the_unseen(
+    samples: Sequence[Sample], full: Solution, misfit: bool
+) -> tuple[Solution, dict[str, str]]:
     """The fit without the properties of `full` that the samples do not show, and their reasons."""
     stack = full.guess.stack
     names = [name for name in full.shifts if name in unknowns(stack)]  # they come first
@@ -82,7 +84,8 @@ def hold_the_unseen(samples: Sequence[Sample], full: Solution) -> tuple[Solution
         elif name not in held:
             shown.append(index)
     signal = np.square(full.points.whiten(full.points.phase[:, None])).sum() - full.chi_square
-    if not shown or set(scales(stack)) <= set(held) or signal < _FAINTEST:
+    faint = signal < _FAINTEST and not misfit  # a misfit has been counted as noise
+    if not shown or set(scales(stack)) <= set(held) or faint:
         raise InputError(
             "the phases do not follow the thickness: they are too noisy, or the frequencies do "
             "not suit these layers. `coatwave plan` chooses frequencies"

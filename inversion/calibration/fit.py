@@ -18,7 +18,7 @@ GUESS_STD = math.log(3)  # of the logarithm of a property before calibration
 _FARTHEST = math.log(200)  # that a property or a thickness may move
 _FARTHEST_RADIUS = math.log(9)  # a far narrower beam would leave the rings beyond the model's reach
 _FARTHEST_EFFECT = 16.0  # in usual sizes; a larger one would stand in for something else
-_TAIL = 4.0  # degrees of freedom of Student's t, for a width that is a rule of thumb
+_TAIL = 3.0  # degrees of freedom of Student's t, for a width that is a rule of thumb
 
 
 @dataclass(frozen=True)
@@ -28,15 +28,13 @@ class Guess:
     stack: Stack
     widths: Mapping[str, float] = field(default_factory=dict)  # those that are not `GUESS_STD`
     long_tailed: Collection[str] = ()
-    least_effect: float = 0.0
 
     def at(self, shifts: Mapping[str, float]) -> Stack:
         return with_scaled_properties(self.stack, dict(shifts))
 
     def limits(self, name: str) -> tuple[float, float]:
         if name in EFFECTS:
-            centre = coordinate(name, values_of(self.stack)[name])
-            return self.least_effect - centre, _FARTHEST_EFFECT
+            return -coordinate(name, values_of(self.stack)[name]), _FARTHEST_EFFECT
         farthest = _FARTHEST_RADIUS if name == "beam_radius" else _FARTHEST
         return -farthest, farthest
 

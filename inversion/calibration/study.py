@@ -27,16 +27,13 @@ from inversion.calibration.uncertainty import calibrated_stack, covariance
 from inversion.conventions import PhaseConvention
 from inversion.estimation import Prior
 from inversion.estimation.priors import GUESSED_DIFFUSIVITY
-from inversion.properties import SHEET, values_of, with_properties
+from inversion.properties import SHEET, with_properties
 from inversion.stack import Stack
-from inversion.terms import EFFECTS, value_at
 
 log = logging.getLogger("coatwave")
 
 _WORST_MISFIT = math.radians(10)  # RMS; beyond it no uncertainty makes a calibration useful
 _SURPRISING = 10.0  # factor between a guess and the property found
-# In usual sizes. `inversion.invert` takes slopes over so long a step, which must not end below 0.
-LEAST_EFFECT = 0.01
 _FITS_WELL = 0.2  # the chance of so large a chi-square, above which no effect is looked for
 _USUAL_MISFIT = math.radians(0.5)  # RMS, which counts as much as a guess that is 1σ off
 _PLAUSIBLE = 4.0  # chi-square of misfit and guesses together, beyond 1 for each property
@@ -184,12 +181,11 @@ def study(task: Task, samples: Sequence[Sample]) -> Study:
     solution = screened.solution
     if task.effects:
         solution = _simplest(screened, plain, _prior(task, samples))
-    solution, unseen = choice.hold_the_unseen(screened.samples, solution)
+    solution, unseen = choice.hold_the_unseen(screened.samples, solution, screened.noise.misfit > 0)
     warnings += _surprises(solution)
     properties = choice.unknowns(stack)
     effects = [name for name in solution.guess.widths if name not in properties]
     uncertain = (*(name for name in properties if name not in exact), *effects)
-    solution = _lifted(screened.samples, solution, effects) if effects else solution
     names = [name for name in solution.shifts if name in properties]
     own = np.sqrt(np.diag(covariance(screened, solution, [*names, *effects])[1]))
     calibration = Calibration(
@@ -240,15 +236,6 @@ def _simplest(screened: Screened, plain: Solution, prior: Prior) -> Solution:
     full, guess = screened.solution, scenario_guess(plain.guess, prior, 0)
     stated = solve(guess, screened.samples, list(plain.shifts), plain.shifts, full.offsets)
     return stated if stated.objective - full.objective < choice.CONTRADICTED else full
-
-
-def _lifted(samples: Sequence[Sample], found: Solution, names: Sequence[str]) -> Solution:
-    """Fitted again with none of these effects below `LEAST_EFFECT`."""
-    values = values_of(found.guess.stack)
-    lifted = {n: max(values[n], value_at(n, LEAST_EFFECT)) for n in names if n in EFFECTS}
-    stack = with_properties(found.guess.stack, lifted)
-    guess = replace(found.guess, stack=stack, least_effect=LEAST_EFFECT)
-    return replace(found, guess=guess).refitted(samples)
 
 
 def _surprises(solution: Solution) -> list[str]:

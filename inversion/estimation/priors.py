@@ -36,7 +36,7 @@ _FILLED, _FILLED_DEPTH = 2000.0, 0.5e-6  # a coat of such effusivity is opaque, 
 GUESSED_DIFFUSIVITY = 0.3  # of a substrate that states none: solids' heat capacities differ so much
 
 # How far a part differs from the samples that were calibrated on.
-_PART_TO_PART = 0.15  # in usual sizes
+_PART_TO_PART = 0.1  # in usual sizes
 _SHEET_TO_SHEET = 0.04  # a rolling mill's tolerance
 _UNLIKE_SAMPLES = 1e-3  # share of parts that are of another kind altogether
 

@@ -4,8 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.calibrated_parts import CASES, computed
 from inversion import Flag, Layer, Stack, Substrate, invert, response_and_slope
-from inversion.calibration.study import calibrate
+from inversion.calibration.inputs import samples_from_arrays
+from inversion.calibration.study import Task, calibrate, study
 from inversion.properties import properties_of, with_properties
 
 NOISE = np.radians(0.05)
@@ -248,6 +250,61 @@ def test_samples_alike_in_one_layer_or_few_are_named():
     warnings = " ".join(calibrate(TWO, TEN, phases(TWO, known), known).warnings)
     assert "all alike in primer" in warnings
     assert "3 samples are too few" in warnings
+
+
+def test_an_effusivity_does_not_leave_its_physical_range_to_soak_up_a_misfit():
+    # A slab that loses far more heat than the plain model knows looks like one of foam.
+    slab, hertz = Stack([coat("slab", 4e-7, 1400, 1e-3, (0.3e-3, 3e-3))], AIR), TEN[:6] / 20
+    known = 1e-3 * np.linspace(0.6, 1.2, 4)[:, None]
+    measured = phases(with_properties(slab, {"slab.effusivity": 14}), known, None, hertz)
+    found = calibrate(slab, hertz, measured, known, phase_std=NOISE)
+    assert found.stack.layers[0].effusivity == 1400
+    assert "heat capacity" in found.held["slab.effusivity"]
+    assert found.misfit > NOISE
+
+
+def test_a_delay_is_named():
+    late = phases(PAINT, STEPS) - 2 * np.pi * TEN * 2e-4
+    assert "A delay explains it" in calibrate(GUESS, TEN, late, STEPS).warnings[0]
+
+
+def test_a_stack_that_states_terms_has_its_effects_fitted_and_inverts_honestly():
+    real = {"substrate.thickness": 0.8e-3, "infrared_depth": 12e-6, "glow": 0.02}
+    truth, rng = with_properties(PAINT, real), np.random.default_rng(0)
+    gauged = STEPS * (1 + 0.01 * rng.standard_normal(STEPS.shape))
+    guess, measured = with_properties(GUESS, {"glow": 0.02}), phases(truth, STEPS)
+    found = calibrate(guess, TEN, measured, gauged, phase_std=NOISE, thickness_std=0.01 * gauged)
+    assert found.warnings == ()
+    assert found.stack.stated_effects["glow"] == 0.02
+    assert found.stack.substrate.thickness == pytest.approx(0.8e-3, rel=0.2)
+    _, sigmas, fit = unseen_errors(found.stack, truth, rng, [40e-6], [80e-6])
+    assert not fit.flags.any()
+    assert np.abs(sigmas).max() < 3
+    # Six gauges of 1 % leave 0.4 %, and the effects add little to that.
+    share = fit.thickness_systematic_std / fit.thickness
+    assert 0.0035 < share.min() < share.max() < 0.01
+
+
+@pytest.mark.parametrize("case", ["mixture with clear coat", "powder on sheet"])
+def test_six_panels_calibrate_a_real_part(case):
+    outcome = computed(with_properties(*CASES[case]), seed=0)
+    assert abs(outcome.error[0]) < 0.015
+    assert outcome.std[0] < 0.012
+    assert (np.abs(outcome.error) < 3 * outcome.std).all()
+    assert not outcome.warned
+
+
+def test_runs_with_one_reference_do_not_average_its_noise_away():
+    def uncertainty(references):
+        samples = samples_from_arrays(PAINT, TEN, phases(PAINT, STEPS), STEPS, NOISE, None)
+        samples = [
+            replace(s, common=np.full(10, 20 * NOISE), run=s.name, reference_id=reference)
+            for s, reference in zip(samples, references, strict=True)
+        ]
+        return study(Task(PAINT, effects=False), samples).calibration.fitted["paint.diffusivity"]
+
+    # Half of the variance is the reference's: (1/2 + 1/12) against 1/6, at the most.
+    assert 1.1 < uncertainty("aaaaaa") / uncertainty("abcdef") < np.sqrt(3.5)
 
 
 GOOD = phases(PAINT, STEPS)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from coatwave.calibration.specimens import starting_stack
 from coatwave.config.recipe import load_recipe
+from coatwave.measuring.dry_runs import rehearsal
 from coatwave.run.dataset import from_dataset
 from inversion import Flag
 from inversion.properties import properties_of
@@ -92,10 +93,30 @@ def test_flagged_pixels_are_left_out(panel, no_plot):
     assert load_recipe("new.toml").stack.layers[0].diffusivity == pytest.approx(1.8e-7, rel=0.005)
 
 
-def test_a_region_across_two_steps_is_named(panel, no_plot):
+def test_a_region_across_two_steps_is_named_and_read_as_their_mean(panel, no_plot):
+    # Band 3 gets as many columns of 42 µm as of 78 µm.
+    panel.phase[:, :, 10:13] = panel.phase.values[:, :, 0:3]
+    panel.phase[:, :, 13:16] = panel.phase.values[:, :, 29:32]
+    panel.to_netcdf("out-panel.nc")
+    table = Path("out-samples.csv")
+    table.write_bytes(table.read_bytes().replace(b"56.4000", b"60"))
+    result = calibrate_panel()
+    assert "Not even: 'band 3'." in result.stderr
+    assert result.stderr.count("Warning") == 1
+    assert load_recipe("new.toml").stack.layers[0].diffusivity == pytest.approx(1.8e-7, rel=0.005)
+
+
+def test_a_sample_without_a_region_is_the_whole_image_at_its_temperature(panel, no_plot):
+    coupon = panel.isel(x=slice(16, 21)).assign_attrs(part_temperature=300.15)
+    coupon.to_netcdf("coupon.nc")
+    Path("out-samples.csv").write_text("file,paint [um],std\ncoupon.nc,63.6,1 %", encoding="utf-8")
+    regions = (f'[[region]]\nname = "{x}"\nrectangle = [{x}, 0, 1, 1]\n' for x in (0, 1))
     with Path("r.toml").open("a", encoding="utf-8") as file:
-        file.write('[[region]]\nname = "simulated band 2"\nrectangle = [3, 0, 7, 24]')
-    assert "Not even: 'band 2'." in calibrate_panel().stderr
+        file.write("".join(regions))
+    assert calibrate_panel().exit_code == 0
+    stack = load_recipe("new.toml").stack
+    assert stack.layers[0].diffusivity == pytest.approx(1.8e-7, rel=0.01)
+    assert stack.calibrated.temperatures == pytest.approx((300.15, 300.15))
 
 
 def test_the_beam_of_the_rig_is_the_first_guess(panel):
@@ -112,6 +133,19 @@ def test_a_run_without_a_reference_is_refused(panel):
     result = calibrate_panel()
     assert result.exit_code == 2
     assert "no_reference" in result.stderr
+
+
+def test_a_rehearsal_keeps_the_everyday_world_apart_from_what_it_finds(tmp_path, no_plot):
+    (tmp_path / "r.toml").write_text(
+        recipe_text(SWEEP, 'world = "everyday"', '[effects]\nglow = "2 % ± 1 %"'), encoding="utf-8"
+    )
+    out = tmp_path / "out.toml"
+    assert cli("calibrate", tmp_path / "r.toml", "--dry-run", "-o", out).exit_code == 0
+    before, after = (rehearsal(load_recipe(path)).truth for path in (tmp_path / "r.toml", out))
+    assert after.stated_effects == pytest.approx(before.stated_effects)
+    assert after.substrate.thickness == pytest.approx(before.substrate.thickness)
+    assert after.substrate.diffusivity is None
+    assert load_recipe(out).stack.stated_effects != pytest.approx(after.stated_effects)
 
 
 EXTENSIONS = [

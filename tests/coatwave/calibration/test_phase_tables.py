@@ -1,5 +1,6 @@
 """`coatwave calibrate` on phases from a point sensor."""
 
+import json
 import re
 from pathlib import Path
 
@@ -84,6 +85,17 @@ def test_an_edited_calibrated_recipe_is_refused_until_it_is_calibrated_again(no_
     again = load_recipe("out.toml")
     assert again.text.count("[calibration]") == 1
     assert "# for the customer\n[[tolerance]]" in again.text
+
+
+def test_one_coupon_calibrates_but_gets_no_verdict():
+    write("s.csv", "sample,file,thickness [um]\nC,p.csv,60\n")
+    result = run("--accuracy", "2%", "--phase-std", "0.05deg")
+    assert "taken as good to 2 %" in result.stderr
+    assert "Verdict: UNDECIDED" in result.stdout
+    inverted = cli("invert", "out.toml", "p.csv", "--json", "--phase-std", "0.05deg")
+    for reading, known in zip(json.loads(inverted.stdout)["readings"], KNOWN.values(), strict=True):
+        assert reading["thickness_um"] == pytest.approx(known, rel=0.01)
+        assert 0.019 < reading["std_um"] / known < 0.05
 
 
 def test_test_samples_stay_out_of_the_fit_and_are_scored(no_plot):
