@@ -46,8 +46,8 @@ def test_python_examples_run(code, tmp_path, request):
 def test_the_readmes_commands_run(tmp_path):
     init, *commands = blocks(ROOT / "README.md", "sh")[1].splitlines()
     assert cli(*shlex.split(init, comments=True)[1:]).exit_code == 0
-    with (tmp_path / "recipe.toml").open("a") as recipe:
-        recipe.write("\n[dry_run]\nsize = [96, 48]\n")
+    recipe = tmp_path / "recipe.toml"
+    recipe.write_bytes(recipe.read_bytes().replace(b"[dry_run]", b"[dry_run]\nsize = [96, 48]"))
     for command in commands:
         assert cli(*shlex.split(command, comments=True)[1:]).exit_code == 0, command
 

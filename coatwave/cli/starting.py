@@ -11,6 +11,8 @@ from coatwave.cli.terminal import progress_bar, tell
 from coatwave.examples import DEFAULT, example_names, example_text, rig_text
 from coatwave.writing import require_free, write_whole
 
+_PANEL_SIZE = (144, 96)  # pixels; the steps are even, and more would only take longer
+
 
 def demo(
     out: Annotated[
@@ -19,9 +21,11 @@ def demo(
     ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Measure simulated paint on steel, and compare with the truth."""
+    """Calibrate on a simulated panel, then measure paint on sheet and compare with the truth."""
+    from coatwave.calibration.rehearsal import sweep_panel
+    from coatwave.calibration.workflow import calibrate_files
     from coatwave.cli.results import print_run
-    from coatwave.config.recipe import load_recipe
+    from coatwave.config.recipe import Recipe, load_recipe
     from coatwave.measuring.dry_runs import dry_run
     from coatwave.measuring.sweeping import Options
     from coatwave.outputs.pictures import png, thickness_figure
@@ -33,15 +37,18 @@ def demo(
     )
     for path in (run_path, picture):
         require_free(path, overwrite)
-    text = example_text(DEFAULT).encode()
-    require_free(recipe, overwrite or (recipe.is_file() and recipe.read_bytes() == text))
-    write_whole(recipe, text)
+    guess = Recipe.from_text(example_text(DEFAULT), f"the example {DEFAULT}")
+    tell("Calibrating on a panel of six steps")
+    with progress_bar() as progress:
+        panel = sweep_panel(guess, recipe, (), overwrite, progress, size=_PANEL_SIZE)
+    calibrate_files(panel.recipe, panel.samples, recipe, overwrite=overwrite)
+    tell("Measuring a part")
     with progress_bar() as progress:
         run = dry_run(
             load_recipe(recipe), run_path, Options(overwrite=overwrite, progress=progress)
         )
     write_whole(picture, png(thickness_figure(run)))
-    tell(f"Wrote {recipe}, {run_path} and {picture}")
+    tell(f"Wrote {recipe}, {run_path} and {picture}, beside the calibration's files")
     print_run(run)
 
 

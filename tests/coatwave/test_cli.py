@@ -26,12 +26,16 @@ def test_the_demo_meets_its_targets(tmp_path):
     assert "SIMULATED" in result.stdout
     assert (tmp_path / "here/thickness.png").read_bytes().startswith(b"\x89PNG")
     run = xr.load_dataset("here/run.nc")
-    assert run.recipe == coatwave.load_recipe("here/recipe.toml").text
+    recipe = coatwave.load_recipe("here/recipe.toml")
+    assert run.recipe == recipe.text
+    assert recipe.tables.dry_run.world == "everyday"
+    assert recipe.stack.calibrated is not None
+    assert recipe.stack.substrate.thickness == pytest.approx(1e-3, rel=0.25)
     sound = run["flags"].values == 0
     error = run.thickness.values[0, sound] / run.true_thickness.values[0, sound] - 1
     assert sound.shape == (256, 320)
-    assert sound.mean() > 0.8
-    assert abs(error.mean()) < 0.003
+    assert sound.mean() > 0.95
+    assert abs(error.mean()) < 0.01
     assert (error**2).mean() ** 0.5 < 0.015
     assert truth_errors(from_dataset(run))["paint"]["rms"] == pytest.approx(
         (error**2).mean() ** 0.5, rel=1e-3

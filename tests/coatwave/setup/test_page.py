@@ -23,7 +23,7 @@ def browser(missing_tool):
 
 
 def test_from_the_recipe_of_init_to_a_verdict_and_saved_files(browser, start, tmp_path):
-    recipe, text = tmp_path / "recipe.toml", example_text("paint-on-steel")
+    recipe, text = tmp_path / "recipe.toml", example_text("paint-on-steel").split("[dry_run]")[0]
     text += '\n[[region]]\nname = "far"\nrectangle = [140, 108, 10, 8]\n'
     recipe.write_text(f'{text}[dry_run]\nsize = [{WIDTH}, {HEIGHT}]\npart = "even"\n', "utf-8")
     site, page, errors, asked = start(recipe), browser.new_page(), [], []
