@@ -18,6 +18,7 @@ from coatwave.analysis.maps import check_analysis
 from coatwave.config.recipe import Recipe, reference_sample_in
 from coatwave.config.rig import Rig
 from coatwave.measuring.session import Progress, Session, connected, with_progress
+from coatwave.measuring.steps import PERIODS, SETTLING
 from coatwave.run import Measured, PhaseReference, Provenance, Run, netcdf, now
 from coatwave.run.dataset import from_dataset
 from inversion import Flag, response
@@ -118,8 +119,8 @@ def conditions(session: Session) -> dict[str, Any]:
     if tables.timing.mode in (Timing.TRIGGER, Timing.CAMERA_SYNC):
         # Two clocks drift apart from switch-on. That cancels only between equal windows.
         for step in session.steps:
-            found[f"settling at {step.frequency:g} Hz (s)"] = step.settling
-            found[f"periods at {step.frequency:g} Hz"] = round(step.duration * step.frequency)
+            found[SETTLING.format(step.frequency)] = step.settling
+            found[PERIODS.format(step.frequency)] = round(step.duration * step.frequency)
     return found
 
 
@@ -155,7 +156,7 @@ class Correction:
             source = from_dataset(source, self._name, result=False)
         elif source is not None and not isinstance(source, Run):
             self._name, source = str(source), netcdf.load(source, "reference")
-        self._stored = source
+        self.stored = source
         self._kelvin: tuple[float, float] | None = None  # scale and offset of the counts
 
     def admit(self, session: Session) -> Provenance:
@@ -167,22 +168,22 @@ class Correction:
         )
         self._kelvin = session.rig.camera.info.kelvin
         check_analysis(session.recipe, session.frequencies.ravel(), provenance)
-        for row in self._stored.rows if self._stored else ():
+        for row in self.stored.rows if self.stored else ():
             _ = row.wave.smoothed  # kept from now on, so that no part waits for it
         return provenance
 
     def require(self, current: Mapping[str, Any], wanted: Sequence[tuple[float, int]]) -> None:
         """`wanted` holds each burst's requested frequency with a harmonic."""
-        if self._stored is None:
+        if self.stored is None:
             log.warning(
                 "There is no reference, so every thickness is flagged no_reference. Measure one "
                 "with `coatwave reference`, and pass it with --reference."
             )
             return
-        problems = differences(current, self._stored)
-        lacking = [f"{f * k:g}" for f, k in wanted if self._stored.row_of(f, k) is None]
+        problems = differences(current, self.stored)
+        lacking = [f"{f * k:g}" for f, k in wanted if self.stored.row_of(f, k) is None]
         if lacking:
-            present = ", ".join(f"{frequency:g}" for frequency in self._stored.frequencies)
+            present = ", ".join(f"{frequency:g}" for frequency in self.stored.frequencies)
             problems.insert(0, f"its frequencies are {present} Hz, without {', '.join(lacking)} Hz")
         if problems:
             raise InputError(
@@ -192,14 +193,14 @@ class Correction:
 
     def provenance(self) -> dict[str, Any]:
         """The fields of a run's `Provenance` that tell of its reference."""
-        if self._stored is None:
+        if self.stored is None:
             unknown = dict.fromkeys(("reference_id", "reference_time", "reference_recipe"))
             return {"phase_reference": PhaseReference.NONE, **unknown}
         return {
             "phase_reference": PhaseReference.MEASUREMENT,
-            "reference_id": hashlib.sha256(self._stored.phase.tobytes()).hexdigest()[:16],
-            "reference_time": self._stored.provenance.finished,
-            "reference_recipe": self._stored.provenance.recipe,
+            "reference_id": hashlib.sha256(self.stored.phase.tobytes()).hexdigest()[:16],
+            "reference_time": self.stored.provenance.finished,
+            "reference_recipe": self.stored.provenance.recipe,
             "reference_beam_radius": None,
         }
 
@@ -208,19 +209,19 @@ class Correction:
         wave = replace(
             measured.wave, common_std=math.hypot(measured.wave.common_std, repeatability)
         )
-        if self._stored is None:
+        if self.stored is None:
             return replace(measured, wave=wave, flags=measured.flags | np.uint16(Flag.NO_REFERENCE))
-        row = self._stored.row_of(measured.requested or measured.frequency, measured.harmonic)
+        row = self.stored.row_of(measured.requested or measured.frequency, measured.harmonic)
         assert row is not None  # `require` has passed
         # Under a beam the analysis refines this, since only it knows the beam's radius.
-        sample = reference_sample_in(self._stored.provenance.recipe or "")
+        sample = reference_sample_in(self.stored.provenance.recipe or "")
         known = float(np.angle(response(sample, [measured.frequency]))[0])
         return less_reference(replace(measured, wave=wave), row, known)
 
     def run(self, rows: Sequence[Measured], provenance: Provenance) -> Run:
         """Of rows that have been corrected."""
         # The highest frequency shows the light best, since its heat spreads least.
-        stored = self._stored
+        stored = self.stored
         lighting = stored.amplitude[stored.frequencies.argmax()] if stored else None
         if self._kelvin and rows:
             counts = np.mean([_lit_level(row) for row in rows])

@@ -17,7 +17,7 @@ from coatwave.config.regions import rectangle_mask
 from coatwave.config.rig import Rig
 from coatwave.measuring.steps import sweep_steps
 from coatwave.measuring.window import Blocks, Light, Span, Window, fill
-from coatwave.run import Measured, Provenance
+from coatwave.run import Measured, Provenance, Run
 
 log = logging.getLogger("coatwave")
 
@@ -110,12 +110,15 @@ def _watched(
 
 
 @contextmanager
-def connected(recipe: Recipe, rig: Rig) -> Iterator[Session]:
-    """Connect, and refuse all that can be known to fail before any light is on."""
+def connected(recipe: Recipe, rig: Rig, earlier: Run | None = None) -> Iterator[Session]:
+    """Connect, and refuse all that can be known to fail before any light is on.
+
+    `earlier` is the reference that the bursts must match, or else a run to be resumed.
+    """
     rig.require_armed()
     with rig.station() as station:
         info = rig.camera.info
-        steps = sweep_steps(recipe, rig.tables, info)
+        steps = sweep_steps(recipe, rig.tables, info, earlier)
         _check_frequencies(recipe, steps, info.frame_rate)
         _warn_of_mains(rig, steps)
         named_masks(recipe, info.shape)  # each must lie within the image

@@ -43,7 +43,7 @@ def study(recipe: Recipe, rig: Rig | None, request: Request) -> Generator[Study,
         if rig is None:
             rig, reference, place = _on_the_bench(recipe, layer, request)
         correction = Correction(reference)
-        with connected(recipe, rig) as session:
+        with connected(recipe, rig, correction.stored) as session:
             provenance = replace(correction.admit(session), started=now())
             so_far = Study(
                 region,

@@ -61,7 +61,7 @@ def sweep(recipe: Recipe, rig: Rig, out: str | PathLike[str], options: Options) 
         if options.resume and earlier is None:
             log.warning("There is no %s to resume, so the sweep starts afresh.", path)
         correction, spool = Correction(reference), Spool(path)
-        with _resumable(path), connected(recipe, rig) as session:
+        with _resumable(path), connected(recipe, rig, correction.stored or earlier) as session:
             run = _measure(session, correction, spool, path, earlier, options)
         run = analyse(recipe, replace(run, true_thickness=rig.true_thickness).noting(complete=True))
         netcdf.save(run, path, spool.copy_into)

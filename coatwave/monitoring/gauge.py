@@ -65,7 +65,7 @@ class Gauge:
     def _work_on(self, job: Job, on_ready: Callable[[], None]) -> None:
         """Until the job is changed."""
         rig, correction = self._equip(job)
-        with connected(job.recipe, rig) as session:
+        with connected(job.recipe, rig, correction.stored) as session:
             self._source = rig.source.identity
             line = Line(session, correction, self._halted, self._allow)
             self._board.results.history.describe(
