@@ -40,6 +40,7 @@ class Points:
     usable: np.ndarray  # whether it has one likeliest thickness
     poor: np.ndarray  # whether its own residuals are beyond its noise
     scatter: float  # of a typical point's total thickness, relative
+    bias: np.ndarray  # (frequency, 1): what noise alone adds to a residual, and has been taken off
 
     @classmethod
     def fitted(cls, observed: Observed, y: np.ndarray, x: np.ndarray) -> Self:
@@ -58,10 +59,13 @@ class Points:
         scatter = np.zeros(len(stds))
         if usable.any():
             scatter = np.median(stds[:, usable] / (fit.total[0, usable] + 1e-9), axis=1)
+        bias = np.zeros((len(residual), 1))
         if scatter.max() > _STRAIGHT:
-            residual -= _bias_of_noise(observed, thickness, usable)[:, None]
+            bias = _bias_of_noise(observed, thickness, usable)[:, None]
         poor = flags & Flag.POOR_FIT != 0
-        return cls(observed, y, x, thickness, residual, usable, poor, float(scatter[-1]))
+        return cls(
+            observed, y, x, thickness, residual - bias, usable, poor, float(scatter[-1]), bias
+        )
 
     def mean(self, label: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The mean residual (label, frequency) and its own noise. Label −1 counts nowhere."""

@@ -19,6 +19,7 @@ from inversion.estimation import MISFIT, WORST_MISFIT_SHARE, Estimate, Groups, e
 
 _MOST_PASSES = 3
 _JUMP, _STRAYS = 0.4, 0.02  # in ln(thickness); the share of points that may jump between passes
+_SAME_BIAS = math.radians(0.05)
 _MOST_ZONES = 6
 _SMALLEST_ZONE = 0.08  # share of the tiles, unless it is a region
 
@@ -135,7 +136,7 @@ def _drafted(tiling: Tiling, tiles: np.ndarray) -> _Draft:
         groups = points.groups(points.usable & inside)
         found = _estimate(observed, groups)
         refitted = Points.fitted(Zone(tiles, found).held(observed), points.y, points.x)
-        if _in_same_valleys(points, refitted, inside):
+        if _is_settled(points, refitted, inside):
             break
         points = Points.fitted(replace(observed, stack=found.stack), points.y, points.x)
         if not (points.usable & inside).any():
@@ -143,12 +144,14 @@ def _drafted(tiling: Tiling, tiles: np.ndarray) -> _Draft:
     return _Draft(tiles, found, groups, refitted, tiling.misfits(refitted, found.misfit))
 
 
-def _in_same_valleys(first: Points, second: Points, chosen: np.ndarray) -> bool:
-    """If not, the first fit has sorted some points into wrong groups, or left them out."""
+def _is_settled(first: Points, second: Points, chosen: np.ndarray) -> bool:
+    """If not, the first fit has put points in a wrong valley, or misjudged their noise."""
     if not (chosen := chosen & second.usable).any():
         return True
     change = np.log((second.thickness.sum(axis=0) + 1e-9) / (first.thickness.sum(axis=0) + 1e-9))
-    jumped = np.abs(change[chosen] - np.median(change[chosen])) > _JUMP
+    if np.abs(first.bias - second.bias).max() > _SAME_BIAS:
+        return False
+    jumped = np.abs(change[chosen]) > _JUMP
     return bool(np.mean(jumped | ~first.usable[chosen]) < _STRAYS)
 
 

@@ -188,3 +188,14 @@ def test_a_large_region_of_weak_waves_gets_a_sound_reading(noise, uneven):
     assert not reading.flags
     assert abs(reading.thickness - 60e-6) < min(1e-6, 2 * reading.std)
     assert reading.std < 4e-6
+
+
+def test_noisy_pixels_whose_plain_fit_is_in_the_wrong_valley(tmp_path):
+    recipe = small_recipe(
+        sweep='frequencies = ["0.56 Hz", "1.5 Hz", "2.2 Hz", "3.2 Hz"]\nperiods = [3, 3, 7, 15]',
+        dry_run='bench = "bolometer"\nworld = "everyday"\npart = "even"',
+        size=(96, 72),
+    )
+    (reading,) = coatwave.readings(coatwave.dry_run(recipe, tmp_path / "run.nc"))
+    assert not reading.flags
+    assert abs(reading.thickness - 60e-6) < 2 * reading.std < 25e-6
