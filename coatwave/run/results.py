@@ -71,24 +71,24 @@ class Reading:
         return Verdict.UNDECIDED if least < self.lower or most > self.upper else Verdict.PASS
 
     def as_json(self) -> dict[str, Any]:
-        def micrometres(value: float) -> float | None:
-            return float(f"{value * 1e6:.7g}") if math.isfinite(value) else None
+        def micrometres(value: float, digits: int = 7) -> float | None:
+            return float(f"{value * 1e6:.{digits}g}") if math.isfinite(value) else None
 
         return {
             "region": self.region,
             "layer": self.layer,
             "thickness_um": micrometres(self.thickness),
-            "std_um": micrometres(self.std),
+            "std_um": micrometres(self.std, 5),
             "beyond": self.beyond,
-            "systematic_std_um": micrometres(self.systematic_std),
-            "scatter_um": micrometres(self.scatter),
-            "budget": [{"source": s.source, "std_um": micrometres(s.std)} for s in self.budget],
+            "systematic_std_um": micrometres(self.systematic_std, 5),
+            "scatter_um": micrometres(self.scatter, 5),
+            "budget": [{"source": s.source, "std_um": micrometres(s.std, 5)} for s in self.budget],
             "flags": flag_names(self.flags),
             "sound_share": round(self.sound, 4),
             "min_um": micrometres(self.lower),
             "max_um": micrometres(self.upper),
-            "lowest_um": micrometres(self.lowest),
-            "highest_um": micrometres(self.highest),
+            "lowest_um": micrometres(self.lowest, 5),
+            "highest_um": micrometres(self.highest, 5),
             "share_outside": round(self.share_outside, 6) if self.share_outside >= 0 else None,
             "rule": self.rule,
             "spot_pixels": self.spot or None,
