@@ -14,9 +14,10 @@ from pathlib import Path
 import numpy as np
 import tomlkit
 
-from coatwave import dry_run, rehearsal
+from coatwave import dry_run
 from coatwave.config.recipe import Recipe
 from coatwave.examples import example_names, example_text
+from coatwave.measuring.dry_runs import rehearsal
 from coatwave.planning.choosing import choose
 from coatwave.planning.figures import rig_figures
 from coatwave.planning.forecast import Forecast
