@@ -10,15 +10,19 @@ import numpy as np
 from acquisition import Step, Waveform
 from coatwave.planning.figures import RATE_TOLERANCE
 from coatwave.planning.setup import FEWEST_PERIODS, NOISIEST, Setup
+from coatwave.planning.terms import before_calibration
 from inversion import planning
+from inversion.sheets import is_free
 from processing import is_resolvable, phase_variance_factor
 
 FEWEST_FRAMES = {"sine": 40, "square": 60}  # for the harmonics and the drift, and the noise beside
 _PER_DECADE = 12
-_NEAR, _NEIGHBOURHOOD = 0.08, 0.25  # shares of a frequency
+_NEAR, _NEIGHBOURHOOD = 1.085, 1.6  # ratios of frequencies
 # Slow waves feel draughts and the part's own size, which the model leaves out. Only a stack that
 # needs them gets any below this.
 _SLOW = 0.2  # Hz
+# Below this, a sheet that the recipe does not state turns the phase by more than a fit recovers.
+_SLOW_ON_ANY_SHEET = 0.83  # Hz
 _HIGHEST = 1000.0  # Hz
 _THICK = 4  # times the shallowest frequency, where every layer is two diffusion lengths thick
 _LEAST_RANGE = 10  # of the candidates, whatever the stack
@@ -29,10 +33,10 @@ _LONGEST_EXPOSURE = 0.6  # periods; towards 1 the wave vanishes and its phase fl
 def frequency_range(setup: Setup, seconds: float) -> tuple[float, float]:
     """The lowest and the highest burst that are worth a look."""
     figures, table = setup.figures, setup.table
-    lowest = max(
-        min(_SLOW, setup.deepest_frequency / 4),
-        (FEWEST_PERIODS + table.settling_periods) / seconds,
-    )
+    stack, deepest = before_calibration(setup.stack), setup.deepest_frequency
+    known_back = is_free(stack) or stack.substrate.thickness is not None
+    slowest = min(_SLOW, deepest / 4) if known_back else min(_SLOW_ON_ANY_SHEET, deepest)
+    lowest = max(slowest, (FEWEST_PERIODS + table.settling_periods) / seconds)
     highest = min(
         _HIGHEST,
         _MOST_ALIASING * figures.frame_rate,
@@ -106,11 +110,11 @@ def _resolvable_near(
 
 
 def _near(target: float, digits: int, reach: float) -> list[float]:
-    """The numbers of so many digits within the share `reach` of the target, the nearest first."""
+    """The numbers of so many digits within the factor `reach` of the target, the nearest first."""
     unit = 10.0 ** (math.floor(math.log10(target)) + 1 - digits)
     offsets = sorted(range(-80, 81), key=abs)
     near = (float(f"{(round(target / unit) + offset) * unit:.4g}") for offset in offsets)
-    return [frequency for frequency in near if abs(frequency / target - 1) <= reach]
+    return [frequency for frequency in near if 1 / reach <= frequency / target <= reach]
 
 
 def _is_safe(

@@ -27,9 +27,8 @@ _BURST_COST = 0.02  # one more burst must lower the uncertainty by this share
 _TOTAL_WEIGHT = 0.7  # of the total uncertainty in a choice; the rest is the noise's
 _SET_UP = 1.5  # s of darkness while a generator changes its frequency
 _AMBIGUITY_COST = 10.0  # ambiguity at 1 % of the bounds is as bad as 10 % more uncertainty
-_HURRIED_AMBIGUITY_COST = (
-    4.0  # in one short burst, where flags at the bounds may be the lesser evil
-)
+# The same in one short burst, where flags near the bounds are a lesser evil than noise everywhere.
+_HURRIED_AMBIGUITY_COST = 3.0
 _LIVE_PRICE = 3.0  # the factor in uncertainty that a live window pays at most for fewer bursts
 _FEW_FRAMES = 400  # in a longer window, one period or one alias hardly matters
 _FAST = 1000.0  # Hz

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from coatwave import dry_run
+from coatwave import dry_run, readings
 from coatwave.config.rig import RigFile
 from coatwave.config.toml import parse
 from coatwave.examples import example_text
@@ -91,6 +91,13 @@ def test_the_proposed_sweep_is_unambiguous_where_the_recipes_is_not():
     assert sound_share(plan.own) < 0.9
     assert sound_share(plan.proposed) > 0.98
     assert [text[:19] for text in plan.warnings if "ambiguous" in text] == ["The recipe's sweep:"]
+
+
+def test_a_planned_sweep_reads_a_sheet_that_the_recipe_does_not_state(tmp_path):
+    run = dry_run(even_recipe(dry_run='world = "everyday"'), tmp_path / "run.nc")
+    (reading,) = readings(run)
+    assert np.mean(run["flags"].values == 0) > 0.9
+    assert abs(reading.thickness - 60e-6) < 3 * reading.std < 0.12 * 60e-6
 
 
 def test_a_wrong_model_shows_in_the_proposed_sweep(tmp_path):
