@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from _coatwave_errors import InputError
-from coatwave.analysis.regions import _box
-from coatwave.analysis.rules import Case, Finding
-from coatwave.analysis.second_look import Question, Seen, Survey
-from coatwave.analysis.spots import SMALLEST_DEFAULT, Spots, default_side
-from coatwave.analysis.survey import Scene, survey_of
+from coatwave.analysis.regions import bounding_box
+from coatwave.analysis.verdicts.rules import Case, Finding
+from coatwave.analysis.verdicts.second_look import Question, Seen, Survey
+from coatwave.analysis.verdicts.spots import SMALLEST_DEFAULT, Spots, default_side
+from coatwave.analysis.verdicts.survey import Scene, survey_of
 from coatwave.analysis.wording import micrometres
 from coatwave.config.recipe import Recipe
 from coatwave.config.regions import TOTAL, Rule, ToleranceTable
@@ -66,7 +66,7 @@ def judge_region(
     is_image: bool,
 ) -> list[Reading]:
     """The region's readings with limits, spots and verdicts. Adds to `failing`, by layer."""
-    box, region = _box(mask), readings[0].region
+    box, region = bounding_box(mask), readings[0].region
     scene, mask = scene.around(mask, box), mask[box]
     names = [layer.name for layer in recipe.stack.fitted] + [TOTAL]
     all_limits, judged = [limits(recipe, region, name) for name in names], []

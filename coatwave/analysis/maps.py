@@ -6,7 +6,6 @@ import numpy as np
 
 from _coatwave_errors import InputError
 from coatwave.analysis import advice
-from coatwave.analysis.extremes import light_on_part
 from coatwave.analysis.judging import judge_region, stated_side
 from coatwave.analysis.lighting import Fitted, fit_image
 from coatwave.analysis.observations import (
@@ -17,7 +16,8 @@ from coatwave.analysis.observations import (
 )
 from coatwave.analysis.pixels import Maps, fit_zones
 from coatwave.analysis.regions import main_zone, region_masks, region_readings
-from coatwave.analysis.survey import Scene
+from coatwave.analysis.verdicts.extremes import light_on_part
+from coatwave.analysis.verdicts.survey import Scene
 from coatwave.analysis.zones import zones_of_samples
 from coatwave.config.recipe import Recipe
 from coatwave.config.regions import TOTAL

@@ -20,6 +20,7 @@ _NARROWEST_GROUP = 0.15  # in ln(thickness)
 _NOISE_WIDTHS = 6.0  # that a group spans at the least, or noise itself would sort its points
 _RINGS = 4  # groups around a beam's axis
 _FEWEST = 8  # points of a group at one end of the range of thickness
+_DIMMEST = 6.0  # times the noise of the quiet quarter of the points
 _BEYOND_BOUNDS = 3.0  # factor by which a point on a bound is followed further
 _STRAIGHT = 0.015  # relative scatter of thickness, within which the model does not bend
 _BIAS_DRAWS = 400
@@ -52,6 +53,9 @@ class Points:
             thickness[:, beyond], flags[beyond] = wide.thickness[:, 0], wide.total_flags[0]
         residual = _residual(observed, np.nan_to_num(thickness))
         alive = np.isfinite(thickness[0]) & (observed.flags[0] & ~np.uint16(Flag.NO_REFERENCE) == 0)
+        quietest = np.fmin.reduce(observed.noise[:, 0])
+        if alive.any():  # bare metal or a hole has hardly a wave, and may fit anything by chance
+            alive &= quietest <= _DIMMEST * np.nanquantile(quietest[alive], 0.25)
         usable = alive & (flags & (Flag.AMBIGUOUS | Flag.AT_BOUND) == 0)
         if usable.sum() < alive.sum() / 4:  # the few may have passed by chance
             usable = alive

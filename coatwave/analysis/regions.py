@@ -120,7 +120,7 @@ def region_readings(
     Sound pixels are averaged. Where they are too noisy for that, bins of them are; or else, if the
     region is even, its mean wave is fitted. That of an uneven one belongs to no thickness.
     """
-    box = _box(mask)
+    box = bounding_box(mask)
     observed, mask = observed.within(*box), mask[box]
     maps = Maps(*(values[:, *box] for values in vars(maps).values()))
     zones = [zone.within(*box) for zone in zones if zone.mask[box][mask].any()]
@@ -168,7 +168,7 @@ def region_readings(
     return readings
 
 
-def _box(mask: np.ndarray) -> tuple[slice, slice]:
+def bounding_box(mask: np.ndarray) -> tuple[slice, slice]:
     rows, columns = (np.flatnonzero(mask.any(axis=axis)) for axis in (1, 0))
     if not len(rows):
         return slice(1), slice(1)

@@ -221,8 +221,11 @@ class Correction:
     def run(self, rows: Sequence[Measured], provenance: Provenance) -> Run:
         """Of rows that have been corrected."""
         # The highest frequency shows the light best, since its heat spreads least.
-        stored = self.stored
-        lighting = stored.amplitude[stored.frequencies.argmax()] if stored else None
+        lighting = None
+        if self.stored and rows:
+            top = max(rows, key=lambda row: row.frequency)
+            known = self.stored.row_of(top.requested or top.frequency, top.harmonic)
+            lighting = known.wave.amplitude if known else None
         if self._kelvin and rows:
             counts = np.mean([_lit_level(row) for row in rows])
             kelvin = round(float(counts * self._kelvin[0] + self._kelvin[1]), 1)

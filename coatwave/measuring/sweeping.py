@@ -96,7 +96,7 @@ def _measure(
                 step, advance, recorder if provenance.raw_frames else None
             )
         ]
-        run = replace(run, rows=[*run.rows, *rows]).noting(finished=now())
+        run = correction.run([*run.rows, *rows], provenance).noting(finished=now())
         netcdf.save(run, path)
     return run
 

@@ -15,7 +15,7 @@ from acquisition import FrameCounts
 from coatwave.config.regions import TOTAL
 from coatwave.run.provenance import Provenance
 from coatwave.run.results import LayerMap, Reading, Result, Share, Verdict
-from coatwave.run.run import Measured, Run
+from coatwave.run.run import Measured, Run, own_noise
 from coatwave.run.variables import COORDINATES, FRAME_COUNTS, VARIABLES, to_array, to_variable
 from inversion import Flag
 from processing.reference import PhaseMap
@@ -141,8 +141,7 @@ def _measured_arrays(run: Run) -> dict[str, Any]:
 
 def _row(arrays: Arrays, index: int) -> Measured:
     shared = {f: float(arrays[name][index]) for name, f in _OF_WAVE.items() if name in arrays}
-    variance = arrays["phase_std"][index] ** 2 - np.float32(shared["common_std"]) ** 2
-    noise = np.sqrt(np.maximum(variance, 0))
+    noise = own_noise(arrays["phase_std"][index], shared["common_std"])
     counts = {
         name: int(np.nan_to_num(arrays[f"{name}_frames"][index]))
         for name in FRAME_COUNTS

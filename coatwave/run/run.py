@@ -83,13 +83,14 @@ class Run:
         return self.cube(lambda row: row.wave.amplitude)
 
     @cached_property
-    def noise(self) -> np.ndarray:
-        """The part of `phase_std` that not all pixels share."""
-        return self.cube(lambda row: row.wave.noise)
+    def phase_std(self) -> np.ndarray:
+        variance = self.cube(lambda row: row.wave.noise, np.float64) ** 2
+        return np.sqrt(variance + self.common_std[:, None, None] ** 2).astype(np.float32)
 
     @cached_property
-    def phase_std(self) -> np.ndarray:
-        return np.hypot(self.noise, self.common_std.astype(np.float32)[:, None, None])
+    def noise(self) -> np.ndarray:
+        """The part of `phase_std` that not all pixels share, just as a run file gives it."""
+        return own_noise(self.phase_std, self.common_std[:, None, None])
 
     @cached_property
     def signal_flags(self) -> np.ndarray:
@@ -135,3 +136,10 @@ class Run:
 @lru_cache(maxsize=8)  # a monitor makes a run of every result
 def _parsed(text: str) -> Recipe:
     return Recipe.from_text(text, "the run's own recipe")
+
+
+def own_noise(phase_std: np.ndarray, common_std: np.ndarray | float) -> np.ndarray:
+    """By way of double precision, so that `phase_std` comes back from it to the last digit."""
+    return np.sqrt(np.maximum(np.square(phase_std, dtype=np.float64) - common_std**2, 0)).astype(
+        np.float32
+    )

@@ -197,7 +197,7 @@ def test_a_half_bare_part_does_not_pass_on_its_bright_half():
     phase[:, :, :24], noise[:, :24] = 0.0, 15.0  # shiny steel gives a fiftieth of the signal
     run = coatwave.analyse(small_recipe(more=LIMITS), noisy_run(phase, noise))
     assert coatwave.readings(run)[0].sound < 0.65
-    assert run.verdict == "undecided"
+    assert run.verdict == "fail"
 
 
 @pytest.mark.parametrize("other", [0.0, 6e-6])
@@ -207,7 +207,7 @@ def test_flagged_pixels_count_in_a_regions_uncertainty(other):
     run = coatwave.analyse(small_recipe(more=LIMITS), noisy_run(true_phase(truth), 0.3))
     (reading,) = coatwave.readings(run)
     assert abs(reading.thickness - truth.mean()) < 2 * reading.std
-    assert run.verdict == "undecided"
+    assert run.verdict == "fail"
 
 
 def test_a_guessed_substrate_under_a_beam_is_in_the_uncertainty(tmp_path):

@@ -238,3 +238,17 @@ def test_users_bring_their_own_devices(tmp_path):
     (tmp_path / "rig.toml").write_text(stage.rig.text)
     rig = coatwave.load_rig(tmp_path / "rig.toml", camera=stage.rig.camera, source=stage.rig.source)
     assert coatwave.reference(recipe, rig).camera == "Simulated cooled camera"
+
+
+def test_a_part_warmer_than_the_calibrations_samples_is_less_certain(tmp_path):
+    calibration = (
+        '[calibration]\ndate = "2031-02-03"\nsamples = ["P1"]\nproperties = ["paint.diffusivity"]\n'
+        'covariance = [[1e-4]]\nranges = [["30 um", "90 um"]]\n'
+        'temperatures = ["19 degC", "24 degC"]'
+    )
+    recipe = small_recipe(dry_run='part = "even"', more=calibration)
+    run = coatwave.dry_run(recipe, tmp_path / "run.nc")
+    assert 293.15 < run.part_temperature < 297  # the bench's room, and the light's heat
+    hot = coatwave.analyse(recipe, run.assign_attrs(part_temperature=323.15))
+    assert coatwave.readings(run)[0].std < 1e-6 < 4e-6 < coatwave.readings(hot)[0].std
+    assert "The part is at 50 °C" in hot.guess

@@ -13,9 +13,9 @@ from typing import Self
 import numpy as np
 from scipy.special import chdtri
 
-from coatwave.analysis.cells import NOISE_MARGIN
-from coatwave.analysis.extremes import ECHO_ENDS, diffusion_lengths, find_extremes
 from coatwave.analysis.observations import Observed
+from coatwave.analysis.verdicts.cells import NOISE_MARGIN
+from coatwave.analysis.verdicts.extremes import ECHO_ENDS, diffusion_lengths, find_extremes
 from coatwave.analysis.zones import Zone, find_zones
 from coatwave.run.results import COVERAGE
 from inversion import Flag, Stack

@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from coatwave.analysis.cells import NOISE_MARGIN
-from coatwave.analysis.second_look import Seen, Survey
-from coatwave.analysis.spots import Spots, least_and_most, patches
-from coatwave.analysis.survey import quantile, sums_within
+from coatwave.analysis.verdicts.cells import NOISE_MARGIN
+from coatwave.analysis.verdicts.second_look import Seen, Survey
+from coatwave.analysis.verdicts.spots import Spots, least_and_most, patches
+from coatwave.analysis.verdicts.survey import quantile, sums_within
 from coatwave.analysis.wording import micrometres, percent
 from coatwave.config.regions import Rule
 from coatwave.run import Reading, Verdict, flag_names

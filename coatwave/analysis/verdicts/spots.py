@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from coatwave.analysis.observations import Observed
-from coatwave.analysis.second_look import Survey
-from coatwave.analysis.survey import Scene, quantile, sums_within
+from coatwave.analysis.verdicts.second_look import Survey
+from coatwave.analysis.verdicts.survey import Scene, quantile, sums_within
 from processing.pooling import shared_variance
 
 SMALLEST_DEFAULT = 5  # pixels along the side of a spot

@@ -12,10 +12,10 @@ from typing import Self
 
 import numpy as np
 
-from coatwave.analysis.cells import Cells
 from coatwave.analysis.observations import Observed
 from coatwave.analysis.pixels import Maps
-from coatwave.analysis.second_look import (
+from coatwave.analysis.verdicts.cells import Cells
+from coatwave.analysis.verdicts.second_look import (
     Question,
     SecondLook,
     Seen,

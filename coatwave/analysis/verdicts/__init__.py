@@ -1,0 +1,1 @@
+"""What `judging` rests on: spots, rules, and a second look at pixels without a thickness."""
