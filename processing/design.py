@@ -36,7 +36,7 @@ class Readout:
     hearing: np.ndarray
     pitch: np.ndarray  # each tone's frequency as the frames see it, over the wave's
     distance: np.ndarray  # bins from each tone to the wave
-    leak: float  # the variance that unfitted harmonics add, if the gauge has amplitude 1
+    leak: float  # the variance that unfitted harmonics add, if the pilot harmonic has amplitude 1
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Estimator:
 
     matrix: np.ndarray  # (output, function)
     readouts: dict[int, Readout]
-    gauge: slice  # the outputs of a harmonic whose size tells that of the unfitted ones
+    pilot: slice  # the outputs of a harmonic whose size tells that of the unfitted ones
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Design:
         if solution is None:
             return None
         coefficients = np.pad(solution.inverse, [(0, 0), (0, self.size - basis.size)])
-        gauge = _gauge(basis, solution, gram[0, 0])
+        pilot = _pilot(basis, solution, gram[0, 0])
         gram, tones = np.split(gram, [-2 * len(self._tones)], axis=1)
         matrix, readouts = np.empty((0, self.size)), {}
         for index, harmonic in enumerate(basis.wanted):
@@ -109,13 +109,13 @@ class Design:
                 heard,
                 self._seen(self._tones, frame_rate) / self._seen(cycles, frame_rate),
                 np.abs(self._tones - cycles),
-                self._leak(coefficients[rows] @ gram, solution, gauge),
+                self._leak(coefficients[rows] @ gram, solution, pilot),
             )
             matrix = np.vstack([matrix, coefficients[rows], probes])
-        if gauge in basis.wanted:
-            first = readouts[gauge].rows.start
+        if pilot in basis.wanted:
+            first = readouts[pilot].rows.start
         else:
-            first, matrix = len(matrix), np.vstack([matrix, coefficients[basis.rows_of(gauge)]])
+            first, matrix = len(matrix), np.vstack([matrix, coefficients[basis.rows_of(pilot)]])
         return Estimator(matrix, readouts, slice(first, first + 2))
 
     @cached_property
@@ -183,7 +183,7 @@ class Design:
                 kept.append(row)
         return mixes @ candidates, mixes[:2] @ products[:, :2] if kept[:2] == [0, 1] else None
 
-    def _leak(self, overlaps: np.ndarray, solution: Solution, gauge: int) -> float:
+    def _leak(self, overlaps: np.ndarray, solution: Solution, pilot: int) -> float:
         """`overlaps` is what the wave's cosine and sine find in each column of the Gram matrix."""
         basis = self.basis
         if basis.waveform == "sine":
@@ -193,11 +193,11 @@ class Design:
             [overlaps[:, basis.drift_terms :][:, : 2 * len(basis.fitted)], overlaps[:, self.size :]]
         )
         orders = np.repeat([*basis.fitted, *basis.tail], 2)
-        powers = np.where(orders % 2, (gauge / orders) ** (2 * THERMAL_DECAY), 0)
+        powers = np.where(orders % 2, (pilot / orders) ** (2 * THERMAL_DECAY), 0)
         return float((leaks**2 @ powers).mean() / 2)
 
 
-def _gauge(basis: Basis, solution: Solution, count: float) -> int:
+def _pilot(basis: Basis, solution: Solution, count: float) -> int:
     """A well-measured harmonic of a square wave, whose size tells that of the unfitted ones."""
     for harmonic in (7, 5, 3) if basis.waveform == "square" else ():
         rows = basis.rows_of(harmonic)

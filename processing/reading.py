@@ -28,9 +28,9 @@ def read_waves(outputs: Outputs, saturation: float | None, view: View) -> dict[i
     values, sums, estimator = outputs.values, outputs.sums, outputs.estimator
     flags, mean = (x.reshape(outputs.shape) for x in (sums.flags(saturation), sums.mean()))
     values[:, np.flatnonzero(flags)] = 0
-    gauge = np.square(values[estimator.gauge, : flags.size].sum(axis=1)).sum()
+    pilot = np.square(values[estimator.pilot, : flags.size].sum(axis=1)).sum()
     return {
-        harmonic: _wave(values, readout, gauge, mean, flags, view)
+        harmonic: _wave(values, readout, pilot, mean, flags, view)
         for harmonic, readout in estimator.readouts.items()
     }
 
@@ -38,12 +38,12 @@ def read_waves(outputs: Outputs, saturation: float | None, view: View) -> dict[i
 def _wave(
     values: np.ndarray,
     readout: Readout,
-    gauge: float,
+    pilot: float,
     mean: np.ndarray,
     flags: np.ndarray,
     view: View,
 ) -> Wave:
-    """`gauge` is the power of the gauge in the sum of all pixels."""
+    """`pilot` is the power of the pilot harmonic in the sum of all pixels."""
     shape, pixels, first = flags.shape, flags.size, readout.rows.start
     image = (math.prod(shape[:-1]), math.prod(shape[-1:]))
     good = flags.ravel() == 0
@@ -72,7 +72,7 @@ def _wave(
     to_phase = usual / noise.amplitude**2
     pooled = np.square(parts.sum(axis=1)).sum() if readout.leak else 0.0
     # The probes see the unfitted harmonics too, but not those that fall right on the wave.
-    leaked = readout.leak * gauge / pooled if pooled else 0.0
+    leaked = readout.leak * pilot / pooled if pooled else 0.0
     shared = max((noise.whole + noise.local) * usual, leaked)
     amplitude[~good] = phase[~good] = np.nan
     phase_std, own_std = np.empty((2, pixels))

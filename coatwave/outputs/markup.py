@@ -4,12 +4,23 @@ import base64
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
+from importlib.resources import files
 
 from matplotlib.figure import Figure
 
-from coatwave.outputs.pictures import png
+from coatwave.analysis.summary import SIMULATED
+from coatwave.outputs.pictures import ALARM_COLOUR, png
 
 _PRINT_DPI = 150
+_HEAD = """<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+"""
+_ON_EVERY_PAGE = (
+    f'@page {{ @top-center {{ content: "{SIMULATED}"; color: {ALARM_COLOUR}; '
+    "font: bold 9pt sans-serif; } }"
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +36,17 @@ def tag(name: str, *children: Content, kind: str = "") -> Html:
     inside = "".join(c.source if isinstance(c, Html) else escape(c) for c in children)
     opening = f'{name} class="{escape(kind)}"' if kind else name
     return Html(f"<{opening}>{inside}</{name}>")
+
+
+def page(title: str, parts: Sequence[Html], simulated: bool) -> str:
+    """A whole document, which needs no other file."""
+    style = files("coatwave.outputs").joinpath("report.css").read_text(encoding="utf-8")
+    if simulated:
+        title, style = f"SIMULATED: {title}", style + _ON_EVERY_PAGE
+        parts = [tag("p", SIMULATED, kind="simulated"), *parts]
+    head = tag("head", Html(_HEAD), tag("title", title), tag("style", Html(style)))
+    body = "\n".join(part.source for part in parts)
+    return f'<!DOCTYPE html>\n<html lang="en">\n{head.source}\n<body>\n{body}\n</body>\n</html>\n'
 
 
 def picture(figure: Figure, description: str) -> Html:

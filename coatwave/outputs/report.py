@@ -2,21 +2,19 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from importlib.resources import files
 
 import numpy as np
 
 from coatwave.analysis import summary, wording
 from coatwave.analysis.observations import Observed, under_recipe
 from coatwave.analysis.regions import region_masks
-from coatwave.analysis.summary import SIMULATED, percent
+from coatwave.analysis.summary import percent
 from coatwave.config.recipe import Recipe
 from coatwave.outputs.budget import budget_section
 from coatwave.outputs.flag_key import FLAG_KEY
-from coatwave.outputs.markup import Content, Html, facts, picture, table, tag
+from coatwave.outputs.markup import Content, Html, facts, page, picture, table, tag
 from coatwave.outputs.phase_fits import fit_figure, phase_fit
 from coatwave.outputs.pictures import (
-    ALARM_COLOUR,
     MOST_PHASE_MAPS,
     phase_figure,
 )
@@ -34,34 +32,18 @@ from coatwave.run.results import COVERAGE
 MOST_FITS = 12
 _BY_CHANCE = 0.01  # share of pixels
 
-_HEAD = """<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
- content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-"""
-_ON_EVERY_PAGE = (
-    f'@page {{ @top-center {{ content: "{SIMULATED}"; color: {ALARM_COLOUR}; '
-    "font: bold 9pt sans-serif; } }"
-)
-
 
 def report_page(run: Run, name: str) -> str:
     """`name` is the run file's."""
     recipe = run.recipe if run.result else None
     title = "Phase report" if recipe is None else "Coating thickness report"
-    style = files("coatwave.outputs").joinpath("report.css").read_text(encoding="utf-8")
     when = f", measured {run.provenance.started}" if run.provenance.started else ""
     parts = [tag("h1", title), tag("p", name, when, kind="note")]
     if labels := summary.labels_text(run):
         parts.insert(1, tag("p", labels, kind="labels"))
-    if run.provenance.simulated:
-        title, style = f"SIMULATED: {title}", style + _ON_EVERY_PAGE
-        parts.insert(0, tag("p", SIMULATED, kind="simulated"))
     parts += _without_thickness(run) if recipe is None else _with_thickness(run, recipe)
     parts += provenance(run, recipe)
-    head = tag("head", Html(_HEAD), tag("title", f"{title}, {name}"), tag("style", Html(style)))
-    body = "\n".join(part.source for part in parts)
-    return f'<!DOCTYPE html>\n<html lang="en">\n{head.source}\n<body>\n{body}\n</body>\n</html>\n'
+    return page(f"{title}, {name}", parts, run.provenance.simulated)
 
 
 def _banner(verdict: str, reason: str, kind: str = "", points: Sequence[str] = ()) -> Html:

@@ -2,7 +2,6 @@
 
 import math
 from importlib.metadata import version
-from importlib.resources import files
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,9 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from coatwave.analysis.gauge_study import TOLERANCE_SHARE, Study, faults
 from coatwave.analysis.summary import SIMULATED, with_uncertainty
 from coatwave.outputs import study_words
-from coatwave.outputs.markup import Html, facts, picture, table, tag
+from coatwave.outputs.markup import Html, facts, page, picture, table, tag
 from coatwave.outputs.pictures import ALARM_COLOUR
-from coatwave.outputs.report import _HEAD
 from coatwave.run import Verdict
 
 _KINDS = {True: Verdict.PASS, False: Verdict.FAIL, None: Verdict.UNDECIDED}
@@ -54,12 +52,7 @@ def study_page(study: Study) -> str:
         tag("h3", "Rig"),
         tag("pre", stated.rig or ""),
     ]
-    if stated.simulated:
-        title = f"SIMULATED: {title}"
-        parts.insert(0, tag("p", SIMULATED, kind="simulated"))
-    style = files("coatwave.outputs").joinpath("report.css").read_text(encoding="utf-8")
-    head = tag("head", Html(_HEAD), tag("title", title), tag("style", Html(style)))
-    return f'<!DOCTYPE html>\n<html lang="en">{head.source}{tag("body", *parts).source}</html>\n'
+    return page(title, parts, stated.simulated)
 
 
 def _repeats(study: Study) -> Html:

@@ -28,7 +28,7 @@ _DARKEST = 0.05
 _MODEL_ERROR = 0.01  # of the reference sample's amplitude, from one frequency to the next
 # s by which the lags of source and detector may differ from the rig file's. Amplitudes cannot
 # tell one from the other, so this says which is likely: a lamp's, or else the detector's.
-_LAG_LEEWAY = {"lamp": (0.2, 0.005), "led": (0.0005, 0.02), "laser": (0.0005, 0.02)}
+_LAG_SPREAD = {"lamp": (0.2, 0.005), "led": (0.0005, 0.02), "laser": (0.0005, 0.02)}
 
 
 @dataclass(frozen=True)
@@ -169,17 +169,17 @@ def _fitted(
         * thick_impedance(setup.reference, hertz)
     )
     lags = np.array([assumed.source_lag, assumed.detector_lag])
-    leeway = np.array(_LAG_LEEWAY[rig.source.kind])
+    spread = np.array(_LAG_SPREAD[rig.source.kind])
 
     def with_lags(x: np.ndarray) -> Figures:
         return replace(assumed, source_lag=float(x[1]), detector_lag=float(x[2]))
 
     def misfit(x: np.ndarray) -> np.ndarray:
         logs = x[0] + np.log(foreseen * with_lags(x).transfer(hertz) / kelvin)
-        return np.append(logs / np.hypot(errors, _MODEL_ERROR), (x[1:] - lags) / leeway)
+        return np.append(logs / np.hypot(errors, _MODEL_ERROR), (x[1:] - lags) / spread)
 
-    start = [0.0, *(lags + leeway / 4)]  # at a lag of 0 the amplitudes have no slope
-    x = least_squares(misfit, start, bounds=([-np.inf, 0, 0], np.inf), x_scale=[1, *leeway]).x
+    start = [0.0, *(lags + spread / 4)]  # at a lag of 0 the amplitudes have no slope
+    x = least_squares(misfit, start, bounds=([-np.inf, 0, 0], np.inf), x_scale=[1, *spread]).x
     unseen = math.sqrt(2 * _MODEL_ERROR) / (math.tau * hertz[-1])  # a lag that costs no more
     x[1:] = np.where((x[1:] < unseen) & (lags < unseen), lags, np.where(x[1:] < unseen, 0, x[1:]))
     if x[1] + x[2] < unseen and rig.source.time_constant is None:

@@ -21,8 +21,8 @@ from processing.recordings import (
     timing,
     video,
 )
-from processing.recordings.foreign import advice_on
 from processing.recordings.recording import Choices, Contents, Recording, Unreadable, naming
+from processing.recordings.unsupported import advice_on
 
 _ARRAY_READERS = {
     ".npy": arrays.open_npy,

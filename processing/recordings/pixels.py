@@ -79,7 +79,7 @@ def _metadata_rows(frames: np.ndarray) -> list[int]:
     low, high = np.quantile(values.astype(float), [0.01, 0.99])
     margin = min(high - low, abs(low) / 2)  # so that the zeros that pad such a row lie outside
     outside = (frames[0] < low - margin) | (frames[0] > high + margin)
-    foreign = (outside.mean(axis=1) > 0.5) & ((fixed & outside).sum(axis=1) >= _FEWEST_FIXED)
-    if foreign[inner].any():  # a saturated or masked part of the scene
+    not_image = (outside.mean(axis=1) > 0.5) & ((fixed & outside).sum(axis=1) >= _FEWEST_FIXED)
+    if not_image[inner].any():  # a saturated or masked part of the scene
         return []
-    return np.flatnonzero(foreign).tolist()
+    return np.flatnonzero(not_image).tolist()

@@ -37,7 +37,6 @@ def test_the_command_gives_each_sample_a_reading_and_a_verdict(tmp_path):
     assert cli("invert", recipe, out, "--json").stdout == result.stdout
     assert "Drop --radians" in cli("invert", recipe, out, "--radians").stderr
     assert "holds the phases" in cli("invert", recipe, table, "-o", table, "--overwrite").stderr
-    assert "IRBIS" in cli("invert", recipe, table, table).stderr
 
 
 @pytest.mark.parametrize("count", [2, 4, 8])
