@@ -51,6 +51,7 @@ def _line(width: int, height: int, *, paced: bool, mode: str = "continuous") -> 
     """The example for a line, with the whole image as its region."""
     text = example_text("line").split("[[region]]")[0].replace('"continuous"', f'"{mode}"')
     text += f'[[tolerance]]\nmin = "52 um"\nmax = "66 um"\n[dry_run]\nsize = [{width}, {height}]'
+    text += '\nworld = "everyday"'  # whose effects the example states
     line = SimulatedLine(Recipe.from_text(text), paced=paced)
     line.stage.bench.preset = replace(line.stage.bench.preset, lost_frames=0.0)
     return line

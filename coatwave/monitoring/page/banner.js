@@ -22,7 +22,7 @@ function withoutResult(state, layout) {
 
 function withResult(state, layout) {
   const concerned = state.readings.filter((reading) => reading.verdict === state.verdict);
-  const reasons = (reasonOf) => [...new Set(concerned.map(reasonOf))].slice(0, 2).join("; ");
+  const reasons = (reasonOf) => [...new Set(concerned.map(reasonOf))].slice(0, 2).join("; ").replaceAll(".;", ";");
   if (state.verdict === "fail") {
     const why = reasons((reading) => reading.reason || "out of tolerance");
     return ["fail", VERDICTS.fail, `${names(concerned, layout)}: ${why}`];

@@ -154,6 +154,23 @@ def test_each_trigger_measures_one_part(tmp_path):
         assert values([first, second]) == pytest.approx([60, 70], abs=0.3)
 
 
+@pytest.mark.parametrize(("micrometres", "words"), [(20, "thinner"), (200, "thicker")])
+def test_a_part_far_beyond_the_bounds_fails_with_an_alarm_and_a_kept_map(
+    tmp_path, micrometres, words
+):
+    stage = Stage(tmp_path, recipe(SEVERAL, TRIGGERED))
+    stage.place(micrometres)
+    with stage.running() as client:
+        result = measure_part(client, "odd")
+        assert (result["verdict_code"], result["alarm_pending"], values([result])) == (
+            2,
+            True,
+            [None],
+        )
+        assert words in result["readings"][0]["beyond"]
+        wait_for(lambda: client.get("/api/map?sequence=1").is_success)
+
+
 @pytest.mark.parametrize(("sweep", "when"), [(ONE, 1.8), (SEVERAL, 2.9)], ids=["in", "between"])
 def test_a_part_that_moves_gets_no_verdict(tmp_path, sweep, when):
     stage = Stage(tmp_path, recipe(sweep, TRIGGERED))

@@ -160,8 +160,8 @@ def test_a_reference_for_other_frequencies_is_refused_in_the_dark(tmp_path):
 
 def test_the_simulated_line_warns_of_drift_and_alarms_within_two_windows(tmp_path):
     text = example_text("line").split("[[region]]")[0].split("[effects]")[0] + NO_EFFECTS
-    text = text.replace("[substrate]", '[substrate]\nthickness = "20 mm"')
-    made = Recipe.from_text(f'{text}[[tolerance]]\nmax = "66 um"\n[dry_run]\nsize = [32, 24]')
+    text += '[[tolerance]]\nmax = "66 um"\n[dry_run]\nsize = [32, 24]\npart = "even"'
+    made = Recipe.from_text(text)
     line, until, seen = SimulatedLine(made, paced=False), threading.Event(), []
 
     def note(result):

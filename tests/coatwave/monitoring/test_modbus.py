@@ -56,7 +56,7 @@ def test_spots_and_scatter_have_their_registers(tmp_path):
     with served(tmp_path, "") as fed, modbus_plc(fed.address) as plc:
         fed.publish(60, **UNEVEN)
         assert plc.read(400, ">4H6i") == (2, 0, 1, 0, 60000, 500, 300, 41000, 79000, 250000)
-        fed.publish(120, beyond="thicker than 120 µm", flags=8, judged=UNEVEN["judged"])
+        fed.publish(float("nan"), beyond="thicker than 120 µm", flags=8, judged=UNEVEN["judged"])
         assert plc.read(400, ">2H4xi") == (2, 8, -1)
 
 
