@@ -15,7 +15,7 @@ from inversion.stack import Stack
 from inversion.terms import EFFECTS
 
 SCALE = "substrate.effusivity"
-CONTRADICTED = 9.0  # rise in chi-square at which the samples rule a guess out
+_CONTRADICTED = 9.0  # rise in chi-square at which the samples rule a guess out
 _VAGUEST = 0.5  # std of ln(property) beyond which it is not worth fitting
 _FAINTEST = 100.0  # chi-square that a fit must explain, or it may have fitted noise
 # J/(m³ K), from loose powder to beyond steel and water. A guess outside vouches for itself.
@@ -95,7 +95,7 @@ def hold_the_unseen(
     while held:
         free = [name for name in full.shifts if name not in held]
         solution = solve(full.guess, samples, free, full.shifts, full.offsets)
-        if solution.objective - full.objective < CONTRADICTED:
+        if solution.objective - full.objective < _CONTRADICTED:
             return solution, held
         del held[max(held, key=lambda name: doubt[names.index(name)])]
     return full, held

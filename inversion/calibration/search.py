@@ -23,7 +23,7 @@ _FINE = math.radians(0.03)  # the same in the search for effects, which leave le
 _LEAST_SPREAD = 0.01  # of a known thickness in that search
 _MOST_SAMPLES, _MOST_FREQUENCIES = 8, 12  # that it looks at
 _CONTENDER = 6.0  # in ln(evidence) below the best; such a scenario is fitted in full
-_ANY_GAUGE = 0.5  # spread of ln(sheet) about the gauge found, which so takes in its neighbours
+_ANY_SHEET = 0.5  # spread of ln(sheet) about the scenario's, which so takes in its neighbours
 
 
 def search_properties(
@@ -64,7 +64,7 @@ def scenario_guess(guess: Guess, prior: Prior, scenario: int) -> Guess:
     free = {name: (value_at(name, x), width) for name, x, width in beliefs if width}
     widths = {name: float(width) for name, (_, width) in free.items()}
     if SHEET in free and guess.stack.substrate.thickness is None:
-        widths[SHEET] = _ANY_GAUGE
+        widths[SHEET] = _ANY_SHEET
     return Guess(
         with_properties(guess.stack, {name: value for name, (value, _) in free.items()}),
         {**guess.widths, **widths},

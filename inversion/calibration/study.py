@@ -35,6 +35,7 @@ log = logging.getLogger("coatwave")
 _WORST_MISFIT = math.radians(10)  # RMS; beyond it no uncertainty makes a calibration useful
 _SURPRISING = 10.0  # factor between a guess and the property found
 _FITS_WELL = 0.2  # the chance of so large a chi-square, above which no effect is looked for
+_EFFECTS_SHOW = 14.0  # chi-square that they must save; noise alone lets them save about 2
 _USUAL_MISFIT = math.radians(0.5)  # RMS, which counts as much as a guess that is 1σ off
 _PLAUSIBLE = 4.0  # chi-square of misfit and guesses together, beyond 1 for each property
 _CLEARLY_BETTER = 3.0  # factor on that chi-square, for another convention
@@ -235,7 +236,7 @@ def _simplest(screened: Screened, plain: Solution, prior: Prior) -> Solution:
     """Effects and sheet stay as stated if the samples allow it, so that none follows the noise."""
     full, guess = screened.solution, scenario_guess(plain.guess, prior, 0)
     stated = solve(guess, screened.samples, list(plain.shifts), plain.shifts, full.offsets)
-    return stated if stated.objective - full.objective < choice.CONTRADICTED else full
+    return stated if stated.objective - full.objective < _EFFECTS_SHOW else full
 
 
 def _surprises(solution: Solution) -> list[str]:

@@ -14,6 +14,8 @@ from inversion.stack import Calibrated, Stack
 from inversion.terms import EFFECTS, coordinate, value_at
 
 _VAGUE = 0.5  # std of ln(thickness) of a layer that phase does not show
+# One sample fits several kinds of part, whose readings of the next part differ by about this share.
+_OF_ONE_SAMPLE = 0.012
 
 
 def calibrated_stack(screened: Screened, solution: Solution, uncertain: Sequence[str]) -> Stack:
@@ -54,12 +56,15 @@ def covariance(
     linear = solve(guess, samples, uncertain, solution.shifts, solution.offsets, descend=False)
     matrix = linear.covariance + np.outer(linear.step, linear.step)
     names = list(uncertain)
-    if screened.scatter or screened.noise.misfit:
+    unexplained = _unexplained(screened, solution)
+    if len(samples) == 1 and EFFECTS.keys() & guess.widths.keys():
+        unexplained += _OF_ONE_SAMPLE**2  # alike in all layers
+    if unexplained.any():
         # Only diffusivity is widened. It leaves no residual, so a misfit stays flagged later.
         names += [name for name in scales(guess.stack) if name not in names]
         matrix = np.pad(matrix, (0, len(names) - len(uncertain)))
         at = [names.index(name) for name in scales(guess.stack)]
-        matrix[np.ix_(at, at)] += 4 * _unexplained(screened, solution)  # L ∝ √α
+        matrix[np.ix_(at, at)] += 4 * unexplained  # L ∝ √α
     return names, (matrix + matrix.T) / 2
 
 

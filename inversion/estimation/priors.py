@@ -39,6 +39,8 @@ GUESSED_DIFFUSIVITY = 0.3  # of a substrate that states none: solids' heat capac
 _PART_TO_PART = 0.1  # in usual sizes
 _SHEET_TO_SHEET = 0.04  # a rolling mill's tolerance
 _UNLIKE_SAMPLES = 1e-3  # share of parts that are of another kind altogether
+# Samples within this ratio of thickness fit several kinds of part, of which only one was kept.
+_NARROW_RANGE, _WRONG_KIND = 1.3, 0.7
 
 _FAULTY = 1e-3  # share of measurements with each fault
 _OTHER_KIND = 2.5  # ln(a metal's effusivity over that of plastic or glass)
@@ -110,8 +112,10 @@ def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> 
         widths[SHEET] = _SHEET_TO_SHEET * (SHEET in calibrated)
         if CLEAR in widths:
             widths[CLEAR] *= _CLEAR_SPREAD
+        narrow = all(high <= _NARROW_RANGE * low for low, high in known.ranges)
         unlike = _Option(
-            _UNLIKE_SAMPLES, {n: (coordinate(n, values[n]), w) for n, w in loose.items()}
+            _WRONG_KIND if narrow else _UNLIKE_SAMPLES,
+            {n: (coordinate(n, values[n]), w) for n, w in loose.items()},
         )
         sheets = _sheets(stack, lowest_frequency, SHEET in calibrated)
         options = [_Option(1.0), *(_joined(unlike, sheet) for sheet in sheets)]

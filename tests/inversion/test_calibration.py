@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.calibrated_parts import CASES, computed
+from benchmarks.calibrated_parts import CASES, computed, random_truth
 from inversion import Flag, Layer, Stack, Substrate, invert, response_and_slope
 from inversion.calibration.inputs import samples_from_arrays
 from inversion.calibration.study import Task, calibrate, study
@@ -292,6 +292,11 @@ def test_six_panels_calibrate_a_real_part(case):
     assert outcome.std[0] < 0.012
     assert (np.abs(outcome.error) < 3 * outcome.std).all()
     assert not outcome.warned
+
+
+def test_after_one_coupon_a_part_that_only_looked_plainer_is_widened_and_not_flagged():
+    outcome = computed(random_truth(38), seed=38, panels=1)  # a clear coat, and glare
+    assert (np.abs(outcome.error) < 2 * outcome.std).all()
 
 
 def test_runs_with_one_reference_do_not_average_its_noise_away():
