@@ -14,6 +14,7 @@ from tests.simulators.producer.fixtures import cti  # noqa: F401
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NUMBER = re.compile(r"[-+]?\d[\d.]*(?:e-\d+)?")
 
 
 def blocks(page, language):
@@ -50,6 +51,53 @@ def test_the_readmes_commands_run(tmp_path):
     recipe.write_bytes(recipe.read_bytes().replace(b"[dry_run]", b"[dry_run]\nsize = [96, 48]"))
     for command in commands:
         assert cli(*shlex.split(command, comments=True)[1:]).exit_code == 0, command
+
+
+def edit(name, old, new):
+    text = Path(name).read_text(encoding="utf-8")
+    assert old in text
+    Path(name).write_text(text.replace(old, new), encoding="utf-8")
+
+
+def says(printed, line):
+    """Whether a printed line has the same words, and the same thickness or diffusivity.
+
+    The other figures depend on the size of the image.
+    """
+
+    def words(text):
+        return NUMBER.sub("#", text).split()
+
+    def values(text):
+        return [float(value) for value in re.findall(r"([\d.]+)(?: mm²/s)? ± \d", text)]
+
+    return any(
+        words(other) == words(line) and values(other) == pytest.approx(values(line), rel=0.03)
+        for other in printed.splitlines()
+    )
+
+
+def test_the_tutorial_runs_and_prints_what_it_says():
+    page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    full, small = "size = [160, 128]", "size = [72, 32]"
+    printed, exit_codes = "", []
+    for language, block in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page):
+        if language == "toml":
+            edit("calibrated.toml", 'part = "steps"', block.strip())
+            edit("calibrated.toml", small, full)  # in fewer pixels the lens blurs the bare spot
+            cli("reference", "calibrated.toml", "--dry-run", "-o", "reference.nc", "--overwrite")
+        elif language == "text":
+            for line in filter(None, block.splitlines()):
+                assert says(printed, line), f"{line}\nis not in\n{printed}"
+        elif "coatwave setup" not in block:  # it waits for a browser, and has tests of its own
+            results = [cli(*shlex.split(command)[1:]) for command in block.splitlines()]
+            printed = "".join(result.stdout + result.stderr for result in results)
+            exit_codes += [result.exit_code for result in results if result.exit_code]
+            if "coatwave init" in block:
+                edit("recipe.toml", full, small)
+    assert exit_codes == [1, 1]  # the good part by the guesses, and the bad part
+    for name in re.findall(r"`([\w-]+\.(?:png|html|csv|toml))`", page):
+        assert Path(name).exists(), name
 
 
 def test_the_whole_recipe_and_rig_in_the_manual_read():
