@@ -98,21 +98,25 @@ def _chosen_for(reference: Run | None, setup: Setup) -> list[Step]:
     """The bursts of a reference for which "auto" was asked the same; else none."""
     if reference is None or reference.provenance.content != "reference":
         return []
-    then, made = reference.provenance, reference.recipe
+    made = reference.recipe
     same_table = dict(made.tables.sweep or ()) == dict(setup.table)
     if not same_table or is_for_monitor(made) != is_for_monitor(setup.recipe):
         return []
-    steps = []
-    for row in reference.rows:
-        if not (row.requested and row.counts and then.frame_rate):
-            return []
-        if row.harmonic == setup.table.harmonics[0]:
-            frames = row.counts.kept + row.counts.lost + row.counts.incomplete + row.counts.frozen
-            counted = max(round(frames / then.frame_rate * row.requested), 1)
-            periods = (then.conditions or {}).get(PERIODS.format(row.requested), counted)
-            steps.append(setup.step(row.requested, periods))
+    steps = [setup.step(*burst) for burst in bursts_of(reference)]
     enough = len(steps) * len(setup.table.harmonics) >= len(setup.stack.fitted)
     return steps if enough and all(setup.resolves(step) for step in steps) else []
+
+
+def bursts_of(run: Run) -> list[tuple[float, int]]:
+    """Each frequency with its periods, to within a frame; none if coatwave did not fire them."""
+    bursts, then = {}, run.provenance
+    for row in run.rows:
+        if not (row.requested and row.counts and then.frame_rate):
+            return []
+        frames = row.counts.kept + row.counts.lost + row.counts.incomplete + row.counts.frozen
+        counted = max(round(frames / then.frame_rate * row.requested), 1)
+        bursts[row.requested] = (then.conditions or {}).get(PERIODS.format(row.requested), counted)
+    return list(bursts.items())
 
 
 def _warn_if_outdated(kept: Forecast) -> None:
