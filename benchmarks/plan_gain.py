@@ -49,20 +49,21 @@ def ideal_example(name: str) -> Recipe:
     return Recipe.from_text(tomlkit.dumps(tables), name)
 
 
-def dry_run_scatter(forecast: Forecast) -> float:
-    """Of the total thickness, in metres."""
+def dry_run_errors(forecast: Forecast) -> tuple[float, float]:
+    """The scatter and the mean error of the total thickness, as shares of it."""
     tables = tomlkit.parse(forecast.setup.recipe.text).unwrap()
     tables |= tomlkit.parse(sweep_table(forecast)).unwrap()
     with tempfile.TemporaryDirectory() as folder:
         run = dry_run(Recipe.from_text(tomlkit.dumps(tables)), Path(folder) / "run.nc")
-    return float(np.nanstd(run.total_thickness.values))
+    errors = run.total_thickness.values / forecast.nominal[-1] - 1
+    return float(np.nanstd(errors)), float(np.nanmean(errors))
 
 
 def main() -> None:
     logging.getLogger("coatwave").setLevel(logging.ERROR)
     print("Standard deviation of the total thickness in one pixel or bin, in %\n")
-    print("| Example | Sweep | Hz | s | Total uncertainty | Worst noise | Scatter | Dry run |")
-    print("|---|---|---|---|---|---|---|---|")
+    print("| Example | Sweep | Hz | s | Total | Worst noise | Scatter | Dry run | Its mean error |")
+    print("|---|---|---|---|---|---|---|---|---|")
     for name in example_names():
         recipe = ideal_example(name)
         rig = rehearsal(recipe).rig.tables
@@ -74,7 +75,7 @@ def main() -> None:
             shown = ", ".join(hertz) if kind == "planned" else f"{hertz[0]} to {hertz[-1]}"
             relative, total = forecast.relative_std[:, -1], forecast.points[:, 0].sum()
             shares = [forecast.total_std[-1] / total, relative.max(), forecast.scatter[-1] / total]
-            cells = [f"{100 * share:.2f}" for share in (*shares, dry_run_scatter(forecast) / total)]
+            cells = [f"{100 * share:.2f}" for share in (*shares, *dry_run_errors(forecast))]
             print(f"| {name} | {kind} | {shown} | {forecast.seconds:.1f} | {' | '.join(cells)} |")
 
 

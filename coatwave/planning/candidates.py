@@ -12,7 +12,6 @@ from coatwave.planning.figures import RATE_TOLERANCE
 from coatwave.planning.setup import FEWEST_PERIODS, NOISIEST, Setup
 from coatwave.planning.terms import before_calibration
 from inversion import planning
-from inversion.sheets import is_free
 from processing import is_resolvable, phase_variance_factor
 
 FEWEST_FRAMES = {"sine": 40, "square": 60}  # for the harmonics and the drift, and the noise beside
@@ -21,7 +20,7 @@ _NEAR, _NEIGHBOURHOOD = 1.085, 1.6  # ratios of frequencies
 # Slow waves feel draughts and the part's own size, which the model leaves out. Only a stack that
 # needs them gets any below this.
 _SLOW = 0.2  # Hz
-# Below this, a sheet that the recipe does not state turns the phase by more than a fit recovers.
+# Below this, an unstated sheet or a foil's losses turn the phase by more than a fit recovers.
 _SLOW_ON_ANY_SHEET = 0.83  # Hz
 _HIGHEST = 1000.0  # Hz
 _THICK = 4  # times the shallowest frequency, where every layer is two diffusion lengths thick
@@ -34,7 +33,7 @@ def frequency_range(setup: Setup, seconds: float) -> tuple[float, float]:
     """The lowest and the highest burst that are worth a look."""
     figures, table = setup.figures, setup.table
     stack, deepest = before_calibration(setup.stack), setup.deepest_frequency
-    known_back = is_free(stack) or stack.substrate.thickness is not None
+    known_back = stack.substrate.thickness is not None
     slowest = min(_SLOW, deepest / 4) if known_back else min(_SLOW_ON_ANY_SHEET, deepest)
     lowest = max(slowest, (FEWEST_PERIODS + table.settling_periods) / seconds)
     highest = min(
