@@ -2,7 +2,7 @@
 
 import pytest
 
-from acquisition import CameraInfo
+from acquisition import CameraInfo, Step
 from coatwave.config.rig import RigFile
 from coatwave.measuring.dry_runs import rehearsal
 from coatwave.measuring.steps import live_steps, sweep_steps
@@ -86,6 +86,11 @@ def test_live_steps_are_among_those_of_the_reference(sweep):
     assert step in sweep_steps(recipe, RIG, camera())
     assert 3 < step.frequency < 15  # a diffusion length near the thickness
     assert periods_of(step) >= 3
+
+
+def test_live_steps_are_among_a_sessions_own():
+    steps = [Step(frequency, 0.7, 20 / frequency) for frequency in (1.3, 6.1, 31.0)]
+    assert live_steps(even_recipe(stack=NARROW), RIG, camera(), steps) == [steps[1]]
 
 
 def test_live_steps_leave_out_what_the_fit_excludes():
