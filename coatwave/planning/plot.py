@@ -75,4 +75,4 @@ def _draw_uncertainty(axes: Axes, plan: Plan) -> None:
     what = "thickness" if len(stack.fitted) == 1 else "total thickness"
     scale = "log" if total[-1] > 8 * total[0] else "linear"
     axes.set(xscale=scale, xlabel=f"{what} (µm)", ylabel="1 std (%)")
-    axes.set(title=f"Uncertainty of the {what} over the bounds", ylim=(0, None))
+    axes.set(title=f"Noise in the {what} over the bounds", ylim=(0, None))
