@@ -110,13 +110,23 @@ def with_truth(text: str, truth: Mapping[str, float]) -> str:
     return tomlkit.dumps(document)
 
 
+def with_terms(text: str, stack: Stack, terms: Mapping[str, float]) -> str:
+    """The recipe of this stack, with these terms stated exactly."""
+    document = tomlkit.parse(text)
+    for name, value in terms.items():
+        _put(*_place(document, stack, name), written(name, value))
+    return tomlkit.dumps(document)
+
+
 def calibrated_text(recipe: Recipe, stack: Stack, samples: Sequence[str], simulated: bool) -> str:
     """Effects that the rig states exactly stay the rig's."""
-    document = tomlkit.parse(recipe.text)
     stated, values = properties_of(recipe.stack), values_of(stack)
-    for name, value in properties_of(stack).items():
-        if value != stated.get(name) and name not in EFFECTS and name != SHEET:
-            _put(*_place(document, stack, name), written(name, value))
+    properties = {
+        name: value
+        for name, value in properties_of(stack).items()
+        if value != stated.get(name) and name not in (*EFFECTS, SHEET)
+    }
+    document = tomlkit.parse(with_terms(recipe.text, stack, properties))
     fitted, before = effect_uncertainties(stack), {}
     if "surface_loss" in fitted and f"{REFERENCE}surface_loss" not in stated:
         fitted.setdefault(f"{REFERENCE}surface_loss", 0.0)  # or it would follow the part's

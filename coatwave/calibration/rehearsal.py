@@ -12,7 +12,7 @@ import tomlkit
 
 from _coatwave_errors import InputError
 from coatwave.analysis.summary import SIMULATED
-from coatwave.calibration.recipe_text import with_truth
+from coatwave.calibration.recipe_text import with_terms, with_truth
 from coatwave.calibration.workflow import beside, plot_path
 from coatwave.config.recipe import Recipe
 from coatwave.measuring.dry_runs import dry_run, rehearsal
@@ -56,7 +56,10 @@ def sweep_panel(
     text = with_truth(recipe.text, properties_of(truth))
     size = size or recipe.tables.dry_run.size
     edges = np.arange(STEPS + 1) * size[0] // STEPS
-    panel = _panel_recipe(text, recipe, edges.tolist(), size)
+    # The sweep's own fit is of no use here, and is quick only with a recipe that fits.
+    stated = properties_of(recipe.stack)
+    unlike = {name: x for name, x in properties_of(truth).items() if x != stated.get(name)}
+    panel = _panel_recipe(with_terms(text, truth, unlike), recipe, edges.tolist(), size)
     run = dry_run(panel, run_path, Options(overwrite=overwrite, progress=progress))
     assert run.true_thickness is not None
     known = run.true_thickness[:, -1, edges[:-1]].T
@@ -90,7 +93,7 @@ def _unlike(stack: Stack, hold: Collection[str]) -> dict[str, float]:
         name: value * _FACTORS[key]
         for name, value in properties_of(stack).items()
         for owner, _, key in [name.rpartition(".")]
-        if owner in owners and key in _FACTORS and name not in hold
+        if owner in owners and name in unknowns(stack) and name not in hold
     }
 
 

@@ -16,6 +16,7 @@ from inversion.terms import EFFECTS
 
 SCALE = "substrate.effusivity"
 _CONTRADICTED = 9.0  # rise in chi-square at which the samples rule a guess out
+_CLEAR = 0.01  # m; a coat that light penetrates so far is clear, and has no depth to fit
 _VAGUEST = 0.5  # std of ln(property) beyond which it is not worth fitting
 _FAINTEST = 100.0  # chi-square that a fit must explain, or it may have fitted noise
 # J/(m³ K), from loose powder to beyond steel and water. A guess outside vouches for itself.
@@ -34,6 +35,8 @@ def unknowns(stack: Stack) -> list[str]:
     names += [f"{layer.name}.effusivity" for layer in stack.fitted]
     names += [f"{layer.name}.{key}" for layer in held for key in ("diffusivity", "effusivity")]
     names = [name for name in names if name in properties_of(stack)]
+    if (stack.layers[0].penetration_depth or 0.0) > _CLEAR:
+        names.remove(f"{stack.layers[0].name}.penetration_depth")
     if not is_free(stack):
         names += [SCALE]
         if stack.beam_radius or stack.substrate.thickness:

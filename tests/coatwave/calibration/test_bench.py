@@ -12,7 +12,7 @@ from coatwave.measuring.dry_runs import rehearsal
 from coatwave.run.dataset import from_dataset
 from inversion import Flag
 from inversion.properties import properties_of
-from tests.coatwave.recipes import PAINT, cli, recipe_text
+from tests.coatwave.recipes import NO_EFFECTS, PAINT, cli, recipe_text
 
 SWEEP = 'frequencies = ["2.3 Hz", "4.7 Hz", "9.1 Hz", "19.1 Hz"]'
 TRUTH = '[dry_run.truth]\npaint.diffusivity = "0.2 mm^2/s"\n'
@@ -156,7 +156,7 @@ EXTENSIONS = [
 
 @pytest.mark.parametrize(("name", "value", "stack"), EXTENSIONS, ids=["beam", "translucent"])
 def test_with_the_extension_thickness_is_within_2_percent(name, value, stack, tmp_path, no_plot):
-    result, out = rehearse(tmp_path, stack=stack, more=f'{TRUTH}{name} = "{value}"')
+    result, out = rehearse(tmp_path, stack=stack + NO_EFFECTS, more=f'{TRUTH}{name} = "{value}"')
     assert "Verdict: PASS" in result.stdout
     recipe = load_recipe(out)
     # The reference sample is modelled under the radius that is found, not the one guessed.
