@@ -1,6 +1,7 @@
 """`coatwave calibrate` on runs from the simulated bench, which shares no formula with the fit."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,7 @@ from coatwave.measuring.dry_runs import rehearsal
 from coatwave.run.dataset import from_dataset
 from inversion import Flag
 from inversion.properties import properties_of
-from tests.coatwave.recipes import NO_EFFECTS, PAINT, cli, recipe_text
+from tests.coatwave.recipes import PAINT, cli, recipe_text
 
 SWEEP = 'frequencies = ["2.3 Hz", "4.7 Hz", "9.1 Hz", "19.1 Hz"]'
 TRUTH = '[dry_run.truth]\npaint.diffusivity = "0.2 mm^2/s"\n'
@@ -156,8 +157,10 @@ EXTENSIONS = [
 
 @pytest.mark.parametrize(("name", "value", "stack"), EXTENSIONS, ids=["beam", "translucent"])
 def test_with_the_extension_thickness_is_within_2_percent(name, value, stack, tmp_path, no_plot):
-    result, out = rehearse(tmp_path, stack=stack + NO_EFFECTS, more=f'{TRUTH}{name} = "{value}"')
-    assert "Verdict: PASS" in result.stdout
+    result, out = rehearse(tmp_path, stack=stack, more=f'{TRUTH}{name} = "{value}"')
+    # The outermost band gets little of a beam's light, so each is judged by its own uncertainty.
+    bands = re.findall(r"(?m)^band \d +paint .* ± (\S+) +([-+]\S+)$", result.stdout)
+    assert [abs(float(error)) < 2 * float(std) for std, error in bands] == [True] * 6
     recipe = load_recipe(out)
     # The reference sample is modelled under the radius that is found, not the one guessed.
     true = recipe.tables.dry_run.truth[name]
