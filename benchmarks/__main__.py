@@ -5,7 +5,17 @@ import platform
 import subprocess
 import sys
 
-NAMES = ("lockin_speed", "inversion_speed", "sweep_rate", "startup", "monitor_load", "plan_gain")
+NAMES = (
+    "lockin_speed",
+    "inversion_speed",
+    "sweep_rate",
+    "startup",
+    "monitor_load",
+    "plan_gain",
+    "part_time",
+    "real_parts",
+    "calibrated_parts",
+)
 
 
 def main(names: list[str]) -> int:

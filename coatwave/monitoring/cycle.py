@@ -70,7 +70,7 @@ class Cycle:
         steps = [step for step in session.steps if self._used[step].any()]
         vital = steps
         if len(steps) > 1:
-            vital = live_steps(recipe, session.rig.tables, session.rig.camera.info)
+            vital = live_steps(recipe, session.rig.tables, session.rig.camera.info, session.steps)
         # What tells most comes first, and of that the quickest.
         self.steps = sorted(steps, key=lambda step: (step not in vital, -step.frequency))
         # Exclusions are applied here, because a part of a cycle may lack the excluded frequency.

@@ -45,10 +45,6 @@ class Watch:
         sums = np.add.reduceat(np.stack(bands, 1), np.arange(0, width, size), 2, dtype=float)
         return self._channels(sums.reshape(count, -1) / self._areas)
 
-    def overall(self, signals: np.ndarray) -> np.ndarray:
-        """The mean signal of all watched tiles, as (time, 1)."""
-        return signals[:, : len(self._tiles)].mean(axis=1, keepdims=True)
-
     def changed_within(self, signals: np.ndarray, times: np.ndarray, light: Modulation) -> bool:
         """Whether one steady wave on a smooth drift fails to describe these signals."""
         basis = Basis(light.frequency, (times[0], times[-1]), 0.0, light.waveform, (1,))

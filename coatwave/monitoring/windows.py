@@ -29,6 +29,7 @@ _LAG_SECONDS = 1.5  # behind the camera by this much, windows are left out to ca
 _FEWEST_PERIODS = 3  # in the shorter windows at the start of a burst
 _LOCK_IN_BYTES = 1.5e9  # for all open windows
 _BYTES_PER_PIXEL = {"sine": 450, "square": 830}  # of one lock-in
+_UNSETTLED_PERIODS = 2
 _MOST_OPEN = 64
 
 
@@ -136,7 +137,7 @@ class Windows:
                     return
                 recent.append(Block(self._watch.signals(block.frames), block.times))
                 yield block.frames, block.times
-                while recent[0].times[-1] < block.times[-1] - step.duration - step.settling:
+                while recent[0].times[-1] < block.times[-1] - step.duration - _look_back(step):
                     recent.popleft()
 
         def keeps_up(now: float) -> bool:
@@ -164,7 +165,7 @@ class Windows:
     ) -> Window:
         step, (start, end) = schedule.step, window.span
         # A part that came just before the window has not settled, so the watch looks further back.
-        watched = (max(start - step.settling, step.settling), end)
+        watched = (max(start - _look_back(step), step.settling), end)
         times = np.concatenate([block.times for block in recent] or [np.empty(0)])
         chosen = slice(*np.searchsorted(times, watched))
         counts = _counts(times[chosen], watched, start, burst)
@@ -184,6 +185,11 @@ class Windows:
         problem = problem or (SCENE_CHANGED if changed else None)
         missing = counts.lost + counts.frozen
         return Window(step, measured, *moments, end - start, missing, problem)
+
+
+def _look_back(step: Step) -> float:
+    """Seconds for which a part that comes in under the light has not settled."""
+    return max(step.settling, _UNSETTLED_PERIODS / step.frequency)
 
 
 def _counts(times: np.ndarray, watched: Span, start: float, burst: Burst) -> FrameCounts:

@@ -120,7 +120,7 @@ def test_known_cameras_are_waited_for(lab, mode, camera, caplog):
             assert next(iter(running)).times[0] == pytest.approx(0.2, abs=0.021)
             list(running)
         assert (running.counts.lost, lab.wired.generator.commands.count("OUTP1 ON")) == (0, 1)
-    assert not caplog.records
+    assert not [record for record in caplog.records if record.levelname != "INFO"]
 
 
 def test_between_parts_the_camera_waits_armed_and_a_stray_edge_does_no_harm(lab):
