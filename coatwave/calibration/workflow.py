@@ -7,6 +7,7 @@ from pathlib import Path
 
 from _coatwave_errors import InputError
 from coatwave.analysis.conventions import convention_advice
+from coatwave.calibration.pinning import pinned
 from coatwave.calibration.plot import calibration_figure
 from coatwave.calibration.recipe_text import calibrated_text
 from coatwave.calibration.sample_table import Entry, read_entries
@@ -85,6 +86,7 @@ def calibrate_files(
     used = {sample.name for sample in found.screened.samples}
     fitted = [specimen for specimen in specimens if specimen.sample.name in used]
     stack = _with_temperatures(found.calibration.stack, fitted)
+    recipe = pinned(recipe, runs.values())
     try:
         text = calibrated_text(recipe, stack, [one.entry.name for one in fitted], simulated)
         Recipe.from_text(text, "the calibrated recipe")

@@ -1,0 +1,31 @@
+"""A calibration holds at its samples' frequencies, and "auto" would move on with the properties."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import replace
+
+import tomlkit
+
+from coatwave.config.recipe import Recipe
+from coatwave.measuring.steps import bursts_of
+from coatwave.run import Run
+
+log = logging.getLogger("coatwave")
+
+
+def pinned(recipe: Recipe, runs: Iterable[Run]) -> Recipe:
+    """With a text that lists the bursts which these runs share, in place of "auto"."""
+    table = recipe.tables.sweep
+    if table is None or table.frequencies is not None:
+        return recipe
+    first, *others = [dict(bursts_of(run)) for run in runs]
+    if not first or any(other.keys() != first.keys() for other in others):
+        return recipe
+    document = tomlkit.parse(recipe.text)
+    sweep = document.setdefault("sweep", {})
+    for key in ("duration", "precision"):
+        sweep.pop(key, None)
+    sweep["frequencies"] = [f"{frequency:g} Hz" for frequency in first]
+    sweep["periods"] = list(first.values())
+    log.warning('The calibrated recipe lists the samples\' frequencies in place of "auto".')
+    return replace(recipe, text=tomlkit.dumps(document))
