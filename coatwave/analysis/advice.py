@@ -58,9 +58,11 @@ def on_budget(readings: Sequence[Reading]) -> str:
     for kind, share in zip(kinds, budget, strict=True):
         variances[kind] += share.std**2
     largest = max(variances, key=variances.__getitem__)
-    first = budget[kinds.index(largest)]
+    first, remedy = budget[kinds.index(largest)], _REMEDIES[largest]
+    if not largest and CALIBRATION in kinds:
+        remedy = "a calibration on samples more like this part, over a wider span of frequencies"
     return (
-        f"What would shrink the uncertainty most is {_REMEDIES[largest]} "
+        f"What would shrink the uncertainty most is {remedy} "
         f"({source_name(first.source)}: ± {first.std * 1e6:.2g} µm)."
     )
 

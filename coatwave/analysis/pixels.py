@@ -12,6 +12,7 @@ from inversion import Flag
 from inversion.estimation import WORST_MISFIT_SHARE
 from processing.pooling import unbin
 
+_FAINT = 0.1  # relative scatter of a pixel
 _VAGUEST = 0.5  # systematic share of a thickness, beyond which it is no measurement
 
 
@@ -61,6 +62,10 @@ def held_fit(zone: Zone, observed: Observed, misfit_share: np.ndarray | float) -
         flags[-1, fitted & vague[-1]] |= np.uint16(Flag.NOT_RESOLVED)
     # The fit has counted the common error as noise, so that its flags allow for it.
     scatter = joined(fit.thickness_std, fit.total_std) * observed.own_share()
+    # Bare metal that reflects has the phases of a coat just above the thinnest, within its noise.
+    thinnest = sum(layer.bounds[0] for layer in observed.stack.fitted if layer.bounds)
+    faint = (scatter[-1] > _FAINT * thickness[-1]) & (thinnest > 0)
+    flags[:, faint & (thickness[-1] - 3 * scatter[-1] < thinnest)] |= np.uint16(Flag.AT_BOUND)
     return Maps(thickness, scatter, shares * thickness, flags)
 
 

@@ -20,7 +20,7 @@ from inversion.estimation import MISFIT, WORST_MISFIT_SHARE, Estimate, Groups, e
 _MOST_PASSES = 3
 _JUMP, _STRAYS = 0.4, 0.02  # in ln(thickness); the share of points that may jump between passes
 _SAME_BIAS = math.radians(0.05)
-_MOST_ZONES = 6
+_MOST_ZONES, _MOST_ZONES_UNDER_BEAM = 6, 2
 _SMALLEST_ZONE = 0.08  # share of the tiles, unless it is a region
 
 # An effect that leaves a residual of 0.1° hides about 2 % of the thickness.
@@ -109,12 +109,15 @@ def _drafts(tiling: Tiling) -> list[_Draft]:
     """Tiles within regions are served first, since the rest may be anything."""
     alive, left = tiling.alive(), np.ones(len(tiling.region), bool)
     drafts: list[_Draft] = []
-    while (left & alive).any() and len(drafts) < _MOST_ZONES:
+    most = _MOST_ZONES if tiling.points.observed.distance is None else _MOST_ZONES_UNDER_BEAM
+    while (left & alive).any() and len(drafts) < most:
         in_regions = left & alive & (tiling.region >= 0)
         wanted = in_regions if in_regions.any() else left & alive
         if drafts:
             tiles = tiling.most_alike(drafts[0].points, wanted)
-            if tiles.sum() < _SMALLEST_ZONE * alive.sum() and not tiling.are_regions(tiles):
+            hopeless = all(draft.estimate.mismatch for draft in drafts)
+            small = tiles.sum() < _SMALLEST_ZONE * alive.sum()
+            if (small or hopeless) and not tiling.are_regions(tiles):
                 break
             draft = _drafted(tiling, tiles)
         else:

@@ -160,6 +160,7 @@ class SecondLook:
         self._surely_lit, self._rig_is_sound = surely_lit, rig_is_sound
         self._trusted = not zone.estimate.mismatch
         self._may_estimate = zone.estimate.fault is None and not (self._trusted and rig_is_sound)
+        self._may_estimate &= question.observed.distance is None  # under a beam it takes minutes
         stack, highs = question.observed.stack, np.array(question.limits)[:-1, 1]
         no_echo = 1.2 * ECHO_ENDS / diffusion_lengths(stack, question.observed.frequencies.min())
         farthest = [_BEYOND_BOUNDS * question.bounds[:-1, 1], no_echo * question.nominal[:-1]]
