@@ -79,7 +79,7 @@ def says(printed, line):
 
 def test_the_tutorial_runs_and_prints_what_it_says():
     page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
-    full, small = "size = [160, 128]", "size = [72, 32]"
+    full, small = "size = [160, 128]", "size = [48, 24]"
     printed, exit_codes = "", []
     for language, block in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page):
         if language == "toml":
