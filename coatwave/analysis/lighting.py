@@ -10,6 +10,8 @@ from coatwave.analysis.zones import Zone, find_zones
 from inversion import Flag
 from inversion.estimation import WORST_MISFIT_SHARE
 
+_WORTH_SAYING = 0.01  # share of the image; fewer pixels may be the rim of a bare spot
+
 
 @dataclass(frozen=True)
 class Fitted:
@@ -61,7 +63,7 @@ def fit_image(
         for zone in find_zones(corrected, regions)
     ]
     remark = ""
-    if edges.near.any():
+    if edges.near.mean() > _WORTH_SAYING:
         remark = "Heat flows sideways at edges of the light, and pixels there are flagged. " + (
             "Light the part more evenly or, for a laser's spot, give beam_radius."
             if pixel_size

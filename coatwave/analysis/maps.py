@@ -24,6 +24,8 @@ from coatwave.config.regions import TOTAL
 from coatwave.run import LayerMap, Provenance, Reading, Result, Run
 from inversion import Stack
 
+_RANGE_MARGIN = 1.05  # a part like the thinnest or thickest sample is not outside their range
+
 
 def check_analysis(recipe: Recipe, frequencies: np.ndarray, provenance: Provenance) -> None:
     """Raise now what `analyse` would raise once the measurement is over."""
@@ -120,4 +122,5 @@ def _extrapolated(stack: Stack, maps: Maps) -> np.ndarray | None:
     if stack.calibrated is None:
         return None
     low, high = np.array(stack.calibrated.ranges).T[..., None, None]
+    low, high = low / _RANGE_MARGIN, high * _RANGE_MARGIN
     return ((maps.thickness[:-1] < low) | (maps.thickness[:-1] > high)).any(axis=0)

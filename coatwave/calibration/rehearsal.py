@@ -59,6 +59,8 @@ def sweep_panel(
     # The sweep's own fit is of no use here, and is quick only with a recipe that fits.
     stated = properties_of(recipe.stack)
     unlike = {name: x for name, x in properties_of(truth).items() if x != stated.get(name)}
+    if recipe.sweep.frequencies is None:  # "auto" must choose as it does for the user's recipe
+        unlike = {}
     panel = _panel_recipe(with_terms(text, truth, unlike), recipe, edges.tolist(), size)
     run = dry_run(panel, run_path, Options(overwrite=overwrite, progress=progress))
     assert run.true_thickness is not None
