@@ -15,10 +15,7 @@ from coatwave.analysis.verdicts.survey import Scene, survey_of
 from coatwave.analysis.wording import micrometres
 from coatwave.config.recipe import Recipe
 from coatwave.config.regions import TOTAL, Rule, ToleranceTable
-from coatwave.run import Provenance, Reading, Verdict, flag_names, worst
-from coatwave.run.results import LEAST_SOUND
-
-__all__ = ["LEAST_SOUND", "Reading", "Verdict", "flag_names", "limits", "worst"]
+from coatwave.run import Provenance, Reading, Verdict, worst
 
 _WORTH_NAMING = 0.15  # share of a region
 

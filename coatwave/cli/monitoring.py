@@ -25,12 +25,8 @@ def monitor(
         Path | None, typer.Option(help="A folder of recipes and references to choose among.")
     ] = None,
     arm_laser: options.ArmLaser = False,
-    port: Annotated[
-        int, typer.Option(min=0, max=65535, help="Of the page; 0 takes any free one.")
-    ] = 8750,
-    host: Annotated[
-        str, typer.Option(help="The address to serve on. Any other needs COATWAVE_TOKEN.")
-    ] = "127.0.0.1",
+    port: options.Port = 8750,
+    host: options.Host = "127.0.0.1",
     opcua_port: Annotated[
         int | None, typer.Option(min=0, max=65535, help="Also serve OPC UA, usually on 4840.")
     ] = None,

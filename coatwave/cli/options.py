@@ -23,6 +23,8 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON."
 RequirePass = Annotated[
     bool, typer.Option("--require-pass", help="Exit with 1 unless the verdict is a pass.")
 ]
+Port = Annotated[int, typer.Option(min=0, max=65535, help="Of the page; 0 takes any free one.")]
+Host = Annotated[str, typer.Option(help="The address to serve on. Any other needs COATWAVE_TOKEN.")]
 
 
 def chosen_rig(path: Path | None, dry_run: bool, arm_laser: bool) -> "Rig | None":

@@ -1,7 +1,6 @@
 """The command that leads from a cold rig to a first map."""
 
 import sys
-from typing import Annotated
 
 import typer
 
@@ -15,12 +14,8 @@ def setup(
     rig_path: options.RigPath = None,
     dry_run: options.DryRun = False,
     arm_laser: options.ArmLaser = False,
-    port: Annotated[
-        int, typer.Option(min=0, max=65535, help="Of the page; 0 takes any free one.")
-    ] = 8751,
-    host: Annotated[
-        str, typer.Option(help="The address to serve on. Any other needs COATWAVE_TOKEN.")
-    ] = "127.0.0.1",
+    port: options.Port = 8751,
+    host: options.Host = "127.0.0.1",
 ) -> None:
     """Open a page to aim, draw regions, test the light and measure a first part."""
     from coatwave.analysis.summary import SIMULATED
