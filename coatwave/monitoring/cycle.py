@@ -93,7 +93,7 @@ class Cycle:
         problem, drift = window.problem, 0.0
         earlier = next((held for held, _ in self._held if held.step == window.step), None)
         if problem is None and earlier is not None and len(self.steps) > 1:
-            drift = self._watch.change_between(earlier.measured[0].wave, window.measured[0].wave)
+            drift = self._watch.change_between(earlier.measured[0], window.measured[0])
             if math.isinf(drift):
                 problem = "The scene changed between two frequencies."
         self._held = [entry for entry in self._held if entry[0] is not earlier] + [(window, drift)]

@@ -1,24 +1,35 @@
-"""Noticing that the scene changed, from the mean signal of tiles and regions."""
+"""Noticing that the scene changed, from the mean signal of tiles and regions.
+
+Radiance grows faster than temperature, so the wave of a steady part grows as the part warms, by
+up to 3 % a kelvin. That is no change. Its rate, as a share for each count, is the `curvature`.
+"""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import orth
 
 from acquisition import Modulation
+from coatwave.monitoring.sidebands import Sidebands, fit_growth
+from coatwave.run import Measured
 from processing.basis import Basis, solve
-from processing.pooling import bin_sums, bin_waves
+from processing.pooling import bin_sums, bin_waves, shared_variance
 from processing.reference import PhaseMap
 
 _TILES_ACROSS = 32
 _SMALLEST_TILE = 4  # pixels along a side
-_STRETCHES = 6  # into which a window is cut
-_FEWEST_FRAMES = 12  # in a stretch
 # Noise must not pass for a change in any of a thousand tiles, once a second.
 _SIGNIFICANT = 8.0  # standard deviations
+_TILE_CHANCE, _REGION_CHANCE = 1e-8, 1e-6  # that noise gives one certain change in one channel
 _JUMP = 15.0  # one frame may be off by this many times what a stretch's wave may be
+_JUMP_FRAMES = (1, 4, 16)  # that a jump may take
 _EDGES = 0.6  # of the wave: what the fitted harmonics miss at the edges of a square
 _DIMMEST = 0.25  # of the bright tiles' wave; a draught over an unlit tile is no change of part
+_MOST_GROWTH = 0.25  # of the wave, on warming by its own amplitude: that of a wave of 8 K
+_CURVATURE_SPREAD = 1.5  # factor between one window's curvature and that over a whole turn
+_GROSS = 5.0  # times the threshold: so large a change may fill the band and pass for its noise
+_MOST_COLOUR = 12.0  # which is then at most so many times the noise from frame to frame
 
 
 class Watch:
@@ -27,12 +38,13 @@ class Watch:
     def __init__(self, regions: Sequence[np.ndarray], threshold: float) -> None:
         """`regions` are (y, x) masks, and `threshold` is a share of the wave's amplitude."""
         shape = regions[0].shape
-        self._threshold = threshold
+        self._regions, self._threshold = regions, threshold
         self._size = max(_SMALLEST_TILE, math.ceil(max(shape) / _TILES_ACROSS))
         self._areas = bin_sums(np.ones(shape), self._size).ravel()
         weights = np.array([bin_sums(mask, self._size).ravel() for mask in regions])
         self._tiles = np.flatnonzero(weights.any(axis=0))
         self._weights = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1)
+        self._curvatures = np.zeros((2, 1))  # least and most, by channel, in the newest window
 
     def _channels(self, tiles: np.ndarray, power: int = 1) -> np.ndarray:
         tiles = np.nan_to_num(tiles, posinf=0, neginf=0)
@@ -45,40 +57,75 @@ class Watch:
         sums = np.add.reduceat(np.stack(bands, 1), np.arange(0, width, size), 2, dtype=float)
         return self._channels(sums.reshape(count, -1) / self._areas)
 
-    def changed_within(self, signals: np.ndarray, times: np.ndarray, light: Modulation) -> bool:
-        """Whether one steady wave on a smooth drift fails to describe these signals."""
+    def changed_within(
+        self, signals: np.ndarray, times: np.ndarray, light: Modulation, *, patch: bool = False
+    ) -> bool:
+        """Whether one steady wave on a smooth drift fails to describe these signals.
+
+        With `patch`, the last region is the reference patch.
+        """
         basis = Basis(light.frequency, (times[0], times[-1]), 0.0, light.waveform, (1,))
-        functions = basis.at(times)[: basis.size]
-        solution = solve(basis, functions @ functions.T)
+        functions = basis.at(times).T
+        solution = solve(basis, functions.T @ functions)
         if solution is None:
             return True
         signals = signals - signals[0]
         coefficients = np.zeros((basis.size, signals.shape[1]))
-        coefficients[solution.chosen] = np.linalg.lstsq(functions[solution.chosen].T, signals)[0]
-        residual = signals - functions.T @ coefficients
+        coefficients[solution.chosen] = np.linalg.lstsq(functions[:, solution.chosen], signals)[0]
+        drift = functions[:, : basis.drift_terms] @ coefficients[: basis.drift_terms]
+        growth = (functions @ coefficients - drift) * (drift - drift.mean(axis=0))
+        rows = solution.chosen
         if light.waveform == "square" and len(times) > 2 * basis.size:
             # Harmonics that alias too near the wave to be fitted beside it would beat with it.
-            rows = functions[sorted({*solution.chosen, *range(basis.drift_terms, basis.size)})].T
-            residual -= rows @ np.linalg.lstsq(rows, residual)[0]
+            rows = sorted({*rows, *range(basis.drift_terms, basis.size)})
+        fitted = orth(functions[:, rows])
+        residual, growth = (part - fitted @ (fitted.T @ part) for part in (signals, growth))
         wave = basis.rows_of(1)
         scale = _scale(np.hypot(*coefficients[wave]))
 
-        # The median step from frame to frame is 0.954 σ of white noise, whatever else happens.
-        white = np.median(np.abs(np.diff(residual, axis=0)), axis=0) / 0.954
-        peak = np.abs(residual).max(axis=0)
-        jump = _JUMP * self._threshold + (_EDGES if light.waveform == "square" else 0.0)
-        if ((peak > jump * scale) & (peak > _SIGNIFICANT * white)).any():
-            return True
-        return _wave_varies(residual, functions[wave].T, self._threshold * scale)
+        sidebands = Sidebands(times, light.frequency, functions[:, wave], fitted)
+        left, grown = sidebands.of(residual), sidebands.of(growth)
+        most, tiles = _MOST_GROWTH / scale, len(self._tiles)
+        curvature = fit_growth(left, grown, most)[0]
+        size, energy, variance = sidebands.likeliest_change(left, grown, most)
+        # Of a thousand estimates from few numbers some are far too low, and all tiles are alike.
+        variance[:tiles] = np.maximum(variance[:tiles], np.median(variance[:tiles]))
+        doubt = _SIGNIFICANT * np.sqrt(variance) / (np.linalg.norm(grown, axis=0) + 1e-30)
+        span = [curvature / _CURVATURE_SPREAD - doubt, curvature * _CURVATURE_SPREAD + doubt]
+        self._curvatures = np.clip(span, 0, most)
 
-    def change_between(self, one: PhaseMap, other: PhaseMap) -> float:
+        residual -= curvature * growth
+        allowed = self._threshold * scale
+        chance = np.where(np.arange(len(scale)) < tiles, _TILE_CHANCE, _REGION_CHANCE)
+        changed = (size > allowed) & (energy > sidebands.limit(chance) * variance)
+        most_noise = _MOST_COLOUR * _steps(residual, 1)[1] / math.sqrt(2)
+        changed |= (size > _GROSS * allowed) & (energy > (_SIGNIFICANT * most_noise) ** 2)
+        if patch:  # it shows the noise that whole frames share, which no averaging shrinks
+            parts = slice(tiles, -1)
+            left = left[:, parts] - sidebands.of(residual[:, -1:])
+            size, energy, variance = sidebands.likeliest_change(left, grown[:, parts], most[parts])
+            significant = energy > sidebands.limit(chance[parts]) * variance
+            changed[parts] |= (size > allowed[parts]) & significant
+        jump = _JUMP * self._threshold + (_EDGES if light.waveform == "square" else 0.0)
+        far = np.abs(residual).max(axis=0) > jump * scale
+        return bool(changed.any()) or _jumps(residual[:, far])
+
+    def change_between(self, one: Measured, newest: Measured) -> float:
         """The share by which the regions' wave has drifted; infinite where the scene changed."""
-        (first, first_variance), (second, second_variance) = self._wave(one), self._wave(other)
-        common = math.hypot(one.common_std, other.common_std) * np.abs(first)
-        noise = np.sqrt(first_variance + second_variance + common**2)
+        first, first_variance = self._wave(one.wave)
+        second, second_variance = self._wave(newest.wave)
+        assert one.image is not None and newest.image is not None  # windows come from frames
+        warming = np.nan_to_num(newest.image.astype(float) - one.image)
+        warming = self._channels(bin_sums(warming, self._size).ravel() / self._areas)
+        # The curvature is the newer window's, so it is a share of that one's wave.
+        least, most = np.sort(1 - self._curvatures * warming, axis=0)
+        second *= np.clip(np.abs(first) / (np.abs(second) + 1e-30), least, most)
+        noise = np.sqrt(first_variance + second_variance)
         change, scale = np.abs(second - first), _scale(np.abs(first))
-        # A step in the middle of a window puts each half off by half the step.
-        if ((change > 2 * self._threshold * scale) & (change > _SIGNIFICANT * noise)).any():
+        # A step in the middle of a window puts each half off by half the step. But what warming
+        # may hide of it has to be told from the phase, which a step moves a third as much.
+        limit = self._threshold * np.where(most - least > 2 * self._threshold, 2 / 3, 2)
+        if ((change > limit * scale) & (change > _SIGNIFICANT * noise)).any():
             return math.inf
         drift = np.sqrt(np.maximum(change**2 - (2 * noise) ** 2, 0)) / scale
         return float(drift[len(self._tiles) :].max())
@@ -86,27 +133,25 @@ class Watch:
     def _wave(self, wave: PhaseMap) -> tuple[np.ndarray, np.ndarray]:
         """Each channel's complex amplitude, and the variance of either of its parts."""
         amplitude, phase, std = bin_waves(wave.amplitude, wave.phase, wave.noise, self._size)
-        return (
-            self._channels((amplitude * np.exp(1j * phase)).ravel()),
-            self._channels((amplitude * std).ravel() ** 2, power=2),
-        )
+        waves = self._channels((amplitude * np.exp(1j * phase)).ravel())
+        tile = np.ones((self._size, self._size), bool)
+        lines = [shared_variance(m, wave.row_std, wave.column_std) for m in (tile, *self._regions)]
+        shared = np.repeat(lines, [len(self._tiles)] + [1] * len(self._regions))
+        typical = np.maximum(np.abs(waves), np.median(np.abs(waves)))
+        own = self._channels((amplitude * std).ravel() ** 2, power=2)
+        return waves, own + (shared + wave.common_std**2) * typical**2
 
 
 def _scale(amplitude: np.ndarray) -> np.ndarray:
     return np.maximum(amplitude, _DIMMEST * np.quantile(amplitude, 0.95) + 1e-30)
 
 
-def _wave_varies(residual: np.ndarray, wave: np.ndarray, allowed: np.ndarray) -> bool:
-    """Whether some stretch has a wave of its own left over. `wave` is (time, cosine and sine)."""
-    count = min(_STRETCHES, max(2, len(residual) // _FEWEST_FRAMES))
-    energies, variances = [], []
-    for rest, part in zip(
-        np.array_split(residual, count), np.array_split(wave, count), strict=True
-    ):
-        energy = ((np.linalg.qr(part)[0].T @ rest) ** 2).sum(axis=0)
-        energies.append(energy)
-        variances.append(((rest**2).sum(axis=0) - energy) / (len(rest) - 2))
-    largest = np.max(energies, axis=0)
-    amplitude = np.sqrt(2 * largest * count / len(residual))
-    significant = largest > _SIGNIFICANT**2 * np.median(variances, axis=0)
-    return bool((significant & (amplitude > allowed)).any())
+def _steps(residual: np.ndarray, frames: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest step over that many frames, and the σ of such steps whatever else happens."""
+    steps = np.abs(residual[frames:] - residual[:-frames])
+    return steps.max(axis=0), np.median(steps, axis=0) / 0.6745
+
+
+def _jumps(residual: np.ndarray) -> bool:
+    found = (_steps(residual, frames) for frames in _JUMP_FRAMES if 4 * frames < len(residual))
+    return any((largest > _SIGNIFICANT * usual).any() for largest, usual in found)

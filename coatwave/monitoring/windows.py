@@ -173,7 +173,8 @@ class Windows:
         changed = False
         if (trouble := counts.problem()) is None:
             signals = np.concatenate([block.frames for block in recent])[chosen]
-            changed = self._watch.changed_within(signals, times[chosen], burst.modulation)
+            light, patch = burst.modulation, self._session.patch is not None
+            changed = self._watch.changed_within(signals, times[chosen], light, patch=patch)
             try:
                 measured = self._session.results(step, burst, window)
             except (InputError, DeviceError) as error:  # too few frames, or a covered patch
