@@ -8,7 +8,7 @@ from acquisition.temperature import ZERO_CELSIUS
 from coatwave.analysis.observations import TEMPERATURE, temperature_share
 from coatwave.analysis.regions import FLAGGED
 from coatwave.analysis.zones import Zone
-from coatwave.run import Reading
+from coatwave.run import Reading, Verdict
 from inversion import Stack
 from inversion.beam import substrate_diffusivity
 from inversion.estimation import CALIBRATION, MISFIT, NOISE, WORST_MISFIT_SHARE, Fault
@@ -32,7 +32,7 @@ _REMEDIES = {
     CALIBRATION: "more samples in the calibration, of better known thickness",
     TEMPERATURE: "a calibration at the temperature of the part",
     MISFIT: "a recipe that has every layer, and a fresh reference",
-    FLAGGED: "a region that leaves out the flagged pixels",
+    FLAGGED: "a sound thickness for the pixels that are flagged",
     "": "a calibration on samples of known thickness",
 }
 
@@ -50,6 +50,7 @@ def source_name(source: str) -> str:
 def on_budget(readings: Sequence[Reading]) -> str:
     """What would shrink the widest uncertainty most; empty if no reading has a budget."""
     sound = [r for r in readings if r.budget and not r.flags and r.thickness > 0]
+    sound = [reading for reading in sound if reading.verdict != Verdict.FAIL]  # that is settled
     if not sound:
         return ""
     budget = max(sound, key=lambda reading: reading.std / reading.thickness).budget
