@@ -15,7 +15,7 @@ _WITHOUT_LIMITS = 1.1  # the factor that stands in for a limit
 _DRIFT_SHARE = 0.75  # of the way to the nearest limit
 _FASTEST_DRIFT = 0.015  # of the thickness, in one window
 _STEP_BEYOND = 0.08  # of the thickness, past that limit
-_GRAIN = 0.002  # thicknesses are rounded to such steps, so that the bench solves few stacks
+_GRAIN = 0.005  # thicknesses are rounded to such steps, so that the bench solves few stacks
 _FOIL = 100.0  # on less effusivity than this a part keeps its heat, and must move on
 
 
