@@ -15,6 +15,7 @@ from processing.kernels import PASS
 from processing.noise import View
 from processing.reading import Outputs, read_waves
 from processing.sums import PIECE_FRAMES, Sums, piece_length, stored_type
+from processing.threads import single_threaded_blas
 from processing.wave import Wave
 
 _TOO_FEW = "There are too few frames to demodulate. Record for longer."
@@ -191,6 +192,7 @@ def _pieces(
             yield piece, when
 
 
+@single_threaded_blas()
 def demodulate(
     frames: Any,
     times: ArrayLike,

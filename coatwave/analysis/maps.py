@@ -23,6 +23,7 @@ from coatwave.config.recipe import Recipe
 from coatwave.config.regions import TOTAL
 from coatwave.run import LayerMap, Provenance, Reading, Result, Run
 from inversion import Stack
+from processing.threads import single_threaded_blas
 
 _RANGE_MARGIN = 1.05  # a part like the thinnest or thickest sample is not outside their range
 
@@ -46,6 +47,7 @@ def require_real_calibration(recipe: Recipe, provenance: Provenance) -> None:
         )
 
 
+@single_threaded_blas()
 def analyse(recipe: Recipe, run: Run) -> Run:
     """The run with thickness maps, flags and readings for this recipe, in place of any it had."""
     require_real_calibration(recipe, run.provenance)

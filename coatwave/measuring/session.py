@@ -18,6 +18,7 @@ from coatwave.config.rig import Rig
 from coatwave.measuring.steps import sweep_steps
 from coatwave.measuring.window import Blocks, Light, Span, Window, fill
 from coatwave.run import Measured, Provenance, Run
+from processing.threads import single_threaded_blas
 
 log = logging.getLogger("coatwave")
 
@@ -116,7 +117,7 @@ def connected(recipe: Recipe, rig: Rig, earlier: Run | None = None) -> Iterator[
     `earlier` is the reference that the bursts must match, or else a run to be resumed.
     """
     rig.require_armed()
-    with rig.station() as station:
+    with rig.station() as station, single_threaded_blas():
         info = rig.camera.info
         steps = sweep_steps(recipe, rig.tables, info, earlier)
         _check_frequencies(recipe, steps, info.frame_rate)
