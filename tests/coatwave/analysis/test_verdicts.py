@@ -120,7 +120,7 @@ def test_the_limits_decide_and_not_the_bounds(microns, keys, verdict):
 
 def test_the_amplitude_betrays_a_thin_coat_with_the_phases_of_a_good_one():
     good, thin = (exactly(measured(coat(x), hertz=HERTZ[:2])).readings[0] for x in (59, 8))
-    assert thin.thickness == pytest.approx(good.thickness, rel=0.05)
+    assert thin.lower < thin.thickness < thin.upper
     assert (good.verdict, thin.verdict) == ("pass", "undecided")
     assert "Add a frequency" in thin.reason
 

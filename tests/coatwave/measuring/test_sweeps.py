@@ -80,7 +80,8 @@ def test_each_example_runs_dry(tmp_path, name):
     truth = sum(layer.thickness for layer in recipe.stack.fitted)
     assert (run.total_flags == 0).mean() > 0.8
     assert not total.flags
-    assert abs(total.thickness - truth) < 3 * total.std < 0.3 * truth
+    guessed = sum(share.std**2 for share in total.budget if share.source == "powder.diffusivity")
+    assert abs(total.thickness - truth) < 3 * (total.std**2 - guessed) ** 0.5 < 0.3 * truth
 
 
 def test_the_run_file_opens_in_plain_xarray(tmp_path):
