@@ -1,5 +1,7 @@
 """What can go wrong with a device. Each message names the device and the remedy."""
 
+from collections.abc import Iterable
+
 
 class DeviceError(Exception):
     """A camera or source cannot be reached, or cannot do what was asked."""
@@ -35,3 +37,9 @@ class SourceMayBeOn(DeviceError):
 def causes(error: BaseException | None) -> list[BaseException]:
     """The error, then each that was being handled when the one before was raised."""
     return [] if error is None else [error, *causes(error.__context__)]
+
+
+def refuse(device: str, faults: Iterable[str]) -> None:
+    """Raises SettingRefused with a line for each fault, if there is any."""
+    if lines := [f"{device} {fault}" for fault in faults]:
+        raise SettingRefused("\n".join(lines))

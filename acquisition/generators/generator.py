@@ -3,14 +3,14 @@
 import math
 import time
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 from _coatwave_errors import InputError
 from acquisition.claims import claim
 from acquisition.devices import Modulation, Source, SourceLimits, Timing
-from acquisition.errors import DeviceError, DeviceLost, SettingRefused, SourceMayBeOn
+from acquisition.errors import DeviceError, DeviceLost, SettingRefused, SourceMayBeOn, refuse
 from acquisition.generators import levels
 from acquisition.generators.link import Link
 
@@ -70,18 +70,19 @@ class Generator(Source):
                 raise
         self.off()
         self.identity = self._full_identity()
-        self._refuse([*self._timing_faults(timing), *levels.limit_faults(self._limits)])
+        refuse(self._name, [*self._timing_faults(timing), *levels.limit_faults(self._limits)])
         self._timing = timing
 
     def prepare(self, modulation: Modulation) -> Modulation:
         self._prepared = False
         if self._timing is None:
             raise DeviceError(f"{self._name} is not connected. Connect it first.")
-        self._refuse(
+        refuse(
+            self._name,
             [
                 *levels.modulation_faults(modulation, self._limits, self._level_step),
                 *self._range_faults(modulation),
-            ]
+            ],
         )
         self.off()
         actual = self._set_up(modulation)
@@ -192,10 +193,6 @@ class Generator(Source):
         if (reply := self._link.read_within(wait)) is not None:
             return reply
         return next(iter(self._catch_up()), None)
-
-    def _refuse(self, faults: Iterable[str]) -> None:
-        if lines := [f"{self._name} {fault}" for fault in faults]:
-            raise SettingRefused("\n".join(lines))
 
     def _require_off(self, channel: int) -> None:
         if self._is_on(channel):

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from acquisition.errors import SettingRefused
+from acquisition.errors import refuse
 from acquisition.generators import readback
 from acquisition.generators.dialects import Attempt, Dialect, IfKnown
 from acquisition.generators.link import BUSY_SECONDS, Link
@@ -101,14 +101,18 @@ class Programmer:
             if isinstance(line.template, IfKnown):
                 self._undo(line)
             elif (errors := self._write(line.command)) and not isinstance(line.template, Attempt):
-                self._refuse(
+                faults = (
                     f"answered {line.command!r} with {text}. Ask for a value within its range, "
                     "or restore its factory settings."
                     for _, text in errors
                 )
+                refuse(self._name, faults)
         # Only now, since a later setting or a coupled channel can move an earlier one.
-        self._refuse(self._differences(lines))
-        self._refuse(f"reports {text}. Restore its factory settings." for _, text in self._errors())
+        refuse(self._name, self._differences(lines))
+        refuse(
+            self._name,
+            (f"reports {text}. Restore its factory settings." for _, text in self._errors()),
+        )
 
     def _undo(self, line: Line) -> None:
         question, reply = line.setting.question, None
@@ -195,10 +199,6 @@ class Programmer:
             if int(match[1]) not in QUERY_ERRORS:
                 errors.append((int(match[1]), reply))
         raise self._link.garbled(self._dialect.next_error, reply)
-
-    def _refuse(self, faults: Iterable[str]) -> None:
-        if lines := [f"{self._name} {fault}" for fault in faults]:
-            raise SettingRefused("\n".join(lines))
 
 
 def _joined(questions: Sequence[str]) -> str:

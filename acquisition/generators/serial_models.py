@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from _coatwave_errors import InputError
 from acquisition.devices import Modulation, Source, SourceLimits, Timing
-from acquisition.errors import DeviceError, SettingRefused
+from acquisition.errors import DeviceError, SettingRefused, refuse
 from acquisition.generators import levels
 from acquisition.generators.generator import (
     MOST_STALE_REPLIES,
@@ -59,7 +59,7 @@ class SerialGenerator(Generator):
         self._end_other_modes()
         if modulation != self._modulation or any(self._differences(wanted)):
             self._write_settings(**wanted)
-            self._refuse(self._differences(wanted))
+            refuse(self._name, self._differences(wanted))
         self._require_off(self._channel)  # leaving a mode may have switched it
         return as_read(modulation, wanted["frequency"], amplitude * share, offset * share)
 
@@ -139,7 +139,10 @@ class Jds6600(SerialGenerator):
             self._ask_if_known(f":w{self.ACTION}=0,0,0,0.")
             self._ask_if_known(f":w{self.MODE}=0.")
             if not self._gives_plain_waves():
-                self._refuse(["stays in its sweep, pulse or burst mode. Press WAVE on its panel."])
+                refuse(
+                    self._name,
+                    ["stays in its sweep, pulse or burst mode. Press WAVE on its panel."],
+                )
 
     def _gives_plain_waves(self) -> bool:
         reply = self._ask_if_known(f":r{self.MODE}=0.") or ""
