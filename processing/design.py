@@ -57,7 +57,7 @@ class Design:
 
     @property
     def neighbours(self) -> int:
-        """Frequencies beside each wanted harmonic. 4 or 7 leave no room in the kernel unused."""
+        """Frequencies beside each wanted harmonic."""
         if self.pixels < FEWEST_POOLED:
             return 60  # a lone series has no others to lean on, and costs nothing
         # Where they cost most, fewer will do: among many periods they lie close on either side.

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from _coatwave_errors import InputError
 from processing.aliasing import FEWEST_PERIODS, Waveform, check_frequency, check_request, refusal
 from processing.basis import Basis
-from processing.design import Design, Estimator
+from processing.design import FEWEST_POOLED, Design, Estimator
 from processing.kernels import PASS
 from processing.noise import View
 from processing.reading import Outputs, read_waves
@@ -219,8 +219,9 @@ def demodulate(
 def warm_up() -> None:
     """Load or compile the kernels for cameras' frames, so that no measurement waits for it."""
     times = np.arange(PASS) / PASS
+    noise = np.random.default_rng(0).integers(1, 100, (PASS, FEWEST_POOLED))  # as an image has
     for dtype in (np.uint16, np.float32):
-        demodulate(np.zeros((PASS, 2), dtype), times, 3.0)
+        demodulate(noise.astype(dtype), times, 3.0)
 
 
 def _checked_basis(

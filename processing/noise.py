@@ -7,16 +7,16 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from processing.design import FEWEST_POOLED, Readout
-from processing.kernels import over_pixels
-from processing.pooling import bin_sums, unbin
+from processing.kernels import kernel
+from processing.lines import Lines, Mean
 from processing.spectrum import colour, excess_at_wave, variance_at_wave
+from processing.threads import over_pixels
 
 _SAMPLE = 4096  # pixels, enough for a median or a spectrum
 _LOUD = 4.0  # times the median variance; a noisier pixel counts less in a mean
 _TILE = 8  # pixels along a side, whose noise is taken to be alike
 _ALIKE, _UNLIKE = 1.9, 3.4  # standard deviations from its tile, over which a pixel parts from it
 _LOWER_TAIL = 2.5  # times the upper one, of a variance's logarithm
-_BLOCKS = 4  # along a side of the image, for what is shared by less than the whole frame
 _LIT = 5.0  # amplitude over noise
 
 
@@ -61,60 +61,68 @@ def measure_noise(
     pixels = np.flatnonzero(part)
     sample = np.random.default_rng(0).choice(pixels, min(len(pixels), _SAMPLE), replace=False)
 
-    loudness = _mean_square(flat).reshape(good.shape)
+    loudness = _mean_square(probes, np.zeros(len(probes)), np.ones(len(probes)))
     usual = _LOUD * np.median(loudness.ravel()[sample]) + np.finfo(loudness.dtype).tiny
-    weight = part * (usual / np.maximum(loudness, usual))
-    frame = flat @ weight.ravel() / weight.sum()
+    weight = usual / np.maximum(loudness, usual) * part
+    square = weight**2
+    weights, squares, sums = Lines.of(weight), Lines.of(square), Lines.of(probes, weight)
+    frame = sums.total / weights.total
     if patch is not None:
         beyond_frame = probes[:, patch].mean(axis=1) - frame
         probes[:, patch] -= beyond_frame[:, None]
 
     # A mean that chance explains is left in, or it would add to a quiet pixel's noise.
-    chance = np.einsum("yx,yx,yx->", weight, weight, loudness) / weight.sum() ** 2
+    chance = np.einsum("yx,yx->", square, loudness) / weights.total**2
     evident = bool(np.mean(frame**2) > _LOUD * chance)
     offsets = frame * evident
     draws = (flat[:, sample] - offsets[:, None]) * weight.ravel()[sample]
-    powers = np.square(draws, dtype=float).mean(axis=1, keepdims=True)
-    whitening = (colour(powers, len(sample), readout)[:, 0] ** -0.5).astype(probes.dtype)
-    own = _moderated(_mean_square(flat, offsets, whitening).reshape(good.shape), len(probes), good)
+    whitening = colour(np.mean(draws**2, axis=1, keepdims=True), len(sample), readout)[:, 0] ** -0.5
+    own = _moderated(_mean_square(probes, offsets, whitening), len(probes), good)
     frame *= whitening
 
-    image = _Image(probes, weight, own * weight**2, readout)
-    row, column = image.along_lines("y"), image.along_lines("x")
-    by_chance = _of_mean(weight, image.variance, row, column)
-    shared = excess_at_wave(np.square(frame, dtype=float), 1, by_chance, readout)
+    mean = Mean(weights, squares, Lines.of(own, square))
+    sums = sums.whitened(weights, offsets, whitening)
+    row, column = (_along_lines(axis, sums, mean, readout) for axis in "yx")
+    by_chance = mean.variance(row, column)
+    shared = excess_at_wave(frame**2, 1, by_chance, readout)
     both_parts = float(np.trace(readout.covariance))
-    signal = np.einsum("cyx,cyx->yx", wave, wave) - both_parts * own
+    signal = np.einsum("cyx,cyx->yx", wave, wave)
+    signal -= both_parts * own
     typical = _typical(signal.ravel()[sample], own.ravel()[sample] * both_parts / 2)
-    local = image.in_blocks(np.sqrt(np.maximum(signal, 0)), row, column)
+    amplitudes = Lines.of(np.sqrt(signal.clip(min=0, out=signal), out=signal), weight)
+    local = _in_blocks(sums, amplitudes, mean, (row, column), readout)
     whole = shared / typical**2
     if patch is not None:
         there, here = (complex(*wave[:, area].mean(axis=1)) for area in (patch, part))
         if bright := abs(there):
             # Flicker cancels, and a camera's offset only as far as the two waves are alike.
             difference = frame / typical - (frame + beyond_frame * whitening) / bright
-            of_patch = _of_mean(patch.astype(own.dtype), own * patch, row, column)
+            counted = Lines.of(patch.astype(own.dtype))
+            of_patch = Mean(counted, counted, Lines.of(own * patch)).variance(row, column)
             known = by_chance / typical**2 + of_patch / bright**2
-            whole = excess_at_wave(np.square(difference, dtype=float), 1, known, readout)
+            whole = excess_at_wave(difference**2, 1, known, readout)
             whole += shared * (2 - 2 * np.cos(np.angle(here / there))) / (typical * bright)
     return Noise(own, row, column, shared * evident, local, typical, float(whole))
 
 
-def _mean_square(
-    probes: np.ndarray, offsets: np.ndarray | None = None, factors: np.ndarray | None = None
-) -> np.ndarray:
-    """Of each pixel's probes, (probe, pixel), which first lose `offsets` and take `factors`."""
-    result = np.empty(probes.shape[1], probes.dtype)
-
-    def job(start: int, stop: int) -> None:
-        part = probes[:, start:stop]
-        if offsets is not None and factors is not None:
-            part -= offsets[:, None]
-            part *= factors[:, None]
-        result[start:stop] = np.einsum("kp,kp->p", part, part) / len(part)
-
-    over_pixels(job, len(result), cached=True)
+def _mean_square(probes: np.ndarray, offsets: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Of each pixel's probes, once they have lost `offsets` and taken `factors`."""
+    result = np.empty(probes.shape[1:], probes.dtype)
+    changes = np.array([offsets, factors / math.sqrt(len(probes))], probes.dtype)
+    over_pixels(_add_squares, result.size, probes.reshape(len(probes), -1), changes, result.ravel())
     return result
+
+
+@kernel
+def _add_squares(
+    start: int, stop: int, probes: np.ndarray, changes: np.ndarray, result: np.ndarray
+) -> None:
+    total = result[start:stop]
+    total[:] = 0
+    for k in range(len(probes)):
+        values, offset, factor = probes[k, start:stop], changes[0, k], changes[1, k]
+        for p in range(len(total)):
+            total[p] += ((values[p] - offset) * factor) ** 2
 
 
 def _part_and_patch(good: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray | None]:
@@ -127,35 +135,56 @@ def _part_and_patch(good: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarra
     return part, patch
 
 
-def _of_mean(weight: np.ndarray, variance: np.ndarray, row: float, column: float) -> float:
-    """The variance of a weighted mean, from pixels, rows and columns. `variance` is weighted."""
-    square = np.einsum("yx,yx->", weight, weight)
-    pairs = [np.square(weight.sum(axis=axis)).sum() - square for axis in (1, 0)]
-    return float((variance.sum() + row * pairs[0] + column * pairs[1]) / weight.sum() ** 2)
-
-
 def _moderated(variance: np.ndarray, draws: int, good: np.ndarray) -> np.ndarray:
     """Each pixel's rough estimate, drawn towards its tile's as far as the pixels are alike.
 
     This is empirical Bayes on the logarithm, whose scatter by chance is known.
     """
     shape, chance = variance.shape, float(polygamma(1, draws / 2))
+    usable = good & (variance > 0)
+    logs = np.log(variance, out=variance, where=usable)
     if min(shape) < _TILE:  # a line of pixels is folded, to fill its tiles
         padding = (0, -variance.size % _TILE)
-        folded, kept = (np.pad(x.ravel(), padding).reshape(-1, _TILE) for x in (variance, good))
-        variance, good = folded, kept
-    usable = good & (variance > 0)
-    logs = np.log(variance, out=np.zeros_like(variance), where=usable)
-    counts = bin_sums(usable, _TILE)
-    tiles = (bin_sums(logs, _TILE) / np.maximum(counts, 1)).astype(logs.dtype)
-    apart = (logs - unbin(tiles, _TILE, logs.shape)) * usable
-    freedom = max(counts.sum() - np.count_nonzero(counts), 1)
-    spread = max(float(np.vdot(apart, apart)) / freedom, chance)
-    scores = np.maximum(apart, -apart / _LOWER_TAIL) / math.sqrt(chance)
-    trust = np.clip((scores - _ALIKE) / (_UNLIKE - _ALIKE), 1 - chance / spread, 1)
+        logs, usable = (np.pad(x.ravel(), padding).reshape(-1, _TILE) for x in (logs, usable))
+    apart = np.empty_like(logs)
+    freedom = max(_from_tiles(logs, usable, apart), 1)
+    spread = max(float(np.einsum("yx,yx->", apart, apart)) / freedom, chance)
     bias = float(digamma(draws / 2) - np.log(draws / 2))
-    moderated = np.exp(logs - (1 - trust) * apart + trust * (chance / 2) - bias) * usable
-    return np.asarray(moderated.ravel()[: shape[0] * shape[1]].reshape(shape))
+    _draw_together(logs.ravel(), apart.ravel(), chance, 1 - chance / spread, bias)
+    moderated = np.exp(logs, out=logs)
+    moderated *= usable
+    return np.asarray(moderated.ravel()[: math.prod(shape)].reshape(shape))
+
+
+@kernel
+def _from_tiles(logs: np.ndarray, usable: np.ndarray, apart: np.ndarray) -> int:
+    """Fill `apart` with each usable pixel's distance from its tile's mean. Gives their freedom."""
+    height, width = logs.shape
+    freedom = 0
+    for top in range(0, height, _TILE):
+        sums, counts = np.zeros(width, logs.dtype), np.zeros(width, np.int32)
+        for y in range(top, min(top + _TILE, height)):
+            for x in range(width):
+                sums[x] += logs[y, x] * usable[y, x]
+                counts[x] += usable[y, x]
+        for left in range(0, width, _TILE):
+            count = counts[left : left + _TILE].sum()
+            sums[left : left + _TILE] = sums[left : left + _TILE].sum() / max(count, 1)
+            freedom += max(count - 1, 0)
+        for y in range(top, min(top + _TILE, height)):
+            for x in range(width):
+                apart[y, x] = (logs[y, x] - sums[x]) * usable[y, x]
+    return freedom
+
+
+@kernel
+def _draw_together(
+    logs: np.ndarray, apart: np.ndarray, chance: float, least_trust: float, bias: float
+) -> None:
+    for p in range(len(logs)):
+        score = max(apart[p], -apart[p] * (1 / _LOWER_TAIL)) * (1 / math.sqrt(chance))
+        trust = min(max((score - _ALIKE) * (1 / (_UNLIKE - _ALIKE)), least_trust), 1.0)
+        logs[p] += trust * chance / 2 - (1 - trust) * apart[p] - bias
 
 
 def _typical(signal: np.ndarray, noise: np.ndarray) -> float:
@@ -166,51 +195,33 @@ def _typical(signal: np.ndarray, noise: np.ndarray) -> float:
     return float(np.sqrt(max(signal.mean(), noise.mean() / len(noise), np.finfo(float).tiny)))
 
 
-@dataclass(frozen=True)
-class _Image:
-    """Weighted means of the probes, less the frame's mean and with the pixels' colour taken out."""
-
-    probes: np.ndarray
-    weight: np.ndarray
-    variance: np.ndarray  # of each pixel times its weight
-    readout: Readout
-
-    def along_lines(self, axis: str) -> float:
-        """The variance that rows ("y") or columns ("x") share."""
-        total, square, variance = (
-            np.einsum(f"yx->{axis}", x) for x in (self.weight, self.weight**2, self.variance)
-        )
-        used = total**2 > 1.5 * square  # more than one pixel
-        if (lines := int(used.sum())) < 2:
-            return 0.0
-        sums = np.einsum(f"kyx,yx->k{axis}", self.probes, self.weight)[:, used]
-        powers = (sums**2).sum(axis=1, dtype=float)
-        excess = excess_at_wave(powers, lines, variance[used].sum(), self.readout)
-        return float(excess / (total**2 - square)[used].sum())
-
-    def in_blocks(self, amplitude: np.ndarray, row: float, column: float) -> float:
-        """What blocks share beyond pixels and lines: a local draught, or a beam's flicker."""
-        powers, expected, waves = [], [], []
-        for rows in _cuts(self.weight.shape[0]):
-            for columns in _cuts(self.weight.shape[1]):
-                weight = self.weight[rows, columns]
-                if (total := weight.sum()) > 0:
-                    sums = np.einsum("kyx,yx->k", self.probes[:, rows, columns], weight)
-                    powers.append(np.square(sums / total, dtype=float))
-                    expected.append(_of_mean(weight, self.variance[rows, columns], row, column))
-                    waves.append(np.einsum("yx,yx->", amplitude[rows, columns], weight) / total)
-        if len(waves) < 2 or not any(waves):
-            return 0.0
-        # Bright blocks count most, and an unlit background not at all.
-        shares = np.square(waves, dtype=float) / np.square(waves, dtype=float).sum()
-        draws = max(1 / (shares @ shares) - 1, 1)
-        found = variance_at_wave((shares @ np.array(powers))[:, None], draws, self.readout)[0]
-        # Chance must not pass for a draught, since a large region's mean would feel it.
-        by_chance = np.sqrt(2 * np.square(shares * expected).sum() / len(self.probes))
-        excess = found - shares @ expected
-        return float(excess / (shares @ np.square(waves))) if excess > 3 * by_chance else 0.0
+def _along_lines(axis: str, sums: Lines, mean: Mean, readout: Readout) -> float:
+    """The variance that rows ("y") or columns ("x") share. `sums` are the whitened probes'."""
+    total, square, variance = (x.along(axis) for x in (mean.weights, mean.squares, mean.variances))
+    used = total**2 > 1.5 * square  # more than one pixel
+    if (lines := int(used.sum())) < 2:
+        return 0.0
+    powers = (sums.along(axis)[:, used] ** 2).sum(axis=1)
+    excess = excess_at_wave(powers, lines, variance[used].sum(), readout)
+    return float(excess / (total**2 - square)[used].sum())
 
 
-def _cuts(length: int) -> list[slice]:
-    step = max(-(-length // _BLOCKS), _TILE)
-    return [slice(start, start + step) for start in range(0, length, step)]
+def _in_blocks(
+    sums: Lines, amplitudes: Lines, mean: Mean, lines: tuple[float, float], readout: Readout
+) -> float:
+    """What blocks share beyond pixels and lines: a local draught, or a beam's flicker."""
+    used = mean.weights.blocks > 0
+    total = mean.weights.blocks[used]
+    waves = amplitudes.blocks[used] / total
+    if len(waves) < 2 or not waves.any():
+        return 0.0
+    powers = (sums.blocks[:, used] / total) ** 2
+    expected = mean.block_sum_variances(*lines)[used] / total**2
+    # Bright blocks count most, and an unlit background not at all.
+    shares = waves**2 / (waves**2).sum()
+    draws = max(1 / (shares @ shares) - 1, 1)
+    found = variance_at_wave((powers @ shares)[:, None], draws, readout)[0]
+    # Chance must not pass for a draught, since a large region's mean would feel it.
+    by_chance = np.sqrt(2 * np.square(shares * expected).sum() / len(powers))
+    excess = found - shares @ expected
+    return float(excess / (shares @ waves**2)) if excess > 3 * by_chance else 0.0

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from processing import kernels
-from processing.kernels import PASS
-from processing.vectors import FUNCTIONS, LANES
+from processing.kernels import PASS, TILE, accumulate, aligned
+from processing.threads import over_pixels
+from processing.vectors import FRAMES, LANES
 from processing.wave import PixelFlag
 
 _PIECE_BYTES = 32 << 20  # read or converted at a time, unless one pass is larger
-PIECE_FRAMES = 1024
+PIECE_FRAMES = 12 * PASS
 
 
 def stored_type(dtype: np.dtype) -> np.dtype:
@@ -35,10 +35,10 @@ class Sums:
     def __init__(self, functions: int, pixels: int, dtype: np.dtype) -> None:
         self._dtype, self._stored = dtype, stored_type(dtype)
         # An odd number of vectors, or the rows would compete for the same cache lines.
-        padded = (-(-functions // FUNCTIONS) * FUNCTIONS, (-(-pixels // LANES) | 1) * LANES)
-        self.padded = kernels.aligned(padded, np.float64)
+        padded = (functions + 1, (-(-pixels // LANES) | 1) * LANES)
+        self.padded = aligned(padded, np.float64)
         self.weighted = self.padded[:functions, :pixels]
-        self._level = np.zeros(pixels)
+        self._level = self.padded[functions, :pixels]
         self._origin, self._lowest, self._highest = np.empty((3, pixels), self._stored)
         self._count = 0
 
@@ -49,15 +49,13 @@ class Sums:
         if fresh := self._count == 0:
             self._origin[:] = self._lowest[:] = self._highest[:] = frames[0]
         self._count += len(frames)
-        passes = np.zeros((-(-len(frames) // PASS), PASS, len(self.padded)))
-        passes.reshape(-1, len(self.padded))[: len(frames), : len(weights)] = weights.T
-        rounded, totals = passes.astype(np.result_type(self._stored, np.float32)), passes.sum(1)
-        state = (self.padded, self._level, self._origin, self._lowest, self._highest)
-
-        def job(start: int, stop: int) -> None:
-            kernels.accumulate(start, stop, frames, rounded, totals, fresh, state)
-
-        kernels.over_pixels(job, len(self._level))
+        rows = np.vstack([weights, np.ones(len(frames))])
+        rows = np.pad(rows, [(0, 0), (0, -len(frames) % PASS)])
+        passes = rows.reshape(len(rows), -1, PASS // FRAMES, FRAMES).transpose(1, 2, 0, 3)
+        rounded = np.ascontiguousarray(passes[:, :, :-1], np.result_type(self._stored, np.float32))
+        totals = np.ascontiguousarray(passes.sum(axis=(1, 3)))
+        state = (self.padded, self._origin, self._lowest, self._highest)
+        over_pixels(accumulate, len(self._level), frames, rounded, totals, fresh, state, step=TILE)
 
     def mean(self) -> np.ndarray:
         with np.errstate(invalid="ignore"):

@@ -13,102 +13,89 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-# In float32 their sums fill 12 of the 16 registers of AVX2.
-LANES, FUNCTIONS = 16, 6
-FRAMES = 8  # read side by side
+# In float32 these values fill 12 of the 16 registers of AVX2.
+LANES, FRAMES = 16, 6
 
 # The first parameter of an intrinsic is numba's own, and callers leave it out.
 _intrinsic: Callable[[Callable], Any] = extending.intrinsic
 
 _INT32, _INDEX = ir.IntType(32), ir.IntType(64)
-_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 
 
-def _taking_in(lanes: int) -> Any:
+def _weighing(lanes: int) -> Any:
     @_intrinsic
-    def take_in(_: Any, block: Any, n: Any, pixel: Any, extremes: Any, tile: Any, p: Any) -> tuple:
-        """Take in FRAMES × `lanes` values from block[n, pixel] on.
+    def weigh(
+        _: Any, block: Any, n: Any, pixel: Any, weights: Any, extremes: Any, tile: Any, p: Any
+    ) -> tuple:
+        """Take FRAMES × `lanes` values from block[n, pixel] on, in one trip through the registers.
 
-        `extremes` keep each pixel's lowest and highest value. `tile` is the change since block[0],
-        as (vector, time, lane), and its sum over time; both are filled from their pixel `p` on.
+        `weights` is (function, FRAMES). `extremes` keep each pixel's lowest and highest value.
+        `tile` is the pivots, which are taken off the values, and the sums as (vector, function,
+        lane), of which the last function is the plain sum. Both are used from their pixel `p` on.
         """
 
         def emit(
-            code: _Code, block: Any, n: Any, pixel: Any, extremes: list, tile: list, p: Any
+            code: _Code,
+            block: Any,
+            n: Any,
+            pixel: Any,
+            weights: Any,
+            extremes: list,
+            tile: list,
+            p: Any,
         ) -> None:
-            builder, (change, rise) = code.builder, tile
+            builder, (pivots, sums) = code.builder, tile
             rows = [builder.add(n, _INDEX(i)) for i in range(FRAMES)]
-            # A short pass is filled up with its first frame, whose change is zero.
+            # A short block is filled up with its first frame, which is the pivot.
             present = [builder.select(code.within(block, row), row, _INDEX(0)) for row in rows]
             frames = [code.load(block, [row, pixel], lanes) for row in present]
-            pivot = code.load(block, [_INDEX(0), pixel], lanes)
-            counts = isinstance(pivot.type.element, ir.IntType)
+            for row in rows:
+                code.prefetch(block, [builder.add(row, _INDEX(FRAMES)), pixel])
+            counts = isinstance(frames[0].type.element, ir.IntType)
             compare = builder.icmp_unsigned if counts else builder.fcmp_ordered
             for extreme, beyond in zip(extremes, "<>", strict=True):
                 value = code.load(extreme, [pixel], lanes)
                 for frame in frames:
                     value = builder.select(compare(beyond, frame, value), frame, value)
                 code.store(extreme, [pixel], value)
-            total = code.load(rise, [p], lanes)
+            pivot = code.load(pivots, [p], lanes)
             if counts:
-                pivot, *frames = (builder.uitofp(x, total.type) for x in (pivot, *frames))
+                frames = [builder.uitofp(frame, pivot.type) for frame in frames]
             changes = [builder.fsub(frame, pivot) for frame in frames]
             vector, lane = builder.udiv(p, _INDEX(LANES)), builder.urem(p, _INDEX(LANES))
-            for row, values in zip(rows, changes, strict=True):
-                code.store(change, [vector, row, lane], values)
-            code.store(rise, [p], reduce(builder.fadd, changes, total))
+            functions = code.length(weights)
+            code.add_to(sums, [vector, functions, lane], reduce(builder.fadd, changes))
+            with cgutils.for_range(builder, functions) as function:
+                first, *others = (
+                    (code.repeated(weights, [function.index, _INDEX(i)], lanes), change)
+                    for i, change in enumerate(changes)
+                )
+                total = builder.fmul(*first)
+                for weight, change in others:
+                    total = code.multiply_add(weight, change, total)
+                code.add_to(sums, [vector, function.index, lane], total)
 
-        return _procedure(emit, block, n, pixel, extremes, tile, p)
+        return _procedure(emit, block, n, pixel, weights, extremes, tile, p)
 
-    return take_in
-
-
-take_in_vector, take_in_pixel = _taking_in(LANES), _taking_in(1)
+    return weigh
 
 
-@_intrinsic
-def add_weighted(
-    _: Any, sums: Any, k: Any, pixel: Any, functions: Any, tile: Any, p: Any, count: Any
-) -> tuple:
-    """Add weights @ change + totals·shift to FUNCTIONS × LANES of sums[k:, pixel:].
-
-    `functions` is the weights (time, function) and their totals. `tile` is the change, of which
-    `count` frames are used, and the shift; both are read from their pixel `p` on.
-    """
-
-    def emit(
-        code: _Code, sums: Any, k: Any, pixel: Any, functions: list, tile: list, p: Any, count: Any
-    ) -> None:
-        (weights, totals), (change, shift) = functions, tile
-        builder = code.builder
-        rows = [builder.add(k, _INDEX(i)) for i in range(FUNCTIONS)]
-        reals = ir.VectorType(change.data.type.pointee, LANES)
-        parts = [cgutils.alloca_once_value(builder, reals(None)) for _ in rows]
-        with cgutils.for_range(builder, count) as time:
-            values = code.load(change, [builder.udiv(p, _INDEX(LANES)), time.index, _INDEX(0)])
-            for row, part in zip(rows, parts, strict=True):
-                weight = code.repeated(weights, [time.index, row])
-                builder.store(code.multiply_add(weight, values, builder.load(part)), part)
-        level = code.load(shift, [p])
-        for row, part in zip(rows, parts, strict=True):
-            value = builder.fpext(builder.load(part), _DOUBLES)
-            value = code.multiply_add(code.repeated(totals, [row]), level, value)
-            code.store(sums, [row, pixel], builder.fadd(code.load(sums, [row, pixel]), value))
-
-    return _procedure(emit, sums, k, pixel, functions, tile, p, count)
+weigh_vector, weigh_pixel = _weighing(LANES), _weighing(1)
 
 
 @_intrinsic
-def prefetch(_: Any, block: Any, n: Any, pixel: Any) -> tuple:
-    """Ask memory for block[n, pixel]. A mere hint, which may point outside the array."""
+def carry(_: Any, sums: Any, k: Any, pixel: Any, total: Any, tile: Any, p: Any) -> tuple:
+    """Move LANES of a tile's k-th sums to sums[k, pixel:], and add total[k] times their shifts."""
 
-    def emit(code: _Code, block: Any, n: Any, pixel: Any) -> None:
-        address = code.place(block, [n, pixel], ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(code.builder.module, kind, "llvm.prefetch.p0")
-        code.builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])  # read, L2, data
+    def emit(code: _Code, sums: Any, k: Any, pixel: Any, total: Any, tile: list, p: Any) -> None:
+        builder, (shifts, parts) = code.builder, tile
+        place = [builder.udiv(p, _INDEX(LANES)), k, _INDEX(0)]
+        part, shift = code.load(parts, place), code.load(shifts, [p])
+        code.store(parts, place, part.type(None))
+        value = code.multiply_add(code.repeated(total, [k]), shift, builder.fpext(part, shift.type))
+        code.add_to(sums, [k, pixel], value)
 
-    return _procedure(emit, block, n, pixel)
+    return _procedure(emit, sums, k, pixel, total, tile, p)
 
 
 def _procedure(emit: Callable[..., None], *kinds: Any) -> tuple:
@@ -133,8 +120,11 @@ class _Code:
     def __init__(self, builder: Any) -> None:
         self.builder = builder
 
+    def length(self, array: Any) -> Any:
+        return self.builder.extract_value(array.shape, 0)
+
     def within(self, array: Any, row: Any) -> Any:
-        return self.builder.icmp_signed("<", row, self.builder.extract_value(array.shape, 0))
+        return self.builder.icmp_signed("<", row, self.length(array))
 
     def place(self, array: Any, index: list, kind: Any) -> Any:
         builder, offset = self.builder, _INDEX(0)
@@ -149,9 +139,20 @@ class _Code:
     def store(self, array: Any, index: list, vector: Any) -> None:
         self.builder.store(vector, self.place(array, index, vector.type), align=1)
 
-    def repeated(self, array: Any, index: list) -> Any:
+    def add_to(self, array: Any, index: list, vector: Any) -> None:
+        before = self.load(array, index, vector.type.count)
+        self.store(array, index, self.builder.fadd(before, vector))
+
+    def prefetch(self, array: Any, index: list) -> None:
+        """A mere hint to memory, which may point outside the array."""
+        address = self.place(array, index, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        self.builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])  # read, L2, data
+
+    def repeated(self, array: Any, index: list, lanes: int = LANES) -> Any:
         one = self.load(array, index, lanes=1)
-        return self.builder.shuffle_vector(one, one, ir.VectorType(_INT32, LANES)(None))
+        return self.builder.shuffle_vector(one, one, ir.VectorType(_INT32, lanes)(None))
 
     def multiply_add(self, one: Any, other: Any, addend: Any) -> Any:
         fuse = ("contract",)

@@ -20,7 +20,7 @@ from tests.processing.test_lockin import clock, counts
 @pytest.mark.parametrize("pixels", [1, 37, TILE + 70])
 def test_the_sums_are_those_of_a_plain_product(dtype, pixels):
     random = np.random.default_rng(0)
-    frames = random.integers(0, 65536, (2 * PASS + 11, pixels)).astype(dtype)
+    frames = random.integers(0, 65536, (PASS + 43, pixels)).astype(dtype)
     weights = random.normal(size=(7, len(frames)))
     sums = Sums(len(weights), pixels, frames.dtype)
     for piece in (slice(0, PASS + 5), slice(PASS + 5, None)):
@@ -46,11 +46,11 @@ def test_counts_give_what_float64_gives_whether_streamed_or_not(amplitude, wavef
 
 def test_extremes_are_seen_in_every_frame_of_a_pass():
     times = np.arange(2 * PASS + 1) / 100
-    frames = np.random.default_rng(0).integers(1, 9, (len(times), 320), dtype=np.uint16)
+    frames = np.random.default_rng(0).integers(1, 9, (len(times), 2 * len(times)), dtype=np.uint16)
     every = np.arange(len(times))
-    frames[every, every], frames[every, 160 + every] = 0, 20
+    frames[every, every], frames[every, len(times) + every] = 0, 20
     flagged = np.flatnonzero(demodulate(frames, times, 3.1, saturation=20).flags)
-    assert flagged.tolist() == [*every, *(160 + every)]
+    assert flagged.tolist() == [*every, *(len(times) + every)]
 
 
 def test_the_cache_follows_the_vectors_and_may_be_unwritable(tmp_path):
