@@ -110,8 +110,14 @@ class Basis:
         # Exact, because epoch seconds times a frequency leave few digits for the phase.
         cycles_at_start = float(Fraction(self.frequency) * Fraction(start) % 1)
         cycles = (times - start) * self.frequency + cycles_at_start
-        angles = 2 * np.pi * np.outer(orders, cycles % 1)
-        return np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, len(times))
+        # Each wave is the one before it, turned further: far quicker than a cosine and a sine.
+        steps = np.diff(orders, prepend=0).tolist()
+        turns = {step: np.exp(2j * np.pi * step * (cycles % 1)) for step in set(steps)}
+        waves, wave = np.empty((len(orders), 2, len(times))), np.ones(len(times), complex)
+        for parts, step in zip(waves, steps, strict=True):
+            wave *= turns[step]
+            parts[0], parts[1] = wave.real, wave.imag
+        return waves.reshape(-1, len(times))
 
     def _drift(self, times: np.ndarray) -> np.ndarray:
         """A line, and then the shapes that a warming sample takes, the most needed first."""
@@ -174,6 +180,52 @@ class Solution:
     chosen: list[int]
 
 
+class _Choice:
+    """The functions chosen so far, beginning with the signal's cosines and sines.
+
+    The Gram matrix is swept on each, as in stepwise regression. Among the chosen it then holds
+    minus its inverse. The column of any other function holds its shares of the chosen ones, and
+    on the diagonal the mean square of what is new in it.
+    """
+
+    def __init__(self, gram: np.ndarray, frames: float, signal: list[int]) -> None:
+        # The ridge makes a function that copies the signal ruinous, and any other copy harmless.
+        self._swept = gram + 1e-12 * np.eye(len(gram))
+        self._frames, self._signal = frames, np.array(signal)
+        self.rows: list[int] = []
+        for row in signal:
+            self._sweep(row)
+
+    def variance(self, added: int | None = None) -> float:
+        """That of the worst wanted harmonic, with one more function if it is `added`."""
+        swept, signal = self._swept, self._signal
+        variances = np.abs(swept[signal, signal])
+        if added is not None:
+            variances += swept[signal, added] ** 2 / abs(swept[added, added])
+        return float((variances[::2] + variances[1::2]).max() / 4)
+
+    def include(self, row: int, limit: float, spare: float) -> bool:
+        """Fit it if the variance stays within `limit` and `spare` frames are left."""
+        if self.variance(row) > limit:
+            return False
+        shares = self._swept[self.rows, row]
+        # Large shares mean a cluster of aliases, whose differences would drown in rounding.
+        if self._swept[row, row] < _REDUNDANT * (1 + 0.1 * shares @ shares):
+            return True
+        if self._frames - len(self.rows) - 1 < spare:
+            return False
+        self._sweep(row)
+        return True
+
+    def _sweep(self, row: int) -> None:
+        swept = self._swept
+        new = swept[row, row]
+        scaled = swept[row] / new
+        swept -= swept[row, :, None] * scaled
+        swept[row], swept[:, row], swept[row, row] = scaled, scaled, -1 / new
+        self.rows.append(row)
+
+
 def solve(basis: Basis, gram: np.ndarray) -> Solution | None:
     """Choose the functions to fit, or None if the wanted harmonics cannot be resolved.
 
@@ -181,50 +233,31 @@ def solve(basis: Basis, gram: np.ndarray) -> Solution | None:
     """
     count = gram[0, 0]
     gram = gram[: basis.size, : basis.size] / count
-    chosen = [row for k in basis.wanted for row in basis.rows_of(k)]
-    signal = len(chosen)
-
-    def variance(rows: list[int]) -> float:
-        # The ridge makes a function that copies the signal ruinous, and any other copy harmless.
-        inverse = np.linalg.inv(gram[np.ix_(rows, rows)] + 1e-12 * np.eye(len(rows)))
-        return float(np.abs(np.diag(inverse)[:signal]).reshape(-1, 2).mean(axis=1).max() / 2)
-
-    def include(row: int, limit: float, spare: float) -> bool:
-        if variance([*chosen, row]) > limit:
-            return False
-        overlap = gram[chosen, row]
-        shares = np.linalg.solve(gram[np.ix_(chosen, chosen)], overlap)
-        # Large shares mean a cluster of aliases, whose differences would drown in rounding.
-        if gram[row, row] - overlap @ shares < _REDUNDANT * (1 + 0.1 * shares @ shares):
-            return True
-        if count - len(chosen) - 1 < spare:
-            return False
-        chosen.append(row)
-        return True
-
+    choice = _Choice(gram, count, [row for k in basis.wanted for row in basis.rows_of(k)])
     strong = sorted({1, *STRONG_HARMONICS[basis.waveform]} - set(basis.wanted))
     needed = [0, 1, *(row for k in strong for row in basis.rows_of(k))]
-    if variance(chosen) > _WORST_VARIANCE or not all(
-        include(row, _WORST_VARIANCE, _FEWEST_SPARE_FRAMES) for row in needed
+    if choice.variance() > _WORST_VARIANCE or not all(
+        choice.include(row, _WORST_VARIANCE, _FEWEST_SPARE_FRAMES) for row in needed
     ):
         return None
 
     spare = max(_FEWEST_SPARE_FRAMES, count / 4)
     vital, cost = basis.drift_budget()
-    limit = variance(chosen) * cost
+    limit = choice.variance() * cost
     for row in range(2, basis.drift_terms):
-        if not include(row, _WORST_VARIANCE if row < vital else limit, spare):
+        if not choice.include(row, _WORST_VARIANCE if row < vital else limit, spare):
             break
     corners = basis.drift_terms + 2 * len(basis.fitted)
     for rows, cost in [
         (range(basis.drift_terms, corners), _WEAK_HARMONIC_COST),
         (range(corners, basis.size), _CORNER_COST),
     ]:
-        limit = variance(chosen) * cost
+        limit = choice.variance() * cost
         for row in rows:
-            if row not in chosen:
-                include(row, limit, spare)
+            if row not in choice.rows:
+                choice.include(row, limit, spare)
 
+    chosen = choice.rows
     whiten = np.zeros((len(chosen), basis.size))
     whiten[:, chosen] = np.linalg.inv(np.linalg.cholesky(count * gram[np.ix_(chosen, chosen)]))
     return Solution(whiten.T @ whiten, chosen)

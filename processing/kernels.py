@@ -16,9 +16,10 @@ PASS = 16 * FRAMES  # frames that are summed before they meet float64
 TILE = 33 * LANES  # pixels worked on together, few enough for the cache
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compiled and cached. Of fastmath only fused multiply-add: NaN must reach the sums."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+def kernel(function: Callable[..., Any], *, any_order: bool = False) -> Any:
+    """Compiled and cached. `any_order` lets it regroup sums; NaN always reaches them."""
+    liberties = {"contract", "reassoc"} if any_order else {"contract"}
+    options: dict[str, Any] = {"nogil": True, "fastmath": liberties, "error_model": "numpy"}
     # Numba watches only the function's own file, but it files its cache under the name.
     version = hashlib.sha256(Path(vectors.__file__).read_bytes()).hexdigest()
     function.__qualname__ += f"_{version[:8]}"

@@ -1,9 +1,13 @@
 """Sums over an image's rows, columns and blocks, all from one reading of its pixels."""
 
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
+
+from processing.kernels import kernel
 
 _BLOCKS = 4  # along a side of the image
 _SMALLEST_BLOCK = 8  # pixels along a side
@@ -17,15 +21,17 @@ class Lines:
     columns: np.ndarray  # (..., block down, x)
 
     @classmethod
-    def of(cls, *factors: np.ndarray) -> Self:
-        """Of the product of these images, each (..., y, x)."""
-        height, width = factors[0].shape[-2:]
-        product = ",".join(["...yx"] * len(factors))
-        rows = [np.einsum(f"{product}->...y", *(f[..., x] for f in factors)) for x in _cuts(width)]
-        columns = [
-            np.einsum(f"{product}->...x", *(f[..., y, :] for f in factors)) for y in _cuts(height)
-        ]
-        return cls(np.stack(rows, axis=-1, dtype=float), np.stack(columns, axis=-2, dtype=float))
+    def of(cls, values: np.ndarray, weight: np.ndarray) -> Self:
+        """Of images, (..., y, x), times the weight, (y, x)."""
+        *images, height, width = values.shape
+        down, across = _starts(height), _starts(width)
+        rows = np.empty((math.prod(images), height, len(across)))
+        columns = np.zeros((len(rows), len(down), width), weight.dtype)
+        values, weight = np.ascontiguousarray(values), np.ascontiguousarray(weight)
+        _add_up(values.reshape(-1, height, width), weight, down.step, across.step, rows, columns)
+        return cls(
+            rows.reshape(*images, height, -1), columns.reshape(*images, -1, width).astype(float)
+        )
 
     @property
     def total(self) -> np.ndarray:
@@ -70,9 +76,31 @@ class Mean:
 
 
 def _within_blocks(values: np.ndarray, axis: int) -> np.ndarray:
-    return np.add.reduceat(values, [cut.start for cut in _cuts(values.shape[axis])], axis=axis)
+    return np.add.reduceat(values, _starts(values.shape[axis]), axis=axis)
 
 
-def _cuts(length: int) -> list[slice]:
-    step = max(-(-length // _BLOCKS), _SMALLEST_BLOCK)
-    return [slice(start, start + step) for start in range(0, length, step)]
+def _starts(length: int) -> range:
+    """Of the blocks along one side."""
+    return range(0, length, max(-(-length // _BLOCKS), _SMALLEST_BLOCK))
+
+
+@partial(kernel, any_order=True)
+def _add_up(
+    images: np.ndarray,
+    weight: np.ndarray,
+    block_height: int,
+    block_width: int,
+    rows: np.ndarray,
+    columns: np.ndarray,
+) -> None:
+    for k, image in enumerate(images):
+        for y in range(len(image)):
+            for block in range(rows.shape[2]):
+                piece = slice(block * block_width, (block + 1) * block_width)
+                values, weights = image[y, piece], weight[y, piece]
+                column, total = columns[k, y // block_height, piece], np.float32(0)
+                for x in range(len(values)):
+                    weighted = values[x] * weights[x]
+                    column[x] += weighted
+                    total += weighted
+                rows[k, y, block] = total

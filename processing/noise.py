@@ -63,9 +63,11 @@ def measure_noise(
 
     loudness = _mean_square(probes, np.zeros(len(probes)), np.ones(len(probes)))
     usual = _LOUD * np.median(loudness.ravel()[sample]) + np.finfo(loudness.dtype).tiny
-    weight = usual / np.maximum(loudness, usual) * part
+    weight = np.maximum(loudness, usual)
+    np.divide(usual, weight, out=weight)
+    weight *= part
     square = weight**2
-    weights, squares, sums = Lines.of(weight), Lines.of(square), Lines.of(probes, weight)
+    weights, squares, sums = (Lines.of(x, weight) for x in (part, weight, probes))
     frame = sums.total / weights.total
     if patch is not None:
         beyond_frame = probes[:, patch].mean(axis=1) - frame
@@ -97,8 +99,8 @@ def measure_noise(
         if bright := abs(there):
             # Flicker cancels, and a camera's offset only as far as the two waves are alike.
             difference = frame / typical - (frame + beyond_frame * whitening) / bright
-            counted = Lines.of(patch.astype(own.dtype))
-            of_patch = Mean(counted, counted, Lines.of(own * patch)).variance(row, column)
+            counted, variances = (Lines.of(x, patch.astype(own.dtype)) for x in (patch, own))
+            of_patch = Mean(counted, counted, variances).variance(row, column)
             known = by_chance / typical**2 + of_patch / bright**2
             whole = excess_at_wave(difference**2, 1, known, readout)
             whole += shared * (2 - 2 * np.cos(np.angle(here / there))) / (typical * bright)

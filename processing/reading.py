@@ -16,7 +16,7 @@ from processing.wave import Wave
 _ROUNDING = 1e-14  # of a typical amplitude; an absence of noise is not perfection
 _SAMPLE = 1000  # pixels that tell a typical amplitude
 _LARGEST = 1e12  # times a typical amplitude, so that float32 holds a sum of many squares
-_CACHED = 512  # pixels that are read out together
+_CACHED = 4096  # pixels that are read out together
 # Of arctan(t)/t in t², the highest power first: to 1e-16 for angles up to a 32nd of a turn.
 _ARCTAN_SERIES = tuple((-1) ** n / (2 * n + 1) for n in range(10, -1, -1))
 
