@@ -1,6 +1,7 @@
 """A part in one second: its scatter, the time from trigger to verdict, and its calibrated error.
 
     python -m benchmarks part_time
+    python -m benchmarks.part_time verdict --generator SDG2042X --timing trigger --pause 0
 
 The part is 60 µm of paint within 30–120 µm on the cooled bench. The verdict is timed at 640×512,
 through the real drivers and the monitor's HTTP interface, on a generator that answers as slowly as
@@ -8,6 +9,7 @@ a real one. The instruments are another process on the same cores. They replay f
 has made beforehand, since it cannot make such large ones in real time.
 """
 
+import argparse
 import functools
 import json
 import logging
@@ -42,6 +44,7 @@ from coatwave.planning.bound import least_scatter
 from coatwave.planning.plans import make_plan
 from coatwave.tables.phases import Convention
 from simulators import PRESETS, Bench, Sample
+from simulators.instruments import MODELS
 from simulators.producer import build
 from simulators.signal import Signal
 from simulators.wired import WiredBench
@@ -93,7 +96,7 @@ max_level = "5 V"
 input_impedance = "high"
 irradiance = "4 kW/m^2"
 [timing]
-mode = "clock"
+mode = "{timing}"
 """
 # What the measuring thread does between a trigger and its verdict. None calls another.
 STAGES = {
@@ -175,9 +178,9 @@ class _Replay(Bench):
         return self._frames[number % len(self._frames)]
 
 
-def _instruments(folder: str, pipe: Connection) -> None:
+def _instruments(folder: str, model: str, pipe: Connection) -> None:
     bench = _Replay(Recipe.from_text(RECIPE))
-    with WiredBench(bench, build(folder), slow=True) as wired:
+    with WiredBench(bench, build(folder), model, slow=True) as wired:
         pipe.send({"producer": wired.camera.producer, "resource": wired.generator.resource})
         while wanted := pipe.recv():
             bench.film(*wanted)
@@ -196,7 +199,7 @@ def _stopwatches() -> Iterator[dict[str, np.ndarray]]:
             try:
                 return method(*arguments, **keywords)
             finally:
-                spent[name] += [time.monotonic(), time.thread_time()] - before
+                spent[name] = spent[name] + [time.monotonic(), time.thread_time()] - before
 
         return call
 
@@ -206,7 +209,7 @@ def _stopwatches() -> Iterator[dict[str, np.ndarray]]:
         yield spent
 
 
-def _line(folder: Path, reference: Path) -> list[tuple[float, float, dict, dict]]:
+def _line(folder: Path, reference: Path, pause: float) -> list[tuple[float, float, dict, dict]]:
     """For each part: seconds from trigger to verdict, CPU seconds, the stages, and the result."""
     events: queue.SimpleQueue[Any] = queue.SimpleQueue()
     until, parts = threading.Event(), []
@@ -216,13 +219,12 @@ def _line(folder: Path, reference: Path) -> list[tuple[float, float, dict, dict]
             address = events.get()[0].rstrip("/")
             opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             for _ in range(PARTS):
-                time.sleep(1.5)  # the next part comes in
+                time.sleep(pause)
                 spent.clear()
                 start, cpu = time.monotonic(), time.process_time()
                 json.load(opener.open(f"{address}/api/trigger", b""))
-                result = events.get(timeout=60)
-                taken = time.monotonic() - start, time.process_time() - cpu
-                parts.append((*taken, dict(spent), result))
+                result, stages = events.get(timeout=60)
+                parts.append((time.monotonic() - start, time.process_time() - cpu, stages, result))
         finally:
             until.set()
 
@@ -235,20 +237,20 @@ def _line(folder: Path, reference: Path) -> list[tuple[float, float, dict, dict]
             history=folder / "history.sqlite",
             port=0,
             on_ready=events.put,
-            on_result=events.put,
+            on_result=lambda result: events.put((result, dict(spent))),
             until=until,
         )
     return parts
 
 
-def trigger_to_verdict(folder: Path) -> None:
+def trigger_to_verdict(folder: Path, model: str, timing: str, pause: float) -> None:
     context, recipe = multiprocessing.get_context("spawn"), Recipe.from_text(RECIPE)
     pipe, theirs = context.Pipe()
-    instruments = context.Process(target=_instruments, args=(str(folder), theirs))
+    instruments = context.Process(target=_instruments, args=(str(folder), model, theirs))
     instruments.start()
     theirs.close()
     try:
-        (folder / "rig.toml").write_text(RIG.format(**pipe.recv()), encoding="utf-8")
+        (folder / "rig.toml").write_text(RIG.format(timing=timing, **pipe.recv()), encoding="utf-8")
         rig = coatwave.load_rig(folder / "rig.toml")
         plan = make_plan(recipe, rig.tables).proposed
 
@@ -259,7 +261,7 @@ def trigger_to_verdict(folder: Path) -> None:
         place("reference")
         coatwave.reference(recipe, rig, folder / "reference.nc")
         place("part")
-        first, *parts = _line(folder, folder / "reference.nc")
+        first, *parts = _line(folder, folder / "reference.nc", pause)
     finally:
         pipe.send(None)
         instruments.join()
@@ -278,9 +280,18 @@ def trigger_to_verdict(folder: Path) -> None:
 
 def main() -> None:
     logging.getLogger("coatwave").setLevel(logging.ERROR)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("case", nargs="?", choices=("verdict",), help="leave the others out")
+    parser.add_argument("--generator", choices=MODELS, default="33522B")
+    # A patch needs half a second of settling, which leaves too little of this recipe's one.
+    parser.add_argument("--timing", choices=("clock", "trigger", "camera-sync"), default="clock")
+    parser.add_argument("--pause", type=float, default=1.5, help="s from a verdict to a trigger")
+    given = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        for row in (scatter, calibrated, trigger_to_verdict):
-            row(Path(name))
+        if given.case is None:
+            scatter(Path(name))
+            calibrated(Path(name))
+        trigger_to_verdict(Path(name), given.generator, given.timing, given.pause)
 
 
 if __name__ == "__main__":
