@@ -12,7 +12,7 @@ class ReadAhead(Generic[Item]):
     """Drains an iterator on a thread of its own. Items beyond `capacity` are dropped."""
 
     def __init__(self, items: Iterator[Item], capacity: int) -> None:
-        self._queue: queue.SimpleQueue[Item] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[Item | None] = queue.SimpleQueue()  # None ends it
         self._failure: BaseException | None = None
         self._thread = threading.Thread(
             target=self._drain, args=(items, capacity), name="capture", daemon=True
@@ -26,14 +26,19 @@ class ReadAhead(Generic[Item]):
                     self._queue.put(item)
         except BaseException as failure:
             self._failure = failure
+        self._queue.put(None)
 
     def __iter__(self) -> Iterator[Item]:
-        while self._failure is None and (self._thread.is_alive() or not self._queue.empty()):
+        while self._failure is None:
             try:
                 # Short waits, because Windows delivers Ctrl-C only between them.
-                yield self._queue.get(timeout=0.05)
+                item = self._queue.get(timeout=0.05)
             except queue.Empty:
                 continue
+            if item is None:
+                self._queue.put(None)  # for whoever iterates again
+                break
+            yield item
         if self._failure is not None:
             raise self._failure
 

@@ -181,11 +181,12 @@ class Burst:
     def _arm(self) -> None:
         self._arming.arm(self.frame_rate, self._cancelled, self._refresh)
 
-    def _refresh(self) -> None:
+    def _refresh(self) -> float:
         """A set-up can give an edge, so one that the panel made necessary must not come later."""
         if self._camera.starts_ahead and time.monotonic() - self._prepared_at > STALE_SECONDS:
             self._light.prepare(self._request)
             self._prepared_at = time.monotonic()
+        return self._light.changed_at
 
     def _try_in_the_dark(self) -> None:
         try:
@@ -321,7 +322,9 @@ class Burst:
         for pixels, now in self._frames:
             frames.append(pixels)
             times.append(now)
-            if len(times) == BLOCK_FRAMES or now - times[0] >= BLOCK_SECONDS:
+            # The reader gets the last block while pulses are counted and the light goes off.
+            is_last = now + 1 / self.frame_rate >= self.span[1]
+            if is_last or len(times) == BLOCK_FRAMES or now - times[0] >= BLOCK_SECONDS:
                 self._light.confirm()
                 yield self._block(frames, times, now)
                 frames, times = [], []

@@ -146,6 +146,7 @@ class Source(Device):
 
     finite_bursts: bool = True  # False where the light stays on if the process is killed
     counts_frames: bool = False  # True where it obeys `Modulation.frames`, and has `start_clock`
+    found_ready: bool = False  # True where the last `prepare` had to change nothing
 
     @abstractmethod
     def prepare(self, modulation: Modulation) -> Modulation:

@@ -24,6 +24,7 @@ class Light:
         self.source = source
         self.limits = limits
         self.lit = False  # True from firing until "off" has been read back
+        self.changed_at = 0.0  # time.monotonic, of the last set-up that may have given an edge
         self._lock = threading.RLock()
         self._prepared: Modulation | None = None  # the request, until it is fired
         self._confirmed = 0.0
@@ -36,6 +37,8 @@ class Light:
         with self._lock:
             self._prepared = None
             actual = self.source.prepare(request)
+            if not self.source.found_ready:
+                self.changed_at = time.monotonic()
             if faults := list(burst_faults(request, actual, self.limits, self.source)):
                 self.make_sure_off()
                 raise SettingRefused(
@@ -75,6 +78,8 @@ class Light:
         with self._lock:
             if not self.lit:
                 self.source.keep_ready()
+                if not self.source.found_ready:
+                    self.changed_at = time.monotonic()
 
     def off(self) -> None:
         """Turn the source off, or raise `SourceMayBeOn`."""

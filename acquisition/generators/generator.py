@@ -47,7 +47,6 @@ class Generator(Source):
         self._prepared = False
         self._modulation: Modulation | None = None  # the last that was set up
         self._verified = 0.0  # when, by time.monotonic
-        self._fired = False  # since then
         self._claims = ExitStack()
 
     def connect(self, timing: Timing) -> None:
@@ -91,13 +90,9 @@ class Generator(Source):
                 f"{self._name} read back {actual.low:g} V to {actual.high:g} V, outside the "
                 "source's limits. Restore its factory settings and try again."
             )
-        self._prepared, self._fired = True, False
+        self._prepared = True
         self._modulation, self._verified = modulation, time.monotonic()
         return actual
-
-    def keep_ready(self) -> None:
-        if self._fired and self._modulation is not None:
-            self.prepare(self._modulation)
 
     def start(self) -> None:
         self._use_burst()
@@ -108,7 +103,7 @@ class Generator(Source):
             raise DeviceError(f"{self._name} has no burst ready. Prepare one before each start.")
         if time.monotonic() - self._verified > FRESH_SECONDS:
             self.prepare(self._modulation)
-        self._prepared, self._fired = False, True
+        self._prepared = False
         return self._modulation
 
     def confirm(self) -> None:

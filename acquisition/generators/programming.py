@@ -52,6 +52,7 @@ class Programmer:
         self._ask_if_known, self._catch_up = ask_if_known, catch_up
         self._has_error_queue: bool | None = None
         self._joins_questions = dialect.joins_questions  # until it fails to
+        self.wrote = False  # anything, in the last `program`
         self._programmed: Sequence[Line] = ()  # the last set-up that was proved
         self._unanswered: set[str] = set()  # questions
         self._rejected: set[str] = set()  # commands that the firmware lacks
@@ -64,7 +65,7 @@ class Programmer:
             reply = self._ask_if_known(self._dialect.next_error, PATIENCE)
             self._has_error_queue = reply is not None
         self._errors()  # left by earlier users
-        before, self._programmed = self._programmed, ()
+        before, self._programmed, self.wrote = self._programmed, (), False
         if not self._retune(before, lines, restart):
             self._write_all(lines)
         self._programmed = lines
@@ -177,6 +178,7 @@ class Programmer:
 
     def _write(self, command: str) -> list[tuple[int, str]]:
         """Returns the errors that it caused. Asking also keeps slow firmware in pace."""
+        self.wrote = True
         self._link.write(command)
         busy = self._dialect.busy_after
         if busy and not self._link.streams and re.search(busy, command):

@@ -138,15 +138,21 @@ class VisaGenerator(Generator):
         if 0 < remaining <= LONGEST_WAIT:
             time.sleep(remaining)
         read = self._programmer.program(lines, restart=remaining > LONGEST_WAIT)
-        self._runs_until = 0.0
-        for channel in self._outputs:  # leaving a mode or a coupling may have switched it
-            self._require_off(channel)
+        self._runs_until, self.found_ready = 0.0, not self._programmer.wrote
+        if not self.found_ready:  # leaving a mode or a coupling may have switched an output
+            for channel in self._outputs:
+                self._require_off(channel)
         self._note_resting_level(modulation)
         light = read[self._channel]
         actual = as_read(modulation, light["frequency"], light["amplitude"], light["offset"])
         if self._timing == Timing.CLOCK:
             return replace(actual, frame_rate=read[self._outputs[1]]["frequency"])
         return actual
+
+    def keep_ready(self) -> None:
+        """A burst that runs out by itself needs nothing, so no trigger waits for a readback."""
+        if self._modulation and self._runs_until - time.monotonic() > LONGEST_WAIT:
+            self.prepare(self._modulation)
 
     def _commands(self, modulation: Modulation) -> Commands:
         dialect, two = self._dialect, self._channel_count == 2

@@ -85,6 +85,7 @@ class Line:
                 return None
             if (problem := self._cycle.add(windows[-1])) is not None:
                 return self._cycle.disturbed(windows[-1], problem)
+        self._prepared = True  # a part ends with the burst that the next begins with
         return self._cycle.outcome()
 
     def follow(self, report: Callable[[Outcome], None], *, new_part: bool) -> None:

@@ -49,6 +49,7 @@ def test_each_change_at_the_panel_between_two_bursts_is_undone(model):
             assert instrument.errors == [], command
             source.prepare(BURST)
             assert not instrument.output_on
+            assert command.endswith("OUTP ON") or not source.found_ready, command
             events.clear()
             fire(source)
             assert [event for event in events if event != "trigger"] == [LIT], command
@@ -121,6 +122,7 @@ def test_the_same_burst_again_takes_a_few_exchanges_and_no_change_of_mode(model,
         source.prepare(BURST)
         assert sum(reply is not None for _, reply in instrument.transcript) <= most
         assert not [c for c in instrument.commands if "?" not in c and "STAT" in c]
+        assert source.found_ready
         source.start()
         source.confirm()
         assert events == [LIT, "trigger"]
