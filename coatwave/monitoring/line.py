@@ -36,7 +36,7 @@ class Line:
         if session.patch is not None:
             regions = [*(mask & ~session.patch for mask in regions), session.patch]
         watch = Watch(regions, tables.monitor.disturbance)
-        self._station, self._allow = session.station, allow
+        self._station, self._source, self._allow = session.station, session.rig.source, allow
         self._triggered, self._prepared = tables.monitor.mode == "triggered", True
         self._cycle = Cycle(session, correction, watch)
         self._windows = Windows(session, watch, halted)
@@ -85,7 +85,7 @@ class Line:
                 return None
             if (problem := self._cycle.add(windows[-1])) is not None:
                 return self._cycle.disturbed(windows[-1], problem)
-        self._prepared = True  # a part ends with the burst that the next begins with
+        self._prepared = self._source.found_ready  # the next part begins with this burst too
         return self._cycle.outcome()
 
     def follow(self, report: Callable[[Outcome], None], *, new_part: bool) -> None:
