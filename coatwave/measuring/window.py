@@ -16,6 +16,8 @@ from processing.reference import PhaseMap, against_light, against_patch
 Span = tuple[float, float]  # s, on the frames' clock
 Blocks = Iterable[tuple[np.ndarray, np.ndarray]]  # frames (time, y, x), and their times
 
+_MOST_LAG = 1.5  # s behind the camera
+
 
 @dataclass(frozen=True)
 class Light:
@@ -90,22 +92,30 @@ def fill(
     blocks: Blocks,
     spans: Sequence[Span],
     new_window: Callable[[Span], Window],
-    keeps_up: Callable[[float], bool] = lambda now: True,
+    lag: Callable[[float], float] = lambda now: 0.0,
 ) -> Iterator[Window]:
     """Feed a window for each span, and hand it over as it ends. Spans may overlap.
 
-    While `keeps_up` says no to the newest frame's time, a span is left out if another is open.
+    `lag` tells by how many seconds a live camera is ahead of a frame's time. A slow reader is
+    spared a window if the next has been filmed, and still overlaps the last that it got.
+    Only if it stays behind even so, spans are left out while another is open.
     """
     due, opened = deque(spans), deque[Window]()
+    handed, lag_then = -math.inf, math.inf  # the end of the reader's last window
     for frames, times in blocks:
+        keeps_up = min(lag(times[-1]), lag_then) < _MOST_LAG
         while due and due[0][0] <= times[-1]:
             span = due.popleft()
-            if not opened or keeps_up(times[-1]):
+            if not opened or keeps_up:
                 opened.append(new_window(span))
         for window in opened:
             window.add(frames, times)
         while opened and opened[0].span[1] <= times[-1]:
-            yield opened.popleft()
+            window, behind = opened.popleft(), lag(times[-1])
+            start, end = opened[0].span if opened else (math.inf, math.inf)
+            if start > handed or end > times[-1] + behind:
+                handed, lag_then = window.span[1], behind
+                yield window
     if due:  # the frames ended early, and that must not go unreported
         opened.append(new_window(due[-1]))
     yield from opened

@@ -25,7 +25,6 @@ BURST_SECONDS = 50.0  # about how long a killed process leaves the light on
 HOP_SECONDS = 0.8  # frames come in blocks of 0.2 s, and a result is due every second
 SCENE_CHANGED = "The scene changed during this window."
 
-_LAG_SECONDS = 1.5  # behind the camera by this much, windows are left out to catch up
 _FEWEST_PERIODS = 3  # in the shorter windows at the start of a burst
 _LOCK_IN_BYTES = 1.5e9  # for all open windows
 _BYTES_PER_PIXEL = {"sine": 450, "square": 830}  # of one lock-in
@@ -140,8 +139,13 @@ class Windows:
                 while recent[0].times[-1] < block.times[-1] - step.duration - _look_back(step):
                     recent.popleft()
 
-        def keeps_up(now: float) -> bool:
-            return time.monotonic() - moment(now) < _LAG_SECONDS
+        least_delay = math.inf  # of a frame; that much is the camera's own
+
+        def lag(now: float) -> float:
+            nonlocal least_delay
+            delay = time.monotonic() - now if live else 0.0
+            least_delay = min(least_delay, delay)
+            return delay - least_delay
 
         began: dict[Span, float] = {}
 
@@ -149,7 +153,7 @@ class Windows:
             began[span] = moment(span[0])
             return self._session.window(burst, span, self._regions)
 
-        for window in frames.fill(watched(), schedule.spans, new_window, keeps_up):
+        for window in frames.fill(watched(), schedule.spans, new_window, lag):
             if self._halted():
                 return
             moments = began[window.span], moment(window.span[1])
