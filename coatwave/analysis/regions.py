@@ -77,7 +77,7 @@ def region_phase(
 ) -> RegionPhase:
     """Under a beam, `thickness` (by default nominal) is what the radial trend is taken for."""
     amplitude, phase, noise = (
-        cube[:, mask] for cube in (observed.amplitude, observed.phase, observed.noise)
+        _inside(cube, mask) for cube in (observed.amplitude, observed.phase, observed.noise)
     )
     distance = 0.0
     if observed.distance is not None and mask.any():
@@ -97,6 +97,11 @@ def region_phase(
     scatter = np.nansum(across**2, axis=1) / np.maximum(count - 1, 1)
     even = bool((scatter < 1.2 + 4 * np.sqrt(2 / np.maximum(count - 1, 1))).all())
     return RegionPhase(mean, mean_noise, np.hypot(mean_noise, observed.common), distance, even)
+
+
+def _inside(cube: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """`cube[:, mask]`, but row by row in memory, which is many times quicker to make and to sum."""
+    return np.array([image[mask] for image in cube])
 
 
 def main_zone(zones: Sequence[Zone], mask: np.ndarray) -> Zone | None:
@@ -188,8 +193,8 @@ def _fit_for_pooling(observed: Observed, maps: Maps, mask: np.ndarray) -> np.nda
     Far dimmer ones, such as bare metal, would pass for even and weigh nothing in the mean.
     """
     flags = maps.flags[-1][mask]
-    noise = np.fmin.reduce(observed.noise[:, mask], axis=0)
-    chosen = np.isfinite(noise) & np.isfinite(observed.phase[:, mask]).any(axis=0)
+    noise = np.fmin.reduce(observed.noise)[mask]
+    chosen = np.isfinite(noise) & np.isfinite(observed.phase).any(axis=0)[mask]
     # The noise of a weak wave is far from normal, so that many of its pixels seem to fit poorly.
     spoilt = np.where(noise > _WEAK, flags & ~np.uint16(Flag.POOR_FIT), flags) & ~_OF_NOISE
     chosen &= spoilt == 0

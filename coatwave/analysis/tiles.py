@@ -54,7 +54,8 @@ class Tiling:
         tile = (np.cumsum(area > 0) - 1)[code]
         # Irrational steps spread the points evenly, and meet no stripes of the image.
         share = max(most / len(codes), 2 * _FEWEST_POINTS) / area[codes]
-        y, x = np.nonzero(np.modf(0.7548777 * x + 0.5698403 * y)[0] < share[tile])
+        steps = 0.7548777 * x + 0.5698403 * y
+        y, x = np.nonzero(steps - np.floor(steps) < share[tile])
         points = Points.fitted(cells.at(y, x), y, x)
         return cls(size, tile, codes % (len(regions) + 1) - 1, points, tile[y, x])
 
