@@ -215,6 +215,7 @@ def memory(seconds: float = HOUR, size: tuple[int, int] = (64, 48)) -> dict:
         line.advance()
         if line.stage.bench.now >= (len(used) + 1) * seconds / 12:
             used.append(_memory_in_use())
+            print(f"Minute {line.stage.bench.now / 60:.0f}: {used[-1]:.0f}", file=sys.stderr)
         return len(used) < 12
 
     _watched(line, VIEWS[:1], go_on)
