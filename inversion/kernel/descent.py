@@ -113,7 +113,7 @@ def _presses_outward(work: Work, j: int, residuals: NDArray, row: int) -> Mask:
     return (low & (downhill < 0)) | (high & (downhill > 0))
 
 
-@compiled
+@inlined
 def _plan_step(work: Work) -> Lanes:
     """Set `work.step` to the damped step within the bounds; return the chi-square it promises."""
     frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
@@ -183,7 +183,7 @@ def _measure_step(model: Model, work: Work) -> tuple[Lanes, Mask]:
     return length, same_piece & (after < contraction(work) * before)
 
 
-@compiled
+@inlined
 def descend(
     model: Model, work: Work, chi_square: Lanes, moving: Mask, to_beat: Lanes, allowance: Lanes
 ) -> tuple[Lanes, Mask]:

@@ -66,15 +66,14 @@ def _entry_point() -> Callable:
         _ = version
         _sort(grid, work, tile, blocks)
         for first in range(0, blocks * LANES, LANES):
-            for lane in range(LANES):
-                pixel = tile.order[first + lane]
-                for row in range(len(work.inputs)):
-                    work.inputs[row, lane] = tile.inputs[row, pixel // LANES, pixel % LANES]
+            pixels = tile.order[first : first + LANES]
+            for row in range(len(work.inputs)):
+                for lane in range(LANES):
+                    work.inputs[row, lane] = tile.inputs[row, 0, pixels[lane]]  # blocks adjoin
             fit_block(model, grid, work)
-            for lane in range(LANES):
-                pixel = tile.order[first + lane]
-                for row in range(len(work.results)):
-                    tile.results[row, pixel] = work.results[row, lane]
+            for row in range(len(work.results)):
+                for lane in range(LANES):
+                    tile.results[row, pixels[lane]] = work.results[row, lane]
 
     try:
         return njit(**OPTIONS, cache=True)(fit_blocks)

@@ -267,6 +267,8 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (vector,) = _parts(context, builder, signature.args[2], values[2])
+        # Or LLVM would turn a choice between old and new into a masked store, slow on AMD's AVX2.
+        (vector,) = _llvm("arithmetic.fence")(builder, [vector])
         builder.store(vector, _address(context, builder, signature, values), align=4)
         return context.get_dummy_value()
 

@@ -17,7 +17,7 @@ from inversion.kernel.rings import ring_coordinate
 from inversion.kernel.tables import tables_for
 from inversion.stack import Layer, Stack, Substrate
 
-_TILE = 8192  # pixels
+_TILE = 16384  # pixels; the more are sorted together, the more alike are those of a block
 _MOST_THREADS = 16
 _LARGEST_PHASE = 7  # rad; beyond about a turn, float32 would lose digits
 

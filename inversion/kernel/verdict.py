@@ -83,7 +83,7 @@ def limit_by_bounds(model: Model, work: Work) -> None:
         )
 
 
-@compiled
+@inlined
 def find_variances(model: Model, work: Work) -> Lanes:
     """Set `work.variance` from the design. Returns how far the total would move without bounds."""
     frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
