@@ -149,9 +149,7 @@ class _Stream:
             return _at_known_times(basis, self._waiting[: len(times)], times, self._dtype)
         self._flush()
         estimator = self._times.estimator()
-        with np.errstate(invalid="ignore"):  # of a pixel that was infinite
-            outputs = estimator.matrix @ self._sums.weighted
-        return Outputs(estimator, outputs, self._sums, self._shape)
+        return Outputs(estimator, self._sums.mixed(estimator.matrix), self._sums, self._shape)
 
     def _flush(self) -> None:
         if times := self._waiting_times:

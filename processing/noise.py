@@ -17,6 +17,7 @@ _LOUD = 4.0  # times the median variance; a noisier pixel counts less in a mean
 _TILE = 8  # pixels along a side, whose noise is taken to be alike
 _ALIKE, _UNLIKE = 1.9, 3.4  # standard deviations from its tile, over which a pixel parts from it
 _LOWER_TAIL = 2.5  # times the upper one, of a variance's logarithm
+_ROUNDING = 1e-4  # of the frames' noise; what pixels add below this has no colour to tell
 _LIT = 5.0  # amplitude over noise
 
 
@@ -78,7 +79,8 @@ def measure_noise(
     evident = bool(np.mean(frame**2) > _LOUD * chance)
     offsets = frame * evident
     draws = (flat[:, sample] - offsets[:, None]) * weight.ravel()[sample]
-    whitening = colour(np.mean(draws**2, axis=1, keepdims=True), len(sample), readout)[:, 0] ** -0.5
+    powers = np.mean(draws**2, axis=1, keepdims=True) + _ROUNDING**2 * np.mean(offsets**2)
+    whitening = colour(powers, len(sample), readout)[:, 0] ** -0.5
     own = _moderated(_mean_square(probes, offsets, whitening), len(probes), good)
     frame *= whitening
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from processing.kernels import PASS, TILE, accumulate, aligned
-from processing.threads import over_pixels
+from processing.threads import over_pixels, single_threaded_blas
 from processing.vectors import FRAMES, LANES
 from processing.wave import PixelFlag
 
@@ -56,6 +56,18 @@ class Sums:
         totals = np.ascontiguousarray(passes.sum(axis=(1, 3)))
         state = (self.padded, self._origin, self._lowest, self._highest)
         over_pixels(accumulate, len(self._level), frames, rounded, totals, fresh, state, step=TILE)
+
+    def mixed(self, matrix: np.ndarray) -> np.ndarray:
+        """matrix @ weighted."""
+        result = np.empty((len(matrix), len(self._level)))
+
+        def job(start: int, stop: int) -> None:
+            with np.errstate(invalid="ignore"):  # of a pixel that was infinite
+                np.matmul(matrix, self.weighted[:, start:stop], out=result[:, start:stop])
+
+        with single_threaded_blas():
+            over_pixels(job, len(self._level))
+        return result
 
     def mean(self) -> np.ndarray:
         with np.errstate(invalid="ignore"):

@@ -5,9 +5,10 @@ from fractions import Fraction
 import h5py
 import numpy as np
 import pytest
+from numba.core import event
 from scipy.io import loadmat
 
-from processing import LockIn, PixelFlag, demodulate, kernels, phase_variance_factor, warm_up
+from processing import LockIn, PixelFlag, demodulate, phase_variance_factor, warm_up
 from tests.processing.heating import SAMPLES, steady_wave, temperature
 
 
@@ -232,12 +233,16 @@ def test_memory_does_not_grow_with_the_frames():
 
 def test_nothing_is_compiled_after_warm_up():
     warm_up()
-    before = len(kernels.accumulate.signatures)
     times = clock(1.3, 3)
-    frames = counts(times, 1.3, pixels=8)[0]
-    for variant in (frames, frames[:, ::2], frames.astype(np.float32), frames[:, 0]):
-        demodulate(variant, times, 1.3, waveform="square")
-    assert len(kernels.accumulate.signatures) == before
+    frames = counts(times, 1.3, pixels=80)[0]
+    image = np.asfortranarray(frames.reshape(-1, 8, 10))
+    lock_in = LockIn(1.3, (times[0], times[-1]), patch=np.tri(10, 8, -5, bool).T)
+    with event.install_recorder("numba:compiler_lock") as compiled:
+        for variant in (frames, frames[:, ::2], frames.astype(np.float32), frames[:, 0], image):
+            demodulate(variant, times, 1.3, waveform="square")
+        lock_in.add(image, times)
+        lock_in.result()
+    assert not compiled.buffer
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import pytest
 import processing
 from processing import LockIn, demodulate
 from processing.kernels import PASS, TILE
+from processing.lines import Lines
 from processing.sums import Sums
 from tests.processing.test_lockin import clock, counts
 
@@ -51,6 +52,23 @@ def test_extremes_are_seen_in_every_frame_of_a_pass():
     frames[every, every], frames[every, len(times) + every] = 0, 20
     flagged = np.flatnonzero(demodulate(frames, times, 3.1, saturation=20).flags)
     assert flagged.tolist() == [*every, *(len(times) + every)]
+
+
+def test_the_phase_has_all_its_digits_around_the_circle():
+    times, phase = np.arange(200) / 100, np.linspace(-np.pi, np.pi, 721)
+    wave = demodulate(np.cos(2 * np.pi * 3.1 * times[:, None] + phase), times, 3.1)
+    assert np.abs(wave.phase).max() <= np.pi
+    assert np.abs(np.exp(1j * wave.phase) - np.exp(1j * phase)).max() < 1e-12
+
+
+def test_lines_and_blocks_are_plain_sums_up_to_ragged_edges():
+    random = np.random.default_rng(0)
+    images, weight = random.random((3, 19, 42), np.float32), random.random((19, 42), np.float32)
+    lines, plain = Lines.of(images, weight), images.astype(float) * weight
+    assert lines.along("y") == pytest.approx(plain.sum(axis=2))
+    assert lines.along("x") == pytest.approx(plain.sum(axis=1))
+    assert lines.blocks.shape == (3, 3, 4)
+    assert lines.blocks[:, -1, -1] == pytest.approx(plain[:, 16:, 33:].sum(axis=(1, 2)))
 
 
 def test_the_cache_follows_the_vectors_and_may_be_unwritable(tmp_path):

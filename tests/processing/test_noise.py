@@ -110,6 +110,14 @@ def test_a_patch_cancels_flicker_and_part_of_a_cameras_offset(cause):
     assert 0.8 < np.median(stated) / rms(errors) < 1.5
 
 
+def test_pixels_that_share_all_their_noise_take_no_colour_from_rounding():
+    times, random = TIMES[:100], np.random.default_rng(0)
+    films = (100 * wave_of(times, 4.1) * LIGHT + white(random, (100, 1, 1)) for _ in range(30))
+    stated = [measure(frames, times, 4.1).common_std for frames in films]
+    bare_sine = np.sqrt(2 / 100) / 100
+    assert 0.5 * bare_sine < min(stated) < max(stated) < 4 * bare_sine
+
+
 def test_a_wave_that_grows_as_the_sample_warms_is_no_noise():
     growth = 1 + 0.1 * np.sqrt(TIMES)[:, None, None]
     frames = 1000 * growth * wave_of(TIMES) + white(np.random.default_rng(0), (300, *SHAPE))
