@@ -166,16 +166,19 @@ class Burst:
         if self._timing is Timing.PATCH:
             self._arming.start()
             if (dark := self._first_frame()) is not None:
+                seen = time.monotonic()
                 self._check_temperature(dark)
-                self._timeline.switched_on_after(dark)
-        else:
-            self._arm()
-            doubtful = self.span[1] > LONG_BURST or self._arming.missed_triggers
-            if doubtful and self._arming.answers_in_the_dark:
-                self._first_number = self._dark_trains().until_answered() or 0
-                if not self._first_number:  # its numbers are in doubt, and a new start resets them
-                    self._arming.stop()
-                    self._arm()
+                self._fire()  # which can take as long as the settling, if it has to set up again
+                delay = 0.0 if self._camera.info.waits else time.monotonic() - seen
+                self._timeline.switched_on_at(dark.time + delay)
+            return
+        self._arm()
+        doubtful = self.span[1] > LONG_BURST or self._arming.missed_triggers
+        if doubtful and self._arming.answers_in_the_dark:
+            self._first_number = self._dark_trains().until_answered() or 0
+            if not self._first_number:  # its numbers are in doubt, and a new start resets them
+                self._arming.stop()
+                self._arm()
         self._fire()
 
     def _arm(self) -> None:

@@ -19,9 +19,9 @@ class Timeline:
         self.pulse = -1  # of the generator's clock, that took the last frame
         self.origin_std = 0.0  # s; how well a wired start is known from jittery timestamps
 
-    def switched_on_after(self, frame: Frame) -> None:
+    def switched_on_at(self, camera_time: float) -> None:
         """Without a cable the start is only roughly known. The patch supplies the phase."""
-        self._origin = frame.time
+        self._origin = camera_time
 
     def place(self, frame: Frame) -> float:
         """Seconds from switch-on to the start of this frame's exposure."""

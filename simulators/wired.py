@@ -134,12 +134,14 @@ class WiredBench:
         bench, acquisition = self.bench, edges.acquisition
         rate = edges.rate or self.camera.frame_rate * (1 + bench.preset.clock_ppm * 1e-6)
         late = self._random.random() if edges.rate and self.camera.waits_for_readout else 0.0
+        due = time.monotonic()
         for number in itertools.islice(itertools.count(), edges.count):
             when = edges.start + (number + late) / rate
             if bench.paced:
                 time.sleep(max(0.0, when + bench.preset.exposure - bench.now))
-            elif not bench.lit:
-                time.sleep(1 / rate)
+            else:
+                due = time.monotonic() if bench.lit else due + 1 / rate
+                time.sleep(max(0.0, due - time.monotonic()))
             while acquisition.running and acquisition.room <= 0:
                 time.sleep(_POLL)
             if not acquisition.running or edges.stopped:

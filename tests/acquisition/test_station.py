@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -93,6 +94,17 @@ def test_the_light_goes_off_while_the_reader_is_stuck_and_no_frame_is_lost():
         assert sum(len(block.times) for block in burst) == 40
 
 
+def test_without_a_cable_a_generator_that_is_slow_to_fire_does_not_use_up_the_settling():
+    bench, seen = bench_with(paced=True, start_delay=0.0), []
+    start, read = bench.source.start, bench.camera.read
+    bench.source.start = lambda: (time.sleep(0.7), start(), seen.append(bench.now))
+    bench.camera.read = lambda timeout: (seen.append(frame := read(timeout)), frame)[1]
+    with station_on(bench, Timing.PATCH) as station:
+        capture(station, Step(10.0, settling=0.1, duration=0.2))
+    fired = next(each for each in seen if isinstance(each, float))
+    assert seen[-1].time > bench.camera_time(fired)  # the frame that ends the window
+
+
 def test_both_failed_devices_are_named_at_once():
     bench = bench_with()
     bench.camera.unplugged = bench.source.unplugged = True
@@ -158,8 +170,8 @@ def test_a_spoilt_window_says_why(flaws, words):
         assert words in capture(station)[0].counts.problem()
 
 
-def frame(number, time):
-    return Frame(np.zeros((1, 1)), time, number)
+def frame(number, stamp):
+    return Frame(np.zeros((1, 1)), stamp, number)
 
 
 def test_a_missed_clock_pulse_shows_in_the_timestamps():
