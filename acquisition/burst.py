@@ -51,6 +51,7 @@ class Step:
 class Block:
     frames: np.ndarray  # (time, y, x)
     times: np.ndarray  # s from switch-on to mid-exposure
+    is_last: bool = False  # that is expected; the burst has yet to prove sound
 
 
 @dataclass
@@ -329,17 +330,17 @@ class Burst:
             is_last = now + 1 / self.frame_rate >= self.span[1]
             if is_last or len(times) == BLOCK_FRAMES or now - times[0] >= BLOCK_SECONDS:
                 self._light.confirm()
-                yield self._block(frames, times, now)
+                yield self._block(frames, times, is_last)
                 frames, times = [], []
         if times:
-            yield self._block(frames, times, times[-1])
+            yield self._block(frames, times, True)
         if not self._cancelled.is_set():
             self._count_missing(self.span[1])
 
-    def _block(self, frames: list[np.ndarray], times: list[float], now: float) -> Block:
+    def _block(self, frames: list[np.ndarray], times: list[float], is_last: bool) -> Block:
         self.counts.kept += len(times)
-        self._count_missing(now)
-        return Block(np.stack(frames), np.array(times))
+        self._count_missing(times[-1])
+        return Block(np.stack(frames), np.array(times), is_last)
 
     def _count_missing(self, now: float) -> None:
         counts = self.counts

@@ -3,10 +3,12 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from acquisition import Waveform
 from coatwave.run import Measured
 from inversion import Flag
@@ -66,6 +68,11 @@ class Window:
         first = np.searchsorted(times, self.span[0])
         last = np.searchsorted(times, self.span[1], side="right")
         self._lock_in.add(frames[first:last], times[first:last])
+
+    def read_ahead(self) -> None:
+        """Do the slow part of `measured` now, which will also tell of any trouble."""
+        with suppress(InputError):
+            self._lock_in.result(self.light.harmonics[0])
 
     def measured(self) -> list[Measured]:
         """Each harmonic against the patch or the light. The rig's own phase is still in it."""

@@ -129,6 +129,7 @@ class Windows:
 
         step = schedule.step
         recent: deque[Block] = deque()  # of the watch's signals
+        newest: frames.Window | None = None
 
         def watched() -> frames.Blocks:
             for block in burst:
@@ -136,6 +137,8 @@ class Windows:
                     return
                 recent.append(Block(self._watch.signals(block.frames), block.times))
                 yield block.frames, block.times
+                if block.is_last and newest is not None:
+                    newest.read_ahead()  # while the light goes off
                 while recent[0].times[-1] < block.times[-1] - step.duration - _look_back(step):
                     recent.popleft()
 
@@ -150,8 +153,9 @@ class Windows:
         began: dict[Span, float] = {}
 
         def new_window(span: Span) -> frames.Window:
-            began[span] = moment(span[0])
-            return self._session.window(burst, span, self._regions)
+            nonlocal newest
+            began[span], newest = moment(span[0]), self._session.window(burst, span, self._regions)
+            return newest
 
         for window in frames.fill(watched(), schedule.spans, new_window, lag):
             if self._halted():

@@ -123,6 +123,28 @@ def test_known_cameras_are_waited_for(lab, mode, camera, caplog):
     assert not [record for record in caplog.records if record.levelname != "INFO"]
 
 
+def test_what_is_done_to_the_generator_just_before_a_part_is_undone_in_the_dark(lab):
+    lab = lab("clock")
+    generator, limit = lab.wired.generator, lab.wired.bench.preset.limits.max_level
+
+    def turn_knobs():
+        generator.panel("SOUR1:VOLT:LIM:STAT OFF", "SOUR1:VOLT:OFFS 6", "TRIG2:DEL 0.01")
+
+    def restart():
+        for channel in generator.channels.values():
+            channel.__init__()
+        generator.drop_link(1)
+
+    with lab.rig().station() as station:
+        true = pytest.approx(time_of_light(lab, station), abs=0.001)
+        for meddle in (turn_knobs, restart):
+            station.burst(STEP)
+            station.rest()
+            meddle()
+            assert time_of_light(lab, station) == true
+    assert (generator.highest_voltage, generator.output_on) == (limit, False)
+
+
 def test_between_parts_the_camera_waits_armed_and_a_stray_edge_does_no_harm(lab):
     lab = lab("trigger")
     camera = lab.wired.camera
