@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 
 import simulators
+from benchmarks.real_parts import SIZES
 from coatwave.calibration.workflow import calibrate_files
 from coatwave.config.recipe import Recipe, load_recipe
 from coatwave.config.terms import written
@@ -144,7 +145,7 @@ def on_the_bench(truth: Stack, seed: int, panels: int, bench: str, world: str) -
         [dry_run]
         bench = "{bench}"
         world = "{world}"
-        size = [64, 48]
+        size = {SIZES[bench]}
         seed = {seed}
         effects.sheet_thickness = "{terms.get(SHEET, 0)} m"
         """

@@ -4,7 +4,7 @@ A term's full name is its key, after its owner's name if it has one: "paint.diff
 "substrate.thickness", "surface_loss".
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,8 @@ class Term:
     unit: str  # SI, as pint spells it
     shown: tuple[float, str]  # how many of the unit that people see make the SI unit, and its name
     limits: tuple[float, float]  # what is physically possible
-    # Its size on an everyday part. An effect that nobody states is taken as 0 ± this.
-    usual: float
+    usual: float  # its size on an everyday part. Stored calibrations count effects in this unit
+    span: tuple[float, float] | None = None  # of an effect, on nine of ten parts that have it
     power: int = 1  # of an effect, to which phase responds linearly
 
 
@@ -36,17 +36,25 @@ PROPERTIES = {
 
 # What real parts, lamps and cameras add to the plain model. Each is 0 where it is absent.
 EFFECTS = {
-    "surface_loss": Term("surface loss", "W/(m^2*K)", _LOSS, (0.0, 1e3), 12.0),
-    "infrared_depth": Term("depth of emission", "m", _MICRONS, (0.0, 1e-3), 10e-6),
+    "surface_loss": Term("surface loss", "W/(m^2*K)", _LOSS, (0.0, 1e3), 12.0, (7.0, 25.0)),
+    "infrared_depth": Term("depth of emission", "m", _MICRONS, (0.0, 1e-3), 10e-6, (4e-6, 30e-6)),
     "clear_depth": Term("clear top coat", "m", _MICRONS, (0.0, 1e-2), 38e-6),
-    "roughness": Term("roughness", "m", _MICRONS, (0.0, 1e-3), 6.2e-6, power=2),
-    "contact_resistance": Term("contact resistance", "m^2*K/W", (1, "m^2 K/W"), (0.0, 1e-2), 4e-6),
-    "reflection": Term("reflection", "", _PERCENT, (0.0, 3.0), 0.06),
-    "glow": Term("glow", "", _PERCENT, (0.0, 3.0), 0.02),
-    "reference_surface_loss": Term("surface loss", "W/(m^2*K)", _LOSS, (0.0, 1e3), 12.0),
-    "reference_infrared_depth": Term("depth of emission", "m", _MICRONS, (0.0, 1e-3), 2e-6),
-    "reference_reflection": Term("reflection", "", _PERCENT, (0.0, 3.0), 0.02),
-    "reference_glow": Term("glow", "", _PERCENT, (0.0, 3.0), 0.006),
+    "roughness": Term("roughness", "m", _MICRONS, (0.0, 1e-3), 6.2e-6, (2e-6, 10e-6), power=2),
+    "contact_resistance": Term(
+        "contact resistance", "m^2*K/W", (1, "m^2 K/W"), (0.0, 1e-2), 4e-6, (1e-6, 7e-6)
+    ),
+    "reflection": Term("reflection", "", _PERCENT, (0.0, 3.0), 0.06, (0.02, 0.25)),
+    "glow": Term("glow", "", _PERCENT, (0.0, 3.0), 0.02, (0.008, 0.08)),
+}
+# The reference sample is blacker, and its own wave is stronger.
+EFFECTS |= {
+    REFERENCE + name: replace(EFFECTS[name], usual=usual, span=span)
+    for name, usual, span in [
+        ("surface_loss", 12.0, (7.0, 25.0)),
+        ("infrared_depth", 2e-6, (0.5e-6, 5e-6)),
+        ("reflection", 0.02, (0.007, 0.08)),
+        ("glow", 0.006, (0.0025, 0.025)),
+    ]
 }
 
 

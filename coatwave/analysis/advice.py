@@ -11,7 +11,7 @@ from coatwave.analysis.zones import Zone
 from coatwave.run import Reading, Verdict
 from inversion import Stack
 from inversion.beam import substrate_diffusivity
-from inversion.estimation import CALIBRATION, MISFIT, NOISE, WORST_MISFIT_SHARE, Fault
+from inversion.estimation import CALIBRATION, DRIFT, MISFIT, NOISE, WORST_MISFIT_SHARE, Fault
 from inversion.estimation.priors import GUESSED_DIFFUSIVITY
 from inversion.properties import SHEET
 from inversion.sheets import is_free
@@ -31,6 +31,7 @@ _REMEDIES = {
     NOISE: "more light or a longer sweep",
     CALIBRATION: "more samples in the calibration, of better known thickness",
     TEMPERATURE: "a calibration at the temperature of the part",
+    DRIFT: "a reference patch in view, or a faster source",
     MISFIT: "a recipe that has every layer, and a fresh reference",
     FLAGGED: "a sound thickness for the pixels that are flagged",
     "": "a calibration on samples of known thickness",

@@ -10,7 +10,8 @@ import numpy as np
 
 from _coatwave_errors import InputError
 from coatwave.analysis import beam
-from coatwave.config.recipe import Recipe, effects_in, reference_sample_in
+from coatwave.config.recipe import Recipe, reference_sample_in
+from coatwave.config.rig import stored_rig
 from coatwave.run import PhaseReference, Provenance, Run
 from inversion import Fit, Stack, invert
 from processing.pooling import bin_sums, bin_waves, wrap
@@ -40,6 +41,7 @@ class Observed:
     distance: np.ndarray | None = None  # (y, x), m from the axis of a beam
     referenced: bool = True  # whether the phases are counted from those of a known sample
     temperature: float | None = None  # K, of the part
+    source_lag: float = 0.0  # s, where it may have drifted since the reference
 
     @cached_property
     def phase_std(self) -> np.ndarray:
@@ -115,7 +117,7 @@ def used_frequencies(recipe: Recipe, frequencies: np.ndarray) -> np.ndarray:
 def stack_for(recipe: Recipe, provenance: Provenance) -> Stack:
     """The recipe's stack, with the rig's beam and effects where it states none of its own."""
     stack, reference = recipe.stack, provenance.reference_recipe
-    of_rig = effects_in(provenance.rig or "")
+    of_rig = stored_rig(provenance.rig).effects.sizes()
     added = {name: size for name, size in of_rig.items() if name not in stack.stated_effects}
     return replace(
         stack,
@@ -190,8 +192,15 @@ def under_recipe(recipe: Recipe, run: Run) -> tuple[Run, Observed]:
         distance,
         run.provenance.phase_reference not in (PhaseReference.START_TIME, PhaseReference.NONE),
         run.provenance.part_temperature,
+        _drifting_lag(run.provenance),
     )
     return run, observed
+
+
+def _drifting_lag(provenance: Provenance) -> float:
+    """A patch sees the same light as the part, and so cancels its drift."""
+    source = stored_rig(provenance.rig).source
+    return source.lag if source and not provenance.patch else 0.0
 
 
 def _with_reference_model(run: Run, beam_radius: float | None, distance: np.ndarray | None) -> Run:

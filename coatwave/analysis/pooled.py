@@ -11,7 +11,7 @@ import numpy as np
 
 from coatwave.analysis.observations import Observed
 from inversion import Flag, Stack
-from inversion.estimation import Groups
+from inversion.estimation import Groups, lag_drift
 from inversion.model import response_at
 from processing.pooling import wrap
 
@@ -98,10 +98,13 @@ class Points:
         distance = np.zeros(count) if observed.distance is None else weight @ observed.distance[0]
         model = response_at(observed.stack, observed.frequencies, thickness.T, distance=distance)
         own = np.hypot(_GROUP_ERROR, _GROUP_SHARE * observed.common) if count > 1 else 1e-5
-        phase = np.angle(model).T + residual
-        return Groups(
-            observed.frequencies, phase, np.hypot(noise, own), observed.common, thickness, distance
+        phase, noise, hertz = (
+            np.angle(model).T + residual,
+            np.hypot(noise, own),
+            observed.frequencies,
         )
+        drift = lag_drift(hertz, observed.source_lag)
+        return Groups(hertz, phase, noise, observed.common, thickness, distance, drift)
 
     def _bins(self, chosen: np.ndarray) -> np.ndarray:
         if self.observed.distance is not None:

@@ -121,10 +121,6 @@ class RecipeFile(Table):
             seen.add(target)
 
 
-class _EffectsOnly(Table, extra="ignore"):
-    effects: EffectsTable = EffectsTable()
-
-
 class _ReferenceOnly(Table, extra="ignore"):
     reference: ReferenceTable = ReferenceTable()
 
@@ -165,12 +161,6 @@ def named_masks(recipe: Recipe, shape: tuple[int, ...]) -> dict[str, np.ndarray]
 def reference_sample_in(recipe_text: str) -> Stack:
     """The known sample of a stored recipe, whose other tables do not matter for it."""
     return parse(_ReferenceOnly, recipe_text, "the reference's recipe").reference.stack(None)
-
-
-@lru_cache(maxsize=8)
-def effects_in(rig_text: str) -> dict[str, Stated]:
-    """The same for the [effects] of a stored rig."""
-    return parse(_EffectsOnly, rig_text, "the run's rig").effects.sizes()
 
 
 def load_recipe(path: str | PathLike[str]) -> Recipe:

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -148,6 +149,18 @@ class RigFile(Table):
     source: SourceTable
     timing: TimingTable = TimingTable()
     effects: EffectsTable = EffectsTable()
+
+
+class StoredRig(Table, extra="ignore"):
+    """What an analysis takes from the rig that a run has stored."""
+
+    source: SourceTable | None = None
+    effects: EffectsTable = EffectsTable()
+
+
+@lru_cache(maxsize=8)  # a monitor asks with every result
+def stored_rig(text: str | None) -> StoredRig:
+    return parse(StoredRig, text or "", "the run's rig")
 
 
 @dataclass(frozen=True)

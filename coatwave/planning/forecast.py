@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from acquisition import Step
+from acquisition import Step, Timing
 from coatwave.config.regions import TOTAL
 from coatwave.planning import terms, windows
 from coatwave.planning.setup import Setup, Waves
@@ -97,7 +97,9 @@ class Forecast:
         """By source, what all pixels of the nominal part share: (output,) in metres."""
         noise, common = np.sqrt(self.waves.pooled_noise[:, 0] * self._cost), np.sqrt(self._common)
         phase = self.waves.phase[:, 0]
-        shares = terms.budget(self.setup.stack, self.frequencies, phase, noise, common)
+        figures = self.setup.figures
+        lag = 0.0 if figures.timing is Timing.PATCH else figures.source_lag
+        shares = terms.budget(self.setup.stack, self.frequencies, phase, noise, common, lag)
         return {source: x[: len(self.names)] * self.nominal for source, x in shares.items()}
 
     @property

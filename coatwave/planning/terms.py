@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from inversion import Stack
-from inversion.estimation import Groups, estimate, prior_of
+from inversion.estimation import Groups, estimate, lag_drift, prior_of
 from inversion.estimation.groups import GroupModel
 from inversion.properties import SHEET, with_properties
 from inversion.terms import EFFECTS
@@ -47,10 +47,16 @@ def phase_covariance(stack: Stack, frequencies: np.ndarray) -> np.ndarray:
 
 
 def budget(
-    stack: Stack, frequencies: np.ndarray, phase: np.ndarray, noise: np.ndarray, common: np.ndarray
+    stack: Stack,
+    frequencies: np.ndarray,
+    phase: np.ndarray,
+    noise: np.ndarray,
+    common: np.ndarray,
+    source_lag: float,
 ) -> dict[str, np.ndarray]:
     """As a measurement would state it: by source, the relative 1σ of each layer and the total."""
     groups = _one_group(stack, frequencies, phase, noise, common)
+    groups = replace(groups, drift=lag_drift(frequencies, source_lag))
     found = estimate(stack, prior_of(stack, frequencies.min()), groups)
     return {source: shares[0] for source, shares in found.budget.items()}
 

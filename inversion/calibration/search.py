@@ -55,6 +55,7 @@ def effects_prior(stack: Stack, lowest: float, referenced: bool, held: Collectio
         centre=prior.centre[:, free],
         width=prior.width[:, free],
         long_tailed=prior.long_tailed[free],
+        drawn=prior.drawn[free],
         shared=prior.shared[free],
     )
 

@@ -1,11 +1,13 @@
 """The model's terms from pooled phases, and what they leave uncertain of the thickness."""
 
-from inversion.estimation.estimate import MISFIT, NOISE, WORST_MISFIT_SHARE, Estimate, estimate
-from inversion.estimation.groups import Groups
+from inversion.estimation.budget import DRIFT, MISFIT, NOISE
+from inversion.estimation.estimate import WORST_MISFIT_SHARE, Estimate, estimate
+from inversion.estimation.groups import Groups, lag_drift
 from inversion.estimation.priors import CALIBRATION, Fault, Prior, prior_of
 
 __all__ = [
     "CALIBRATION",
+    "DRIFT",
     "MISFIT",
     "NOISE",
     "WORST_MISFIT_SHARE",
@@ -14,5 +16,6 @@ __all__ = [
     "Groups",
     "Prior",
     "estimate",
+    "lag_drift",
     "prior_of",
 ]

@@ -1,37 +1,28 @@
-"""One set of terms to hold while pixels are fitted, and the uncertainty budget that goes with it.
-
-The budget is the mean square error of that choice over all scenarios, each weighted by its
-evidence. So it counts what the terms could hide also where the plain model fits perfectly.
-"""
+"""One set of terms to hold while pixels are fitted, with its uncertainty budget."""
 
 import math
-from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtri, logsumexp
+from scipy.special import chdtri, logsumexp, ndtr
 
+from inversion.estimation.budget import HIDDEN, MISFIT, NOISE, budget
 from inversion.estimation.groups import Groups
-from inversion.estimation.priors import CALIBRATION, CLEAR, THICK, Fault, Prior
-from inversion.estimation.scenarios import Fits, Problem, inverse
+from inversion.estimation.population import weighed
+from inversion.estimation.priors import THICK, Fault, Prior
+from inversion.estimation.scenarios import Fits, Problem, applied
 from inversion.properties import SHEET, values_of, with_properties
 from inversion.stack import Stack
-from inversion.terms import EFFECTS, coordinate, value_at
-
-# Sources of uncertainty, beside the terms:
-NOISE, MISFIT, HIDDEN = "noise", "misfit", "effects that noise hides"
+from inversion.terms import coordinate, value_at
 
 _STATED_FITS = 0.01  # the chance of so large a chi-square, above which the stack stays as stated
-_PLAINLY_REAL = 100.0  # chi-square beyond that, from which on effects are expected
-_EXPECTED = 0.4  # of their usual sizes
 _EXPLAINED = 1e-4  # the same for the best scenario, below which nothing explains the phases
 _MISFITS = np.radians([0.06, 0.15, 0.4, 1.0])  # RMS, tried in turn; no thickness survives more
 _MISFIT_CHANCE = 0.03  # of each, before the phases are seen
 _ORDINARY_WEIGHT = 0.1  # a scenario with less is itself a surprise
 WORST_MISFIT_SHARE = 0.05  # of the thickness, at 1σ: beyond it the error may pass 10 %
 _SINGLED_OUT = 0.9  # of the evidence
-_CONTENDER = 0.25  # of the best scenario's evidence
 
 
 @dataclass(frozen=True)
@@ -51,17 +42,13 @@ class Estimate:
 def estimate(stack: Stack, prior: Prior, groups: Groups) -> Estimate:
     """`prior` is that of `stack`."""
     freedom = max(np.isfinite(groups.phase + groups.noise).sum() - groups.thickness.size, 1)
-    stated_problem = Problem(stack, _as_stated(prior), groups)
+    stated_problem = Problem(stack, _as_stated(prior), replace(groups, drift=None))
     stated = stated_problem.solve()
     excess = stated.cost[0] - chdtri(freedom, _STATED_FITS)
-    if stack.calibrated is None:
-        prior = _expecting_effects(stack, prior, float(np.clip(excess / _PLAINLY_REAL, 0, 1)))
-
     misfit, problem, fits = _likeliest_misfit(stack, prior, groups, freedom)
     explained = fits.cost.min() < chdtri(freedom, _EXPLAINED)
-    weights = np.exp(fits.log_evidence - fits.log_evidence.max())
-    weights /= weights.sum()
-    suspicion = {f: weights[[own is f for own in problem.prior.faults]].sum() for f in Fault}
+    faults = [problem.prior.faults[index] for index in fits.scenario]
+    suspicion = {fault: fits.weights[[own is fault for own in faults]].sum() for fault in Fault}
     faulty = sum(suspicion.values()) > 0.5
 
     def held(source: Problem, unknowns: NDArray) -> Estimate:
@@ -72,18 +59,18 @@ def estimate(stack: Stack, prior: Prior, groups: Groups) -> Estimate:
             terms,
             unknowns[source.offsets] @ source.to_offsets,
             thickness,
-            _budget(problem, fits, weights, thickness, groups.common),
+            budget(problem, fits, thickness, groups.common),
             misfit,
         )
 
     if excess < 0:
         # No term has followed the noise, so most of its share is the same in every measurement.
         plain = held(stated_problem, stated.unknowns[0])
-        noise = _budget(stated_problem, stated, np.ones(1), plain.thickness, groups.common)[NOISE]
+        noise = budget(stated_problem, stated, plain.thickness, groups.common)[NOISE]
         hidden = np.sqrt(np.maximum(plain.budget[NOISE] ** 2 - noise**2, 0))
         return replace(plain, budget=plain.budget | {NOISE: noise, HIDDEN: hidden})
     if explained and not faulty:
-        best = held(problem, fits.unknowns[_representative(problem, fits, weights)])
+        best = held(problem, _median_part(problem, fits))
         if not misfit or best.budget[MISFIT][:, -1].min() < WORST_MISFIT_SHARE:
             return best
     cause = max(suspicion, key=suspicion.__getitem__)
@@ -106,12 +93,12 @@ def _likeliest_misfit(
 
     def attempt(misfit: float) -> tuple[float, float, Problem, Fits]:
         problem = Problem(stack, prior, _allowing(groups, misfit), search=True)
-        fits = problem.solve()
+        fits = weighed(problem, problem.solve())
         evidence = logsumexp(fits.log_evidence) + math.log(_MISFIT_CHANCE if misfit else 1)
         return evidence, misfit, problem, fits
 
     best = attempt(0.0)
-    weight = best[2].prior.weight
+    weight = best[2].prior.weight[best[3].scenario]
     if np.min(best[3].cost - 2 * np.log(weight / _ORDINARY_WEIGHT).clip(max=0)) > chdtri(
         freedom, _STATED_FITS
     ):
@@ -126,15 +113,9 @@ def _likeliest_misfit(
 def _as_stated(prior: Prior) -> Prior:
     """The first scenario with every term held."""
     first = prior.only(np.zeros(1, int))
-    return replace(first, width=0 * first.width, shared=first.shared[:, :0])
-
-
-def _expecting_effects(stack: Stack, prior: Prior, sureness: float) -> Prior:
-    """A part that shows some effects has others too, which the phases cannot tell from paint."""
-    unstated = [
-        name in EFFECTS and name not in (*stack.stated_effects, CLEAR) for name in prior.names
-    ]
-    return replace(prior, centre=prior.centre + sureness * _EXPECTED * prior.width * unstated)
+    return replace(
+        first, width=0 * first.width, drawn=np.zeros_like(first.drawn), shared=first.shared[:, :0]
+    )
 
 
 def _allowing(groups: Groups, misfit: float) -> Groups:
@@ -154,62 +135,21 @@ def _changed_terms(stack: Stack, prior: Prior, coordinates: NDArray) -> dict[str
     return terms
 
 
-def _with_total(relative: NDArray, thickness: NDArray) -> NDArray:
-    """Relative changes (group, layer, ...) of this thickness, then that of the total."""
-    shares = thickness / thickness.sum(axis=1, keepdims=True)
-    return np.concatenate(
-        [relative, np.einsum("gl,gl...->g...", shares, relative)[:, None]], axis=1
-    )
+def _median_part(problem: Problem, fits: Fits) -> NDArray:
+    """Unknowns that fit the phases, and whose total thickness is the median over all scenarios.
 
-
-def _representative(problem: Problem, fits: Fits, weights: NDArray) -> int:
-    """Of the likely scenarios, the one whose thickness is nearest to the mean over all."""
-    logarithms = fits.unknowns[:, problem.thickness]
-    distance = np.sum((logarithms - weights @ logarithms) ** 2, axis=1)
-    sound = weights * [fault is None for fault in problem.prior.faults]
-    return int(np.where(sound >= _CONTENDER * sound.max(), distance, np.inf).argmin())
-
-
-def _budget(
-    problem: Problem, fits: Fits, weights: NDArray, chosen: NDArray, noise: NDArray
-) -> dict[str, NDArray]:
-    """`noise` is the part of the problem's common error that is no misfit."""
-    prior, own = problem.prior, problem.thickness
-    shared, shape = slice(0, own.start), (len(chosen), chosen.shape[1] + 1)
-    variances: dict[str, NDArray] = defaultdict(lambda: np.zeros(shape))
-    allowed = problem.groups.common
-    noise_share = (noise[allowed > 0] / allowed[allowed > 0]) ** 2
-    misfits = (noise_share < 1).any()
-    for index in np.flatnonzero(weights > 1e-5).tolist():
-        weight, slopes, precision = weights[index], fits.slopes[index], fits.precision[index]
-        curvature = slopes.T @ slopes + precision
-        # With the terms held, a group's thickness follows their error in this way:
-        follows = -inverse(curvature[own, own]) @ curvature[own, shared]
-        thickness = np.exp(fits.unknowns[index, own]).reshape(chosen.shape)
-        error = follows @ inverse(curvature)[shared]
-        error = _with_total(error.reshape(*chosen.shape, -1), thickness)
-        # The terms' error has a part from the phases' noise, and one from each prior.
-        by_prior = error @ precision
-        squares = weight * (by_prior * fits.width[index]) ** 2
-        for column, name in enumerate(prior.names):
-            variances[MISFIT if name in list(Fault) else name] += squares[..., column]
-        variances[CALIBRATION] += weight * np.sum((by_prior @ problem.shared) ** 2, axis=-1)
-        variances[NOISE] += squares[..., problem.offsets] @ noise_share
-        variances[MISFIT] += squares[..., problem.offsets] @ (1 - noise_share)
-        variances[MISFIT if misfits else NOISE] += weight * np.sum((error @ slopes.T) ** 2, axis=-1)
-        away = _with_total(thickness / chosen - 1, chosen)
-        if np.abs(away).max() > 1e-9:
-            variances[_difference(prior, index, squares)] += weight * away**2
-    return {source: np.sqrt(variance) for source, variance in variances.items()}
-
-
-def _difference(prior: Prior, scenario: int, squares: NDArray) -> str:
-    """What is to blame if this scenario is true, and another's terms are held."""
-    if prior.faults[scenario] is not None:
-        return MISFIT
-    moved = prior.centre[scenario] != prior.centre[0]
-    for name in (CLEAR, SHEET):
-        if name in prior.names and moved[prior.names.index(name)]:
-            return name
-    largest = squares[..., -1, : len(prior.names)].sum(axis=0)
-    return prior.names[int(largest.argmax())] if largest.size else MISFIT
+    The mean would follow what is unlikely but far off; the best scenario would jump with the noise.
+    """
+    sound = [problem.prior.faults[index] is None for index in fits.scenario]
+    fits = fits.only(sound & (fits.weights > 0))
+    thickness = np.exp(fits.unknowns[:, problem.thickness])
+    size, slopes = np.log(thickness.sum(axis=1)), np.zeros(fits.unknowns.shape)
+    slopes[:, problem.thickness] = thickness / thickness.sum(axis=1, keepdims=True)
+    along = applied(fits.covariance, slopes)
+    spread = np.sqrt(np.sum(along * slopes, axis=1))
+    sizes = np.sort((size + np.linspace(-2, 2, 9)[:, None] * spread).ravel())
+    median = np.interp(0.5, ndtr((sizes[:, None] - size) / spread) @ fits.weights, sizes)
+    score = (median - size) / spread
+    best = int(np.argmax(fits.log_evidence - np.log(spread) - score**2 / 2))
+    unknowns = fits.unknowns[best] + along[best] * score[best] / spread[best]
+    return problem.nearest(unknowns, fits.scenario[best], np.diag(fits.covariance[best]) ** 0.5)

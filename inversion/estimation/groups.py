@@ -14,6 +14,7 @@ from inversion.stack import Stack
 from inversion.terms import value_at
 
 _ROUGH_POINTS = 2  # in each panel of a beam's quadrature, whose error is then subtracted
+_LAG_DRIFT = 0.015  # of a lamp's time constant, which changes with its age, warmth and supply
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,19 @@ class Groups:
     common: NDArray  # (frequency), rad: the noise that all groups share
     thickness: NDArray  # (group, fitted layer), m: where the fit starts
     distance: NDArray  # (group), m from the axis of a beam
+    drift: NDArray | None = None  # (frequency), rad: from `lag_drift`
+
+    @property
+    def shared_errors(self) -> NDArray:
+        """(error, frequency), rad at 1σ: each is independent, and turns all groups alike."""
+        errors = np.diag(self.common)[self.common > 0]
+        return errors if self.drift is None else np.vstack([errors, self.drift])
+
+
+def lag_drift(frequencies: NDArray, lag: float) -> NDArray | None:
+    """How far, at 1σ, the phase of a source with this lag has drifted since the reference."""
+    turn = 2 * np.pi * frequencies * lag
+    return _LAG_DRIFT * turn / (1 + turn**2) if lag else None
 
 
 class GroupModel:

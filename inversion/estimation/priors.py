@@ -30,13 +30,13 @@ SHEETS = {0.28e-3: 0.003, 0.45e-3: 0.03, 0.7e-3: 0.16, 1.05e-3: 0.17, 1.6e-3: 0.
 SHEETS |= {3.6e-3: 0.04, 5.5e-3: 0.02}
 _SHEET_SPREAD = 0.22
 _SHEET_REACH = 3.0  # diffusion lengths, beyond which the echo is under 0.3 %
-_CLEAR_SPREAD = 0.3  # in usual sizes
+_CLEAR_COATED, _CLEAR_SPREAD = 0.06, 0.25  # share of parts; in usual sizes
 _ROUGHEST, _WORST_BOND = 0.2, 0.04  # as shares of a coat's thickness, and of its resistance
 _FILLED, _FILLED_DEPTH = 2000.0, 0.5e-6  # a coat of such effusivity is opaque, to this depth in m
 GUESSED_DIFFUSIVITY = 0.3  # of a substrate that states none: solids' heat capacities differ so much
 
 # How far a part differs from the samples that were calibrated on.
-_PART_TO_PART = 0.1  # in usual sizes
+_PART_TO_PART, _SAME_REFERENCE = 0.08, 0.04  # in usual sizes
 _SHEET_TO_SHEET = 0.04  # a rolling mill's tolerance
 _UNLIKE_SAMPLES = 1e-3  # share of parts that are of another kind altogether
 # Samples within this ratio of thickness fit several kinds of part, of which only one was kept.
@@ -63,6 +63,7 @@ class Prior:
     centre: NDArray  # (scenario, name)
     width: NDArray  # (scenario, name), each independent of the others; 0 holds it
     long_tailed: NDArray  # (name): whether the width is a rule of thumb, and may be far exceeded
+    drawn: NDArray  # (name): whether it is an effect that may be absent, or of any usual size
     shared: NDArray  # (name, axis): the root of a calibration's covariance
     weight: NDArray  # (scenario)
     faults: tuple[Fault | None, ...]  # of each scenario
@@ -80,15 +81,6 @@ class _Option:
     fault: Fault | None = None
 
 
-# What few parts and rigs have, each with their share. The first term makes the case.
-_RARITIES = (
-    _Option(0.025, {CLEAR: (1.0, _CLEAR_SPREAD), "roughness": (0.0, 0.8)}),  # a glossy clear coat
-    # Without a filter, part and reference both reflect much of the lamp's light, or of its glow.
-    _Option(0.05, {"reflection": (3.0, 1.5), "reference_reflection": (3.0, 1.5)}),
-    _Option(0.015, {"glow": (3.0, 1.5), "reference_glow": (3.0, 1.5)}),
-)
-
-
 @lru_cache(maxsize=16)
 def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> Prior:
     """Scenario 0 is centred on the stack as stated. `referenced` adds the reference's effects."""
@@ -103,12 +95,13 @@ def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> 
     loose = {n: _scale(stack, n) for n in (*unstated, *calibrated) if n in EFFECTS}
     widths = loose
     if known is None:
-        options = _sheets(stack, lowest_frequency)
-        options += [
-            _joined(*pair) for pair in product(_coarse(options), _rarities(stack, unstated))
-        ]
+        kinds = product(_coats(stack), _sheets(stack, lowest_frequency))
+        options = [_joined(*pair) for pair in kinds]
     else:
-        widths = {name: _PART_TO_PART * width for name, width in loose.items()}
+        widths = {
+            name: width * (_SAME_REFERENCE if REFERENCE in name else _PART_TO_PART)
+            for name, width in loose.items()
+        }
         widths[SHEET] = _SHEET_TO_SHEET * (SHEET in calibrated)
         if CLEAR in widths:
             widths[CLEAR] *= _CLEAR_SPREAD
@@ -118,7 +111,8 @@ def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> 
             {n: (coordinate(n, values[n]), w) for n, w in loose.items()},
         )
         sheets = _sheets(stack, lowest_frequency, SHEET in calibrated)
-        options = [_Option(1.0), *(_joined(unlike, sheet) for sheet in sheets)]
+        kinds = product(_coats(stack) if narrow else [_Option(1.0)], sheets)
+        options = [_Option(1.0), *(_joined(unlike, _joined(*pair)) for pair in kinds)]
     options += _faults(stack, options)
 
     beliefs = {n: (coordinate(n, values[n]), 0.0) for n in calibrated}
@@ -137,6 +131,7 @@ def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> 
         centre=table[..., 0],
         width=table[..., 1],
         long_tailed=np.array([n in (*widths, *Fault) and n not in stated for n in names], bool),
+        drawn=np.array([known is None and name in unstated for name in names], bool),
         shared=shared,
         weight=np.array([option.weight for option in options]),
         faults=tuple(option.fault for option in options),
@@ -200,19 +195,12 @@ def _coarse(options: list[_Option]) -> list[_Option]:
     return [options[0], _Option(sum(weights), {SHEET: (mean, math.hypot(spread, _SHEET_SPREAD))})]
 
 
-def _rarities(stack: Stack, unstated: list[str]) -> list[_Option]:
-    open_to = {*unstated}
+def _coats(stack: Stack) -> list[_Option]:
+    """An ordinary coat, and one under a clear coat if that is open."""
     top = stack.layers[0]
-    if CLEAR not in stack.stated_effects and not top.penetration_depth and top.effusivity < _FILLED:
-        open_to.add(CLEAR)
-    return [
-        _Option(
-            rare.weight,
-            {n: (c, w * _scale(stack, n)) for n, (c, w) in rare.beliefs.items() if n in open_to},
-        )
-        for rare in _RARITIES
-        if next(iter(rare.beliefs)) in open_to
-    ]
+    if CLEAR in stack.stated_effects or top.penetration_depth or top.effusivity > _FILLED:
+        return [_Option(1.0)]
+    return [_Option(1 - _CLEAR_COATED), _Option(_CLEAR_COATED, {CLEAR: (1.0, _CLEAR_SPREAD)})]
 
 
 def _faults(stack: Stack, options: list[_Option]) -> list[_Option]:

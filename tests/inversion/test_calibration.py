@@ -295,7 +295,7 @@ def test_six_panels_calibrate_a_real_part(case):
 
 
 def test_after_one_coupon_a_part_that_only_looked_plainer_is_widened_and_not_flagged():
-    outcome = computed(random_truth(38), seed=38, panels=1)  # a clear coat, and glare
+    outcome = computed(random_truth(59), seed=59, panels=1)  # a clear coat, and glare
     assert (np.abs(outcome.error) < 2 * outcome.std).all()
 
 

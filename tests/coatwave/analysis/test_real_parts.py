@@ -105,6 +105,19 @@ def test_effects_stated_in_the_rig_count():
     assert reading.thickness == pytest.approx(60e-6 - 600 * 1.2e-7**0.5 * 1e-5, rel=0.01)
 
 
+@pytest.mark.parametrize("drift", [-0.03, 0.03])
+def test_a_lamp_whose_lag_has_drifted_is_covered_unless_a_patch_cancels_it(drift):
+    rig = '[source]\nkind = "lamp"\noff_level = "0 V"\nmax_level = "5 V"\ninput_impedance = "high"'
+    turn = np.angle((1 + 0.1 * S) / (1 + 0.1 * (1 + drift) * S))
+    run = noisy_run(true_phase(EVEN) + turn, 0.2).assign_attrs(rig=rig)
+    (reading,) = coatwave.readings(coatwave.analyse(small_recipe(), run))
+    assert_good(reading, 60e-6)
+    assert abs(reading.thickness - 60e-6) < 1.5 * reading.std
+    assert "drift of the source's lag" in [share.source for share in reading.budget]
+    patched = coatwave.analyse(small_recipe(), run.assign_attrs(patch=[0, 0, 4, 4]))
+    assert not any("lag" in share.source for share in coatwave.readings(patched)[0].budget)
+
+
 HALVES = "".join(
     f'[[region]]\nname = "{name}"\nrectangle = [{x}, 0, 32, 48]\n'
     for name, x in (("sheet", 0), ("plate", 32))
