@@ -70,7 +70,7 @@ def estimate(stack: Stack, prior: Prior, groups: Groups) -> Estimate:
         hidden = np.sqrt(np.maximum(plain.budget[NOISE] ** 2 - noise**2, 0))
         return replace(plain, budget=plain.budget | {NOISE: noise, HIDDEN: hidden})
     if explained and not faulty:
-        best = held(problem, _median_part(problem, fits))
+        best = held(problem, _median_part(stack, problem, fits))
         if not misfit or best.budget[MISFIT][:, -1].min() < WORST_MISFIT_SHARE:
             return best
     cause = max(suspicion, key=suspicion.__getitem__)
@@ -135,7 +135,7 @@ def _changed_terms(stack: Stack, prior: Prior, coordinates: NDArray) -> dict[str
     return terms
 
 
-def _median_part(problem: Problem, fits: Fits) -> NDArray:
+def _median_part(stack: Stack, problem: Problem, fits: Fits) -> NDArray:
     """Unknowns that fit the phases, and whose total thickness is the median over all scenarios.
 
     The mean would follow what is unlikely but far off; the best scenario would jump with the noise.
@@ -152,4 +152,13 @@ def _median_part(problem: Problem, fits: Fits) -> NDArray:
     score = (median - size) / spread
     best = int(np.argmax(fits.log_evidence - np.log(spread) - score**2 / 2))
     unknowns = fits.unknowns[best] + along[best] * score[best] / spread[best]
-    return problem.nearest(unknowns, fits.scenario[best], np.diag(fits.covariance[best]) ** 0.5)
+
+    # That was linear, so the terms get as much leeway as the phases leave them.
+    near = replace(
+        _as_stated(problem.prior),
+        centre=unknowns[None, problem.terms],
+        width=np.diag(fits.covariance[best])[None, problem.terms] ** 0.5,
+        long_tailed=np.zeros_like(problem.prior.long_tailed),
+    )
+    start = np.exp(unknowns[problem.thickness]).reshape(problem.groups.thickness.shape)
+    return Problem(stack, near, replace(problem.groups, thickness=start)).solve().unknowns[0]

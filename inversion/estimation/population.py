@@ -25,17 +25,19 @@ _ALIKE, _LIKENESS = 0.8, 0.3  # share of rigs on which that shows; the deviation
 _BLUR, _ABSENT = 0.25, 0.1  # usual sizes: the width of each part's Gaussian, and its least centre
 _UNUSUAL = 0.03  # share of parts that are like none of these
 _NEGLIGIBLE = 8.0  # in ln(evidence), below the best scenario's
-_PASSES = 2  # the second is linear about the mean that the first has found
+_LINEAR = 0.5  # in ln(thickness); a scenario whose mean part lies further off stays as fitted
 
 
 def weighed(problem: Problem, fits: Fits) -> Fits:
     """Each likely scenario twice: as the mean over its parts, and as fitted, for unusual ones."""
     if not problem.prior.drawn.any():
         return fits
-    likely = usual = fits.only(fits.log_evidence > fits.log_evidence.max() - _NEGLIGIBLE)
-    for _ in range(_PASSES):
-        usual = _mean_part(problem, usual)
-    return usual.joined(replace(likely, log_evidence=likely.log_evidence + math.log(_UNUSUAL)))
+    fits = fits.only(fits.log_evidence > fits.log_evidence.max() - _NEGLIGIBLE)
+    usual = _mean_part(problem, fits)
+    linear = np.abs(usual.unknowns - fits.unknowns)[:, problem.thickness].max(axis=1) < _LINEAR
+    unusual = replace(fits, log_evidence=fits.log_evidence + linear * math.log(_UNUSUAL))
+    # Once more, since the model is better taken as linear about the mean.
+    return _mean_part(problem, usual.only(linear)).joined(unusual) if linear.any() else unusual
 
 
 def _mean_part(problem: Problem, fits: Fits) -> Fits:

@@ -131,14 +131,6 @@ class Problem:
         covariance = inverse(slopes.swapaxes(1, 2) @ slopes + precision)
         return Fits(every, best, covariance, cost, slopes, width, precision, -penalty / 2)
 
-    def nearest(self, unknowns: NDArray, scenario: int, leeway: NDArray) -> NDArray:
-        """Those that fit the phases, each moved by as little of its `leeway` as may be."""
-        at = centre = unknowns[None]
-        for _ in range(3):
-            at, residual, slopes = self.linearised(at, np.array([scenario]))
-            at = at + self._step(at, residual, slopes, diagonal(leeway[None] ** -2), centre)[0]
-        return at[0]
-
     def linearised(self, near: NDArray, scenarios: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """The unknowns with no effect below 0 and the best offsets; their residuals and slopes.
 
