@@ -146,7 +146,8 @@ def _moderated(variance: np.ndarray, draws: int, good: np.ndarray) -> np.ndarray
     """
     shape, chance = variance.shape, float(polygamma(1, draws / 2))
     usable = good & (variance > 0)
-    logs = np.log(variance, out=variance, where=usable)
+    variance[~usable] = 1.0
+    logs = np.log(variance, out=variance)
     if min(shape) < _TILE:  # a line of pixels is folded, to fill its tiles
         padding = (0, -variance.size % _TILE)
         logs, usable = (np.pad(x.ravel(), padding).reshape(-1, _TILE) for x in (logs, usable))

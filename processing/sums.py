@@ -12,6 +12,7 @@ from processing.wave import PixelFlag
 
 _PIECE_BYTES = 32 << 20  # read or converted at a time, unless one pass is larger
 PIECE_FRAMES = 12 * PASS
+_NO_DATA = 1e30  # software marks a missing value with the largest float, which overflows the sums
 
 
 def stored_type(dtype: np.dtype) -> np.dtype:
@@ -75,6 +76,8 @@ class Sums:
 
     def flags(self, saturation: float | None) -> np.ndarray:
         invalid = ~np.isfinite(self._level)
+        if self._dtype.kind == "f":
+            invalid |= (self._lowest < -_NO_DATA) | (self._highest > _NO_DATA)
         dead = (self._lowest == self._highest) & ~invalid
         clipped = np.zeros(len(dead), bool)
         if self._dtype.kind in "iu":

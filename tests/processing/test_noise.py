@@ -148,3 +148,15 @@ def test_series_of_very_different_sizes_keep_their_own_uncertainty():
     frames = 100 * wave_of(TIMES)[:, 0] + white(np.random.default_rng(0), (300, 60))
     wave = demodulate(frames * np.geomspace(1e-3, 1e3, 60), TIMES, FREQUENCY, switch_on=0.0)
     assert wave.phase_std == pytest.approx(np.sqrt(2 / 300) / 100, rel=0.8)
+
+
+@pytest.mark.parametrize("level", [60000, np.finfo(np.float32).min, np.nan])
+def test_a_pixel_that_jumps_out_of_range_spoils_no_other(level):
+    frames = 1000 + 20 * wave_of(TIMES) + white(np.random.default_rng(0), (300, *SHAPE))
+    frames = frames.astype(np.float32)
+    clean = demodulate(frames, TIMES, FREQUENCY)
+    frames[150:, 3, 3] = level
+    wave = demodulate(frames, TIMES, FREQUENCY, saturation=50000)
+    assert np.flatnonzero(np.isnan(wave.phase_std)).tolist() == [3 * SHAPE[1] + 3]
+    assert np.nanmedian(wave.phase_std) == pytest.approx(np.median(clean.phase_std), rel=0.02)
+    assert wave.shared_std == pytest.approx(clean.shared_std, rel=0.2)
