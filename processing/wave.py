@@ -11,7 +11,7 @@ class PixelFlag(IntFlag):
 
     SATURATED = 1  # it clipped in at least one frame
     DEAD = 2  # it never changed
-    INVALID = 4  # it was NaN or infinite in at least one frame
+    INVALID = 4  # it was NaN, infinite or beyond 1e30 in at least one frame
 
 
 @dataclass(frozen=True)
