@@ -23,6 +23,7 @@ _MISFIT_CHANCE = 0.03  # of each, before the phases are seen
 _ORDINARY_WEIGHT = 0.1  # a scenario with less is itself a surprise
 WORST_MISFIT_SHARE = 0.05  # of the thickness, at 1σ: beyond it the error may pass 10 %
 _SINGLED_OUT = 0.9  # of the evidence
+_LEEWAY = 0.3  # of a term's standard deviation
 
 
 @dataclass(frozen=True)
@@ -153,11 +154,11 @@ def _median_part(stack: Stack, problem: Problem, fits: Fits) -> NDArray:
     best = int(np.argmax(fits.log_evidence - np.log(spread) - score**2 / 2))
     unknowns = fits.unknowns[best] + along[best] * score[best] / spread[best]
 
-    # That was linear, so the terms get as much leeway as the phases leave them.
+    # That was linear, so the terms need some leeway to fit. With more they would leave the median.
     near = replace(
         _as_stated(problem.prior),
         centre=unknowns[None, problem.terms],
-        width=np.diag(fits.covariance[best])[None, problem.terms] ** 0.5,
+        width=_LEEWAY * np.diag(fits.covariance[best])[None, problem.terms] ** 0.5,
         long_tailed=np.zeros_like(problem.prior.long_tailed),
     )
     start = np.exp(unknowns[problem.thickness]).reshape(problem.groups.thickness.shape)
