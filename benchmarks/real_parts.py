@@ -34,7 +34,8 @@ size = {size}
 seed = {seed}
 """
 THICKNESS = 64e-6
-SIZES = {"cooled": [64, 48], "bolometer": [160, 120]}  # its timing patch grows with the image
+SIZES = {"cooled": [64, 48], "bolometer": [320, 256]}  # its timing patch grows with the image
+REPEATS = 3  # of each named world, with other noise
 
 EFFECTS = {
     "none": {},
@@ -79,11 +80,11 @@ def measure(world: World, bench: str, seed: int = 0) -> Score:
 def main(worlds: int, benches: list[str]) -> None:
     logging.getLogger("coatwave").setLevel(logging.ERROR)
     for bench in benches:
-        print(f"{bench:24}  sound   error      1σ")
+        print(f"{bench:24}  sound  error and 1σ of each repeat")
         for name, world in WORLDS.items():
-            one = measure(world, bench)
-            figures = f"{one.sound:7.1%} {one.error:+7.1%} {one.std:7.1%}"
-            print(f"{name:24}{figures}{'  flagged' * one.flagged}", flush=True)
+            scores = [measure(world, bench, seed) for seed in range(REPEATS)]
+            each = (f"{x.error:+7.1%} ±{x.std:5.1%}{' flagged' * x.flagged}" for x in scores)
+            print(f"{name:24}{min(x.sound for x in scores):7.1%}", *each, flush=True)
         scores = [measure(random_world(seed), bench, seed) for seed in range(worlds)]
         if unflagged := [one for one in scores if not one.flagged]:
             error, std = np.abs([(one.error, one.std) for one in unflagged]).T
