@@ -27,7 +27,8 @@ def property_table(study: Study, truth: Stack | None) -> TextTable:
     }
     found |= dict.fromkeys(calibration.held, "held")
     for name, std in effect_uncertainties(calibration.stack).items():
-        found[name] = f"{_shown(name, values[name], 3)} ± {_shown(name, std, 2)}"
+        value = values[name] if values[name] > std / 100 else 0.0
+        found[name] = f"{_shown(name, value, 3)} ± {_shown(name, std, 2)}"
     rows = [
         [
             name,

@@ -11,10 +11,11 @@ import numpy as np
 
 from _coatwave_errors import InputError
 from acquisition import Waveform
+from acquisition.temperature import ZERO_CELSIUS
 from coatwave.config.regions import rectangle_mask
 from coatwave.config.rig import LOCK_IN_ACCURACY, RigFile
 from coatwave.config.toml import Rectangle, parse
-from coatwave.measuring.referencing import Correction, less_reference
+from coatwave.measuring.referencing import Correction, less_reference, part_temperature
 from coatwave.measuring.window import Light, Window, fill
 from coatwave.run import Measured, PhaseReference, Provenance, Run, netcdf
 from coatwave.run.raw_frames import has_raw, raw_bursts
@@ -24,6 +25,7 @@ from processing.recordings import FEWEST_FRAMES, Recording, find_frequency, open
 
 SETTLING_PERIODS = 2
 _SAME_FREQUENCY = 1e-4
+_KELVIN_AT_ZERO = {"k": 0.0, "kelvin": 0.0} | dict.fromkeys(("°c", "degc", "celsius"), ZERO_CELSIUS)
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,9 @@ def _from_recordings(paths: Sequence[Path], options: Options) -> Run:
                 )
         singles.append(new)
     singles.sort(key=lambda one: one.frequencies[0])
+    kelvins = [kelvin for one in singles if (kelvin := one.provenance.part_temperature)]
     provenance = Provenance(
+        part_temperature=round(float(np.mean(kelvins)), 1) if kelvins else None,
         source=", ".join(path.name for path in paths),
         phase_reference=options.phase_reference,
         patch=options.patch,
@@ -135,7 +139,12 @@ def _single_frequency(path: Path, index: int, options: Options) -> Run:
         row, lighting = less_reference(row, reference, 0.0), reference.wave.amplitude
     if options.phase_reference == PhaseReference.RELATIVE:
         row = replace(row, flags=row.flags | np.uint16(Flag.NO_REFERENCE))
-    return Run([row], unit=recording.unit.removesuffix("s") or "1", illumination=lighting)
+    zero = _KELVIN_AT_ZERO.get(recording.unit.lower())
+    known_here = Provenance(
+        part_temperature=None if zero is None else part_temperature([row], 1.0, zero)
+    )
+    unit = "count" if recording.unit.lower() == "counts" else recording.unit or "1"
+    return Run([row], known_here, unit=unit, illumination=lighting)
 
 
 def _found(recording: Recording) -> float:

@@ -30,6 +30,7 @@ AnyReference = Run | xr.Dataset | str | PathLike[str]
 
 _RATE_TOLERANCE = 5e-3  # a frame rate may have been measured rather than read back
 _NOISIEST = math.radians(10)
+_COLDEST, _HOTTEST = 200.0, 2000.0  # K; beyond them the values are no temperatures of a part
 
 
 def reference(
@@ -227,17 +228,22 @@ class Correction:
             known = self.stored.row_of(top.requested or top.frequency, top.harmonic)
             lighting = known.wave.amplitude if known else None
         if self._kelvin and rows:
-            counts = np.mean([_lit_level(row) for row in rows])
-            kelvin = round(float(counts * self._kelvin[0] + self._kelvin[1]), 1)
-            provenance = replace(provenance, part_temperature=kelvin)
+            provenance = replace(provenance, part_temperature=part_temperature(rows, *self._kelvin))
         return Run(rows, provenance, illumination=lighting)
+
+
+def part_temperature(rows: Sequence[Measured], scale: float, offset: float) -> float | None:
+    """In K, which `scale` and `offset` make of the frames' values."""
+    kelvin = float(np.mean([_lit_level(row) for row in rows])) * scale + offset
+    return round(kelvin, 1) if _COLDEST < kelvin < _HOTTEST else None
 
 
 def _lit_level(row: Measured) -> float:
     """The median count where the wave is strong, which is on the part and not around it."""
     assert row.image is not None
     image, amplitude = row.image[::4, ::4], np.nan_to_num(row.wave.amplitude[::4, ::4])
-    return float(np.median(image[amplitude >= np.median(amplitude)]))
+    lit = image[(amplitude >= np.median(amplitude)) & np.isfinite(image)]
+    return float(np.median(lit)) if lit.size else math.nan
 
 
 def less_reference(measured: Measured, reference: Measured, known_phase: float) -> Measured:

@@ -187,3 +187,16 @@ def test_exports_in_which_the_right_half_lags_by_30_degrees(name, rate, told):
 def test_irbis_temperatures_are_not_sent_to_invert():
     Path("a.txt").write_text("[Settings]\nImageWidth=4\n[Data]\n21;22;23;24\n21;22;25;26\n")
     assert "a folder with a file for each frame" in demodulate("a.txt").stderr
+
+
+@pytest.mark.parametrize(
+    ("unit", "level", "kelvin"),
+    [("°C", 41.0, 314.15), ("K", 300.0, 300.0), ("counts", 300.0, None), ("K", 9000.0, None)],
+)
+def test_a_recording_of_temperatures_tells_the_parts(unit, level, kelvin):
+    wave = 0.2 * np.cos(2 * np.pi * 2.3 * np.arange(300) / RATE)[:, None, None]
+    frames = level + wave + np.random.default_rng(0).normal(0, 0.02, (300, 12, 16))
+    xr.DataArray(frames, name="frames", attrs={"units": unit}).to_netcdf("film.nc")
+    assert demodulate("film.nc", "--patch", "0,0,6,6").exit_code == 0
+    stored = xr.load_dataset("run.nc").attrs.get("part_temperature")
+    assert stored == (kelvin and pytest.approx(kelvin, abs=0.1))
