@@ -39,7 +39,7 @@ EFFECTS = {
     "surface_loss": Term("surface loss", "W/(m^2*K)", _LOSS, (0.0, 1e3), 12.0, (7.0, 25.0)),
     "infrared_depth": Term("depth of emission", "m", _MICRONS, (0.0, 1e-3), 10e-6, (4e-6, 30e-6)),
     "clear_depth": Term("clear top coat", "m", _MICRONS, (0.0, 1e-2), 38e-6),
-    "roughness": Term("roughness", "m", _MICRONS, (0.0, 1e-3), 6.2e-6, (2e-6, 10e-6), power=2),
+    "roughness": Term("roughness", "m", _MICRONS, (0.0, 1e-3), 6.2e-6, (2.5e-6, 12e-6), power=2),
     "contact_resistance": Term(
         "contact resistance", "m^2*K/W", (1, "m^2 K/W"), (0.0, 1e-2), 4e-6, (1e-6, 7e-6)
     ),

@@ -17,7 +17,9 @@ from inversion.estimation.scenarios import Fits, Problem, applied, diagonal, inv
 from inversion.terms import EFFECTS, REFERENCE, coordinate
 
 _PARTS = 8192
-_PRESENT = 0.55  # share of parts with each effect
+# Effects come together. This share of parts is tidy; then the chance of each effect on them, and on
+# the others.
+_TIDY, _PRESENT = 0.4, (0.15, 0.75)
 _SPAN = 3.2  # standard deviations of ln(size), between the ends of a term's `span`
 _OVERDRAWN = 1.3  # times that deviation, so that the tails are not short of parts
 _SAME_CAUSE = ("surface_loss", "reflection", "glow")  # on part and reference
@@ -95,10 +97,11 @@ def _population(names: tuple[str, ...]) -> tuple[NDArray, NDArray]:
     """(pair, part): the products among 1 and these effects' coordinates; and each ln(share)."""
     generator = np.random.default_rng(0)
     sizes, log_share = {}, np.zeros(_PARTS)
+    chance = np.where(generator.random(_PARTS) < _TIDY, *_PRESENT)
     for name, term in EFFECTS.items():
         if term.span:
             low, high = np.log(coordinate(name, np.array(term.span)))
-            present = generator.random(_PARTS) < _PRESENT
+            present = generator.random(_PARTS) < chance
             draw = _OVERDRAWN * generator.standard_normal(_PARTS)
             log_share += present * (math.log(_OVERDRAWN) - draw**2 / 2 * (1 - _OVERDRAWN**-2))
             sizes[name] = present * np.exp((high + low) / 2 + (high - low) / _SPAN * draw)
