@@ -2,9 +2,9 @@
 
 from math import expm1
 
+import cv2
 import numba
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from simulators.noise import Noise
 from simulators.presets import Preset
@@ -80,7 +80,10 @@ class Detector:
 
 def blurred(radiance: np.ndarray, blur: float) -> np.ndarray:
     """Through optics whose spread has the σ `blur`, in pixels."""
-    return gaussian_filter(radiance, blur, mode="nearest", truncate=3.0) if blur else radiance
+    if not blur:
+        return radiance
+    width = 2 * int(3 * blur + 0.5) + 1
+    return cv2.GaussianBlur(radiance, (width, width), blur, borderType=cv2.BORDER_REPLICATE)
 
 
 def compile_kernels() -> None:
