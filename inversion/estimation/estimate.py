@@ -129,7 +129,7 @@ def _allowing(groups: Groups, misfit: float) -> Groups:
 
 def _changed_terms(stack: Stack, prior: Prior, coordinates: NDArray) -> dict[str, float]:
     before, terms = values_of(stack) | {SHEET: stack.substrate.thickness or THICK}, {}
-    for name, found in zip(prior.names, coordinates, strict=True):
+    for name, found in zip(prior.names, prior.untied(coordinates), strict=True):
         if name in before and abs(found - coordinate(name, before[name])) > 1e-5:
             value = float(value_at(name, found))
             terms[name] = math.inf if name == SHEET and value > THICK / 2 else value

@@ -67,6 +67,16 @@ class Prior:
     shared: NDArray  # (name, axis): the root of a calibration's covariance
     weight: NDArray  # (scenario)
     faults: tuple[Fault | None, ...]  # of each scenario
+    # Depths that are counted at a stated diffusivity: the places of both, and its coordinate.
+    tied: tuple[tuple[int, int, float], ...]
+
+    def untied(self, coordinates: NDArray) -> NDArray:
+        """(..., name) as the model takes them, with each depth at the diffusivity beside it."""
+        plain = coordinates.copy()
+        for depth, diffusivity, stated in self.tied:
+            power = EFFECTS[self.names[depth]].power / 2
+            plain[..., depth] *= np.exp(power * (coordinates[..., diffusivity] - stated))
+        return plain
 
     def only(self, scenarios: NDArray) -> "Prior":
         faults = tuple(self.faults[index] for index in scenarios)
@@ -135,6 +145,22 @@ def prior_of(stack: Stack, lowest_frequency: float, referenced: bool = True) -> 
         shared=shared,
         weight=np.array([option.weight for option in options]),
         faults=tuple(option.fault for option in options),
+        tied=() if known else _tied(stack, names),
+    )
+
+
+def _tied(stack: Stack, names: tuple[str, ...]) -> tuple[tuple[int, int, float], ...]:
+    """Phase sees a depth over the root of diffusivity, so its usual size must not judge a guess."""
+    top = stack.layers[0]
+    return tuple(
+        (names.index(depth), names.index(name), math.log(layer.diffusivity))
+        for depth, layer in {
+            "infrared_depth": top,
+            CLEAR: top,
+            "roughness": stack.fitted[0],
+        }.items()
+        if depth not in stack.stated_effects
+        and {depth, name := f"{layer.name}.diffusivity"} <= set(names)
     )
 
 

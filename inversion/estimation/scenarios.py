@@ -18,7 +18,7 @@ from inversion.terms import EFFECTS
 # A width that is a rule of thumb is the scale of Student's t with these degrees of freedom.
 _TAIL = 3.0
 _HELD = 1e-7  # the width that stands for none
-_THICKNESS_SPREAD = 1.0  # of ln(thickness) about its start; it steadies layers that are unresolved
+_THICKNESS_SPREAD = 1.0  # of the mean ln(thickness) about its start; it steadies unresolved layers
 _DIFFERENCE = 1e-6  # step of a difference quotient
 _MOST_STEPS = 16
 _LONGEST_STEP = 0.3  # in a logarithm; for an effect, ten times as many usual sizes
@@ -89,7 +89,8 @@ class Problem:
             return whole
 
         self.centre = joined(prior.centre, 0, np.log(starts).reshape(len(starts), -1))
-        self._width = joined(np.maximum(prior.width, _HELD), 1, _THICKNESS_SPREAD)
+        spread = _THICKNESS_SPREAD * np.sqrt(len(groups.phase))
+        self._width = joined(np.maximum(prior.width, _HELD), 1, spread)
         self._long_tailed = joined(prior.long_tailed, 0, 0) > 0
         positive = np.array([n in (*EFFECTS, Fault.SIDEWAYS_FLOW) for n in prior.names], bool)
         self._positive = joined(positive, 0, 0) > 0
@@ -144,7 +145,7 @@ class Problem:
         moves = _DIFFERENCE * np.eye(1 + layers + terms)[column, 1:]
         thickness = unknowns[scenario, self.thickness].reshape(-1, count, layers)
         waves = self.model.waves(
-            unknowns[scenario, self.terms] + moves[:, layers:],
+            self.prior.untied(unknowns[scenario, self.terms] + moves[:, layers:]),
             np.exp(thickness + moves[:, None, :layers]),
         )
         model = waves[column == 0]
