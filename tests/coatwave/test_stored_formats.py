@@ -40,7 +40,11 @@ def test_raw_frames_and_reference_of_version_1(tmp_path):
     assert (abs(again.phase - stored.phase) / stored.phase_std).max() < 0.5
     assert abs((again.phase - stored.phase).mean()) < 1e-4
     recipe = coatwave.load_recipe(DATA / "recipe-v1.toml")
-    assert coatwave.dry_run(recipe, tmp_path / "run.nc", reference=reference).verdict == "pass"
+    (reading,) = coatwave.readings(
+        coatwave.dry_run(recipe, tmp_path / "run.nc", reference=reference)
+    )
+    assert not reading.flags
+    assert reading.thickness == pytest.approx(60e-6, rel=0.003)
 
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path):
