@@ -27,7 +27,9 @@ _ALIKE, _LIKENESS = 0.8, 0.3  # share of rigs on which that shows; the deviation
 _BLUR, _ABSENT = 0.25, 0.1  # usual sizes: the width of each part's Gaussian, and its least centre
 _UNUSUAL = 0.03  # share of parts that are like none of these
 _NEGLIGIBLE = 8.0  # in ln(evidence), below the best scenario's
-_LINEAR = 0.5  # in ln(thickness); a scenario whose mean part lies further off stays as fitted
+# A scenario stays as fitted if its mean part lies further off than this in ln(thickness), promises
+# more in ln(evidence), or rests on fewer parts.
+_LINEAR, _CREDIBLE, _FEWEST = 0.5, 20.0, 3.0
 
 
 def weighed(problem: Problem, fits: Fits) -> Fits:
@@ -35,15 +37,19 @@ def weighed(problem: Problem, fits: Fits) -> Fits:
     if not problem.prior.drawn.any():
         return fits
     fits = fits.only(fits.log_evidence > fits.log_evidence.max() - _NEGLIGIBLE)
-    usual = _mean_part(problem, fits)
-    linear = np.abs(usual.unknowns - fits.unknowns)[:, problem.thickness].max(axis=1) < _LINEAR
-    unusual = replace(fits, log_evidence=fits.log_evidence + linear * math.log(_UNUSUAL))
+    usual, parts = _mean_part(problem, fits)
+    sound = np.abs(usual.unknowns - fits.unknowns)[:, problem.thickness].max(axis=1) < _LINEAR
+    sound &= (usual.log_evidence < fits.log_evidence + _CREDIBLE) & (parts > _FEWEST)
+    unusual = replace(fits, log_evidence=fits.log_evidence + sound * math.log(_UNUSUAL))
+    if not sound.any():
+        return unusual
     # Once more, since the model is better taken as linear about the mean.
-    return _mean_part(problem, usual.only(linear)).joined(unusual) if linear.any() else unusual
+    usual, parts = _mean_part(problem, usual.only(sound))
+    return usual.only(parts > _FEWEST).joined(unusual)
 
 
-def _mean_part(problem: Problem, fits: Fits) -> Fits:
-    """With the model linear about the unknowns of `fits`."""
+def _mean_part(problem: Problem, fits: Fits) -> tuple[Fits, NDArray]:
+    """With the model linear about the unknowns of `fits`; and on how many parts each mean rests."""
     drawn = np.flatnonzero(problem.prior.drawn)
     scale = problem.prior.width[0, drawn]  # by which this coat's effects are smaller than usual
     at, residual, slopes = problem.linearised(fits.unknowns, fits.scenario)
@@ -61,9 +67,10 @@ def _mean_part(problem: Problem, fits: Fits) -> Fits:
     chi_square[:, 0, 0] = np.sum(residual**2, axis=1) + np.sum(away**2 - downhill * step, axis=1)
     chi_square[:, 0, 1:] = chi_square[:, 1:, 0] = away[:, drawn] / _BLUR - pull * step[:, drawn]
     chi_square[:, 1:, 1:] = np.eye(len(drawn)) / _BLUR**2 - pull[:, None] * follows[:, drawn]
-    evidence, mean, spread = _moments(tuple(problem.prior.names[i] for i in drawn), chi_square)
+    names = tuple(problem.prior.names[i] for i in drawn)
+    evidence, parts, mean, spread = _moments(names, chi_square)
     occam = np.linalg.slogdet(curvature)[1] / 2 + np.log(blur).sum(axis=1)
-    return replace(
+    usual = replace(
         fits,
         unknowns=at + step + applied(follows, mean),
         covariance=covariance + follows @ spread @ follows.swapaxes(1, 2),
@@ -72,10 +79,12 @@ def _mean_part(problem: Problem, fits: Fits) -> Fits:
         precision=diagonal(width**-2),
         log_evidence=evidence - occam + problem.log_share[fits.scenario],
     )
+    return usual, parts
 
 
-def _moments(names: tuple[str, ...], chi_square: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """For each scenario: ln(the parts' mean likelihood), and their sizes' mean and covariance.
+def _moments(names: tuple[str, ...], chi_square: NDArray) -> tuple[NDArray, ...]:
+    """For each scenario: ln(the parts' mean likelihood), their weight in units of the best one's,
+    and their sizes' mean and covariance.
 
     `chi_square` is (scenario, 1 + name, 1 + name), a quadratic form in 1 and a part's sizes.
     """
@@ -89,7 +98,7 @@ def _moments(names: tuple[str, ...], chi_square: NDArray) -> tuple[NDArray, NDAr
     moments[:, rows, columns] = moments[:, columns, rows] = sums / sums[:, :1]
     mean = moments[:, 0, 1:]
     spread = moments[:, 1:, 1:] - mean[:, :, None] * mean[:, None]
-    return best[:, 0] + np.log(sums[:, 0]), mean, spread
+    return best[:, 0] + np.log(sums[:, 0]), sums[:, 0], mean, spread
 
 
 @cache
