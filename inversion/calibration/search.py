@@ -57,6 +57,7 @@ def effects_prior(stack: Stack, lowest: float, referenced: bool, held: Collectio
         long_tailed=prior.long_tailed[free],
         drawn=prior.drawn[free],
         shared=prior.shared[free],
+        tied=(),  # known thicknesses fix the diffusivity
     )
 
 
