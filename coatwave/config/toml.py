@@ -179,7 +179,10 @@ def _explain(model: type[BaseModel], problem: Mapping[str, Any]) -> str:
     if kind == "model_type":
         return f"must be a table, headed [{'.'.join(map(str, place))}] in single brackets"
     message = re.sub(r"^(Input|Tuple) should", "must", problem["msg"])
-    return f"{message.replace(' after validation', '')} (found {str(problem['input'])[:60]})"
+    found = str(problem["input"])[:60]
+    if isinstance(problem["input"], str):  # or "1" would look like the number that is asked for
+        found = f'the text "{found}"'
+    return f"{message.replace(' after validation', '')} (found {found})"
 
 
 def _sentence(text: str) -> str:

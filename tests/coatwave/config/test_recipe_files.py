@@ -139,6 +139,7 @@ def test_a_windows_path_gets_its_remedy(path):
         ('mode = "trigger"', 'mode = "patch"', "go together"),
         ('mode = "trigger"', 'mode = "software"', "'camera-sync' or 'patch'"),
         ("# port", "port", "needs both port and model"),
+        ("[generator]", '[generator]\nchannel = "1"', 'must be 1 or 2 .found the text "1"'),
     ],
 )
 def test_a_rig_states_its_limits(right, wrong, message):
