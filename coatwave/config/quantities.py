@@ -207,10 +207,6 @@ def _converted(kind: Kind, number: float, unit: str) -> float | None:
 
 LENGTH = Kind("a length", "m", '"60 um"', 1e-9, 1.0, "1 nm to 1 m")
 LIMIT = Kind("a length", "m", '"60 um"', 0.0, 1.0, "0 to 1 m")
-DIFFUSIVITY = Kind("a diffusivity", "m^2/s", '"0.12 mm^2/s"', 1e-9, 2e-3, "0.001 to 2000 mm²/s")
-EFFUSIVITY = Kind(
-    "an effusivity", "W*s^0.5/(m^2*K)", "600", 1.0, 1e5, "1 to 100000 W s^½/(m² K)", bare=True
-)
 FREQUENCY = Kind(
     "a frequency", "Hz", '"2.3 Hz"', 1e-3, 1e5, "1 mHz to 100 kHz", spelling=r".*(Hz|hertz)"
 )
@@ -224,8 +220,6 @@ NOISE = Kind("a temperature noise", "K", '"20 mK"', 1e-4, 10.0, "0.1 mK to 10 K"
 
 Length = Annotated[float, BeforeValidator(LENGTH.parse)]
 Limit = Annotated[float, BeforeValidator(LIMIT.parse)]
-Diffusivity = Annotated[float, BeforeValidator(DIFFUSIVITY.parse)]
-Effusivity = Annotated[float, BeforeValidator(EFFUSIVITY.parse)]
 Frequency = Annotated[float, BeforeValidator(FREQUENCY.parse)]
 Duration = Annotated[float, BeforeValidator(DURATION.parse)]
 Voltage = Annotated[float, BeforeValidator(VOLTAGE.parse)]

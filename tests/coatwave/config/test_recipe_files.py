@@ -7,6 +7,7 @@ import coatwave
 from coatwave.config import quantities
 from coatwave.config.recipe import Recipe
 from coatwave.config.rig import RigFile
+from coatwave.config.terms import kind_of
 from coatwave.config.toml import parse
 from coatwave.examples import example_names, example_text, rig_text
 from tests.coatwave.recipes import recipe_text
@@ -33,9 +34,9 @@ def test_a_recipe_saved_by_notepad(tmp_path, encoding):
         ("LENGTH", "1,500 um", None),
         ("LENGTH", "1.500,5 um", None),
         ("LENGTH", "9 m**9**9**9", None),
-        *[("DIFFUSIVITY", f"0.12 {unit}", 1.2e-7) for unit in ("mm^2/s", "mm²/s", "mm2/s")],
-        ("EFFUSIVITY", "600 W s^0.5 / (m^2 K)", 600),
-        ("EFFUSIVITY", "0.6 kJ/(m² K s^½)", 600),
+        *[("diffusivity", f"0.12 {unit}", 1.2e-7) for unit in ("mm^2/s", "mm²/s", "mm2/s")],
+        ("effusivity", "600 W s^0.5 / (m^2 K)", 600),
+        ("effusivity", "0.6 kJ/(m² K s^½)", 600),
         ("FREQUENCY", "500 mHz", 0.5),
         ("FREQUENCY", "2,3 hz", 2.3),
         ("FREQUENCY", "6.28 rad/s", None),
@@ -47,11 +48,12 @@ def test_a_recipe_saved_by_notepad(tmp_path, encoding):
     ],
 )
 def test_quantities(kind, text, value):
+    quantity = getattr(quantities, kind) if kind.isupper() else kind_of(kind)
     if value is None:
         with pytest.raises(ValueError):
-            getattr(quantities, kind).parse(text)
+            quantity.parse(text)
     else:
-        assert getattr(quantities, kind).parse(text) == pytest.approx(value, rel=1e-12)
+        assert quantity.parse(text) == pytest.approx(value, rel=1e-12)
 
 
 @pytest.mark.parametrize(
