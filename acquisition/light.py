@@ -37,8 +37,7 @@ class Light:
         with self._lock:
             self._prepared = None
             actual = self.source.prepare(request)
-            if not self.source.found_ready:
-                self.changed_at = time.monotonic()
+            self._note_change()
             if faults := list(burst_faults(request, actual, self.limits, self.source)):
                 self.make_sure_off()
                 raise SettingRefused(
@@ -78,8 +77,11 @@ class Light:
         with self._lock:
             if not self.lit:
                 self.source.keep_ready()
-                if not self.source.found_ready:
-                    self.changed_at = time.monotonic()
+                self._note_change()
+
+    def _note_change(self) -> None:
+        if not self.source.found_ready:
+            self.changed_at = time.monotonic()
 
     def off(self) -> None:
         """Turn the source off, or raise `SourceMayBeOn`."""

@@ -98,13 +98,11 @@ class Points:
         distance = np.zeros(count) if observed.distance is None else weight @ observed.distance[0]
         model = response_at(observed.stack, observed.frequencies, thickness.T, distance=distance)
         own = np.hypot(_GROUP_ERROR, _GROUP_SHARE * observed.common) if count > 1 else 1e-5
-        phase, noise, hertz = (
-            np.angle(model).T + residual,
-            np.hypot(noise, own),
-            observed.frequencies,
+        phase, noise = np.angle(model).T + residual, np.hypot(noise, own)
+        drift = lag_drift(observed.frequencies, observed.source_lag)
+        return Groups(
+            observed.frequencies, phase, noise, observed.common, thickness, distance, drift
         )
-        drift = lag_drift(hertz, observed.source_lag)
-        return Groups(hertz, phase, noise, observed.common, thickness, distance, drift)
 
     def _bins(self, chosen: np.ndarray) -> np.ndarray:
         if self.observed.distance is not None:
