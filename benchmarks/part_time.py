@@ -39,10 +39,10 @@ from coatwave.measuring.dry_runs import rehearsal, sample
 from coatwave.measuring.window import Window
 from coatwave.monitoring.board import Board
 from coatwave.monitoring.cycle import Cycle
-from coatwave.monitoring.disturbance import Watch
 from coatwave.planning.bound import least_scatter
 from coatwave.planning.plans import make_plan
 from coatwave.tables.phases import Convention
+from processing.disturbance import Watch
 from simulators import PRESETS, Bench, Sample
 from simulators.instruments import MODELS
 from simulators.producer import build

@@ -4,8 +4,7 @@ import logging
 from collections.abc import Iterable
 from dataclasses import replace
 
-import tomlkit
-
+from coatwave.config.edits import edited, put
 from coatwave.config.recipe import Recipe
 from coatwave.measuring.steps import bursts_of
 from coatwave.run import Run
@@ -21,11 +20,11 @@ def pinned(recipe: Recipe, runs: Iterable[Run]) -> Recipe:
     first, *others = [dict(bursts_of(run)) for run in runs]
     if not first or any(other.keys() != first.keys() for other in others):
         return recipe
-    document = tomlkit.parse(recipe.text)
-    sweep = document.setdefault("sweep", {})
-    for key in ("duration", "precision"):
-        sweep.pop(key, None)
-    sweep["frequencies"] = [f"{frequency:g} Hz" for frequency in first]
-    sweep["periods"] = list(first.values())
+    keys = {
+        "duration": None,
+        "precision": None,
+        "frequencies": [f"{frequency:g} Hz" for frequency in first],
+        "periods": list(first.values()),
+    }
     log.warning('The calibrated recipe lists the samples\' frequencies in place of "auto".')
-    return replace(recipe, text=tomlkit.dumps(document))
+    return replace(recipe, text=edited(recipe.text, [put("sweep", *key) for key in keys.items()]))

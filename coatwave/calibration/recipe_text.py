@@ -13,6 +13,7 @@ import tomlkit
 from _coatwave_errors import InputError
 from acquisition.temperature import ZERO_CELSIUS
 from coatwave.config.calibration import ROUNDING, VERSION, settled_values
+from coatwave.config.edits import set_key
 from coatwave.config.recipe import Recipe
 from coatwave.config.terms import written
 from coatwave.config.toml import read_text
@@ -58,11 +59,7 @@ def _restored(text: str, stack: Stack, record: str, path: Path) -> str:
             f"{path}: [calibration] is damaged. Delete it, with the [effects] that it has written."
         ) from None
     for name, before in unedited.items():
-        table, key = _place(document, stack, name)
-        if before:
-            table[key] = before
-        else:
-            table.pop(key, None)
+        set_key(*_place(document, stack, name), before or None)
     return tomlkit.dumps(document)
 
 
@@ -87,16 +84,6 @@ def _calibration_lines(lines: Sequence[str]) -> set[int]:
     return found
 
 
-def _put(table: Any, key: str, value: str | float) -> None:
-    """A new key goes above the comments at the table's end, which are about the next table."""
-    body = table.value.body if isinstance(table, tomlkit.items.Table) else []
-    comments: list[Any] = []
-    while body and body[-1][0] is None:
-        comments.insert(0, body.pop())
-    table[key] = value
-    body += comments
-
-
 def with_truth(text: str, truth: Mapping[str, float]) -> str:
     """The recipe with this [dry_run.truth]. A substrate is endless unless that has its sheet."""
     document = tomlkit.parse(text)
@@ -114,7 +101,7 @@ def with_terms(text: str, stack: Stack, terms: Mapping[str, float]) -> str:
     """The recipe of this stack, with these terms stated exactly."""
     document = tomlkit.parse(text)
     for name, value in terms.items():
-        _put(*_place(document, stack, name), written(name, value))
+        set_key(*_place(document, stack, name), written(name, value))
     return tomlkit.dumps(document)
 
 
@@ -133,7 +120,7 @@ def calibrated_text(recipe: Recipe, stack: Stack, samples: Sequence[str], simula
     for name, std in fitted.items():
         table, key = _place(document, stack, name)
         before[name] = str(table.get(key, ""))
-        _put(table, key, _with_uncertainty(name, values[name], std))
+        set_key(table, key, _with_uncertainty(name, values[name], std))
     text = tomlkit.dumps(document).rstrip()
     settled = settled_values(Recipe.from_text(text, "the calibrated recipe").stack)
     return f"{text}\n\n{_record(stack, samples, simulated, before, settled)}"

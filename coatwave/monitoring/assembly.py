@@ -19,9 +19,9 @@ from coatwave.monitoring.history import History
 from coatwave.monitoring.interfaces import web
 from coatwave.monitoring.jobs import Job, Jobs
 from coatwave.monitoring.records import Record
-from coatwave.monitoring.serving import guards
-from coatwave.monitoring.serving.server import listen
 from coatwave.monitoring.simulated_line import SimulatedLine
+from coatwave.web import guards
+from coatwave.web.server import listen
 
 
 def default_history(recipe_path: str | PathLike[str], jobs: Path | None, simulated: bool) -> Path:

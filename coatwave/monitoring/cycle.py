@@ -16,10 +16,10 @@ from coatwave.config.regions import TOTAL, WHOLE_IMAGE
 from coatwave.measuring.referencing import Correction
 from coatwave.measuring.session import Session
 from coatwave.measuring.steps import live_steps
-from coatwave.monitoring.disturbance import Watch
 from coatwave.monitoring.windows import Window
 from coatwave.run import LayerMap, Reading
 from inversion import Flag
+from processing.disturbance import Watch
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,10 @@ class Cycle:
         problem, drift = window.problem, 0.0
         earlier = next((held for held, _ in self._held if held.step == window.step), None)
         if problem is None and earlier is not None and len(self.steps) > 1:
-            drift = self._watch.change_between(earlier.measured[0], window.measured[0])
+            older, newer = earlier.measured[0], window.measured[0]
+            assert older.image is not None and newer.image is not None  # windows come from frames
+            warming = newer.image.astype(float) - older.image
+            drift = self._watch.change_between(older.wave, newer.wave, warming)
             if math.isinf(drift):
                 problem = "The scene changed between two frequencies."
         self._held = [entry for entry in self._held if entry[0] is not earlier] + [(window, drift)]

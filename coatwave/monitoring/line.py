@@ -12,9 +12,9 @@ from coatwave.config.recipe import named_masks
 from coatwave.measuring.referencing import Correction
 from coatwave.measuring.session import Session
 from coatwave.monitoring.cycle import Cycle, Outcome
-from coatwave.monitoring.disturbance import Watch
 from coatwave.monitoring.tasks import Pace
 from coatwave.monitoring.windows import Schedule, Window, Windows
+from processing.disturbance import Watch
 
 log = logging.getLogger("coatwave")
 

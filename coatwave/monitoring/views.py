@@ -10,8 +10,8 @@ import numpy as np
 from _coatwave_errors import InputError
 from coatwave.analysis.summary import with_uncertainty
 from coatwave.monitoring.cycle import Maps
-from coatwave.monitoring.serving.pictures import Picture, draw
 from coatwave.run import LayerMap, flag_names
+from coatwave.web.pictures import Picture, draw
 
 _UNITS = {"thickness": "µm", "phase": "°", "amplitude": "counts", "camera": "counts"}
 

@@ -17,9 +17,9 @@ from coatwave.config.recipe import named_masks
 from coatwave.measuring import window as frames
 from coatwave.measuring.session import ATTEMPTS, Session
 from coatwave.measuring.window import Span
-from coatwave.monitoring.disturbance import Watch
 from coatwave.run import Measured
 from processing.aliasing import is_resolvable
+from processing.disturbance import Watch
 
 BURST_SECONDS = 50.0  # about how long a killed process leaves the light on
 HOP_SECONDS = 0.8  # frames come in blocks of 0.2 s, and a result is due every second
@@ -182,7 +182,9 @@ class Windows:
         if (trouble := counts.problem()) is None:
             signals = np.concatenate([block.frames for block in recent])[chosen]
             light, patch = burst.modulation, self._session.patch is not None
-            changed = self._watch.changed_within(signals, times[chosen], light, patch=patch)
+            changed = self._watch.changed_within(
+                signals, times[chosen], light.frequency, light.waveform, patch=patch
+            )
             try:
                 measured = self._session.results(step, burst, window)
             except (InputError, DeviceError) as error:  # too few frames, or a covered patch

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from acquisition.interrupts import signals_interrupt
 from coatwave.config.recipe import Recipe
-from coatwave.monitoring.serving.guards import token_for
-from coatwave.monitoring.serving.server import listen, serving
 from coatwave.setup.desk import Desk, Notes
 from coatwave.setup.draft import Draft, Text
 from coatwave.setup.rigs import RealRig, Rigs, SimulatedRig
 from coatwave.setup.web import setup_app
 from coatwave.setup.workflow import Workflow
+from coatwave.web.guards import token_for
+from coatwave.web.server import listen, serving
 
 log = logging.getLogger("coatwave")
 

@@ -12,11 +12,11 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from _coatwave_errors import InputError
+from coatwave.config.documents import Document
+from coatwave.config.edits import Edit, edited, put
 from coatwave.config.recipe import Recipe
 from coatwave.config.rig import RigFile
 from coatwave.config.toml import parse
-from coatwave.setup.documents import Document
-from coatwave.setup.edits import Edit, edited, put
 
 log = logging.getLogger("coatwave")
 

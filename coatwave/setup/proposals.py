@@ -8,10 +8,10 @@ from typing import Any
 import tomlkit
 
 from _coatwave_errors import InputError
+from coatwave.config.edits import Edit, put
 from coatwave.planning.advice import listed
 from coatwave.planning.plans import as_json, make_plan
 from coatwave.setup.draft import Draft
-from coatwave.setup.edits import Edit, put
 from coatwave.setup.findings import Findings
 from processing import mains_warning
 

@@ -16,16 +16,16 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from _coatwave_errors import InputError
+from coatwave.config import edits
 from coatwave.config.quantities import DURATION, LENGTH, LIMIT, SHARE, Kind, split_number
 from coatwave.config.regions import TOTAL, rectangle_mask
-from coatwave.monitoring.serving.pictures import Picture, draw
-from coatwave.monitoring.serving.routes import application, fields, picture_response, whole_number
-from coatwave.setup import edits
 from coatwave.setup.attendance import Job
 from coatwave.setup.desk import Busy, Desk
 from coatwave.setup.draft import Draft
 from coatwave.setup.state import NEW_RULE, state
 from coatwave.setup.workflow import Workflow
+from coatwave.web.pictures import Picture, draw
+from coatwave.web.routes import application, fields, picture_response, whole_number
 
 Fields = dict[str, str]
 

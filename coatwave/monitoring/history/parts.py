@@ -9,8 +9,8 @@ from coatwave.monitoring.capability import capability
 from coatwave.monitoring.history import schema
 from coatwave.monitoring.history.reading import Filter, record_of
 from coatwave.monitoring.records import Record
-from coatwave.monitoring.serving.pictures import Picture
 from coatwave.run.results import LEAST_SOUND
+from coatwave.web.pictures import Picture
 
 OUTCOMES = ("pass", "fail", "undecided", "aborted", "measured")
 CAPABILITY_PARTS = 2000  # the newest

@@ -17,9 +17,9 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from _coatwave_errors import InputError
 from coatwave.monitoring.board import Board
 from coatwave.monitoring.records import LONGEST_PART_ID, NO_PART, VERDICT_CODES, Record
-from coatwave.monitoring.serving.guards import Address
-from coatwave.monitoring.serving.server import authority, free_port, in_own_loop
 from coatwave.monitoring.tasks import Reason, Refused
+from coatwave.web.guards import Address
+from coatwave.web.server import authority, free_port, in_own_loop
 from inversion import Flag
 
 log = logging.getLogger("coatwave")

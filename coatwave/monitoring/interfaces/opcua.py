@@ -20,8 +20,8 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 from _coatwave_errors import InputError
 from coatwave.monitoring.board import Board
 from coatwave.monitoring.interfaces.opcua_nodes import Nodes
-from coatwave.monitoring.serving.server import authority, free_port, in_own_loop
 from coatwave.monitoring.tasks import Refused
+from coatwave.web.server import authority, free_port, in_own_loop
 
 NAMESPACE = "urn:coatwave:monitor"
 

@@ -20,12 +20,12 @@ from coatwave.monitoring.board import Board
 from coatwave.monitoring.cycle import layer_names
 from coatwave.monitoring.history import parts
 from coatwave.monitoring.jobs import job_number
-from coatwave.monitoring.serving import server
-from coatwave.monitoring.serving.routes import application, fields, picture_response, whole_number
 from coatwave.monitoring.standard import REPEATS
 from coatwave.monitoring.tasks import Refused
 from coatwave.monitoring.views import Pictures, View
 from coatwave.run.results import LEAST_SOUND
+from coatwave.web import server
+from coatwave.web.routes import application, fields, picture_response, whole_number
 
 MOST_RESULTS = 2000  # in one answer
 MOST_STREAMS = 64

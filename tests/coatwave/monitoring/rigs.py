@@ -20,9 +20,9 @@ from coatwave.monitoring.history import History
 from coatwave.monitoring.interfaces import web
 from coatwave.monitoring.jobs import Jobs
 from coatwave.monitoring.records import findings, timestamp
-from coatwave.monitoring.serving.server import listen
 from coatwave.monitoring.tasks import Pace
 from coatwave.run import LayerMap, Reading, Share, Verdict
+from coatwave.web.server import listen
 from inversion import Flag
 from tests.coatwave.recipes import NO_EFFECTS
 

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from coatwave.monitoring.serving.guards import clients_for
+from coatwave.web.guards import clients_for
 from tests.coatwave.monitoring.rigs import TRIGGERED, UNEVEN, Fed, history_at
 
 pytest.importorskip("asyncua")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from coatwave.monitoring import monitor
-from coatwave.monitoring.serving import guards
+from coatwave.web import guards
 from tests.coatwave.monitoring.rigs import (
     ODD_NAME,
     TRIGGERED,

@@ -9,11 +9,11 @@ import pytest
 
 from _coatwave_errors import InputError
 from acquisition import CameraInfo
+from coatwave.config.edits import put
 from coatwave.config.rig import Rig
 from coatwave.examples import example_text
 from coatwave.setup.aiming import aim
 from coatwave.setup.draft import Draft, Text
-from coatwave.setup.edits import put
 from coatwave.setup.findings import find
 from coatwave.setup.proposals import clear_frame_rate, is_jittery, propose
 from coatwave.setup.trial import run_trial

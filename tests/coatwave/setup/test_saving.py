@@ -4,9 +4,9 @@ import tomllib
 import pytest
 
 from _coatwave_errors import InputError
+from coatwave.config import edits
 from coatwave.config.recipe import load_recipe
 from coatwave.examples import example_names, example_text, rig_text
-from coatwave.setup import edits
 from coatwave.setup.draft import Draft, Text
 from tests.coatwave.recipes import PAINT
 

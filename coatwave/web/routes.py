@@ -12,7 +12,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from _coatwave_errors import InputError
-from coatwave.monitoring.serving.pictures import Picture
+from coatwave.web.pictures import Picture
 
 LONGEST_BODY = 4096  # bytes
 _STATIC = Path(__file__).parent / "static"

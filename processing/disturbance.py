@@ -10,12 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import orth
 
-from acquisition import Modulation
-from coatwave.monitoring.sidebands import Sidebands, fit_growth
-from coatwave.run import Measured
 from processing.basis import Basis, solve
 from processing.pooling import bin_sums, bin_waves, shared_variance
 from processing.reference import PhaseMap
+from processing.sidebands import Sidebands, fit_growth
 
 _TILES_ACROSS = 32
 _SMALLEST_TILE = 4  # pixels along a side
@@ -58,13 +56,19 @@ class Watch:
         return self._channels(sums.reshape(count, -1) / self._areas)
 
     def changed_within(
-        self, signals: np.ndarray, times: np.ndarray, light: Modulation, *, patch: bool = False
+        self,
+        signals: np.ndarray,
+        times: np.ndarray,
+        frequency: float,
+        waveform: str,
+        *,
+        patch: bool = False,
     ) -> bool:
         """Whether one steady wave on a smooth drift fails to describe these signals.
 
         With `patch`, the last region is the reference patch.
         """
-        basis = Basis(light.frequency, (times[0], times[-1]), 0.0, light.waveform, (1,))
+        basis = Basis(frequency, (times[0], times[-1]), 0.0, waveform, (1,))
         functions = basis.at(times).T
         solution = solve(basis, functions.T @ functions)
         if solution is None:
@@ -75,7 +79,7 @@ class Watch:
         drift = functions[:, : basis.drift_terms] @ coefficients[: basis.drift_terms]
         growth = (functions @ coefficients - drift) * (drift - drift.mean(axis=0))
         rows = solution.chosen
-        if light.waveform == "square" and len(times) > 2 * basis.size:
+        if waveform == "square" and len(times) > 2 * basis.size:
             # Harmonics that alias too near the wave to be fitted beside it would beat with it.
             rows = sorted({*rows, *range(basis.drift_terms, basis.size)})
         fitted = orth(functions[:, rows])
@@ -83,7 +87,7 @@ class Watch:
         wave = basis.rows_of(1)
         scale = _scale(np.hypot(*coefficients[wave]))
 
-        sidebands = Sidebands(times, light.frequency, functions[:, wave], fitted)
+        sidebands = Sidebands(times, frequency, functions[:, wave], fitted)
         left, grown = sidebands.of(residual), sidebands.of(growth)
         most, tiles = _MOST_GROWTH / scale, len(self._tiles)
         curvature = fit_growth(left, grown, most)[0]
@@ -106,17 +110,18 @@ class Watch:
             size, energy, variance = sidebands.likeliest_change(left, grown[:, parts], most[parts])
             significant = energy > sidebands.limit(chance[parts]) * variance
             changed[parts] |= (size > allowed[parts]) & significant
-        jump = _JUMP * self._threshold + (_EDGES if light.waveform == "square" else 0.0)
+        jump = _JUMP * self._threshold + (_EDGES if waveform == "square" else 0.0)
         far = np.abs(residual).max(axis=0) > jump * scale
         return bool(changed.any()) or _jumps(residual[:, far])
 
-    def change_between(self, one: Measured, newest: Measured) -> float:
-        """The share by which the regions' wave has drifted; infinite where the scene changed."""
-        first, first_variance = self._wave(one.wave)
-        second, second_variance = self._wave(newest.wave)
-        assert one.image is not None and newest.image is not None  # windows come from frames
-        warming = np.nan_to_num(newest.image.astype(float) - one.image)
-        warming = self._channels(bin_sums(warming, self._size).ravel() / self._areas)
+    def change_between(self, older: PhaseMap, newer: PhaseMap, warming: np.ndarray) -> float:
+        """The share by which the regions' wave has drifted; infinite where the scene changed.
+
+        `warming` is (y, x): the newer window's mean image minus the older one's.
+        """
+        first, first_variance = self._wave(older)
+        second, second_variance = self._wave(newer)
+        warming = self._channels(bin_sums(np.nan_to_num(warming), self._size).ravel() / self._areas)
         # The curvature is the newer window's, so it is a share of that one's wave.
         least, most = np.sort(1 - self._curvatures * warming, axis=0)
         second *= np.clip(np.abs(first) / (np.abs(second) + 1e-30), least, most)

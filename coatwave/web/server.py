@@ -11,7 +11,7 @@ import uvicorn
 from starlette.types import ASGIApp
 
 from _coatwave_errors import InputError
-from coatwave.monitoring.serving.guards import Guard
+from coatwave.web.guards import Guard
 
 _CLOSING_SECONDS = 5.0
 _TICK_SECONDS = 0.02

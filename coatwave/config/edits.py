@@ -39,14 +39,15 @@ def put(table: str, key: str, value: Any) -> Edit:
 
     def edit(document: TOMLDocument) -> None:
         if table in document:
-            _set(document[table], key, value)
+            set_key(document[table], key, value)
         elif value is not None:
             document[table] = {key: value}
 
     return edit
 
 
-def _set(table: Any, key: str, value: Any) -> None:
+def set_key(table: Any, key: str, value: Any) -> None:
+    """A new key goes above the comments at the table's end. A value of None takes the key out."""
     if value is None:
         table.pop(key, None)
     elif key in table:
@@ -104,7 +105,7 @@ def place_region(name: str, shape: str, numbers: list[Any]) -> Edit:
             _append(document, "region", {"name": name, shape: numbers})
         else:
             for key in SHAPES:
-                _set(region, key, numbers if key == shape else None)
+                set_key(region, key, numbers if key == shape else None)
 
     return edit
 
@@ -140,7 +141,7 @@ def set_limits(lower: str | None, upper: str | None) -> Edit:
 
     def edit(document: TOMLDocument) -> None:
         for tolerance in document.get("tolerance", ())[:1]:
-            _set(tolerance, "min", lower)
-            _set(tolerance, "max", upper)
+            set_key(tolerance, "min", lower)
+            set_key(tolerance, "max", upper)
 
     return edit
