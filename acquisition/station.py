@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Self
 
@@ -50,6 +50,7 @@ class Station:
         self._exits = ExitStack()
         self._confirmed = 0.0
         self._live = False
+        self._admit: Callable[[Burst], None] | None = None
 
     @property
     def lit(self) -> bool:
@@ -111,7 +112,19 @@ class Station:
             raise RuntimeError("leave `live` before a burst")
         burst = Burst(self._light, self._arming, step, self._max_temperature)
         self._arming.start_ahead()
+        if self._admit is not None:
+            self._admit(burst)
         return burst
+
+    @contextmanager
+    def supervised(self, admit: Callable[[Burst], None]) -> Iterator[None]:
+        """`admit` gets each burst before it can fire. It may raise, or keep it to cancel it."""
+        self._admit = admit
+        try:
+            yield
+        finally:
+            self._admit = None
+            self.off()
 
     def rest(self) -> None:
         """Call often between bursts. It keeps both devices ready for the last step again, and

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from _coatwave_errors import InputError
-from acquisition import Timing
+from acquisition import Station, Timing
 from coatwave.analysis.maps import check_analysis
 from coatwave.config.recipe import Recipe, reference_sample_in
 from coatwave.config.rig import Rig
@@ -40,16 +40,17 @@ def reference(
     *,
     overwrite: bool = False,
     progress: Progress | None = None,
+    station: Station | None = None,
 ) -> Run:
     """Measure the recipe's known sample, which must be in place, and store it in `out`."""
     with netcdf.reserved(None if out is None else Path(out), overwrite):
-        result = _measure(recipe, rig, progress)
+        result = _measure(recipe, rig, progress, station)
         if out is not None:
             netcdf.save(result, Path(out))
     return result
 
 
-def _measure(recipe: Recipe, rig: Rig, progress: Progress | None) -> Run:
+def _measure(recipe: Recipe, rig: Rig, progress: Progress | None, station: Station | None) -> Run:
     under_beam = recipe.stack.beam_radius or rig.tables.source.beam_radius
     if under_beam and "substrate" not in recipe.tables.reference.model_fields_set:
         log.warning(
@@ -57,7 +58,7 @@ def _measure(recipe: Recipe, rig: Rig, progress: Progress | None) -> Run:
             "(PMMA); state yours in the recipe's [reference.substrate]."
         )
     started, repeats = now(), recipe.tables.reference.repeats
-    with connected(recipe, rig) as session:
+    with connected(recipe, rig, station=station) as session:
         steps = list(session.steps) * repeats
         measured = [
             one

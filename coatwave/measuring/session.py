@@ -111,13 +111,16 @@ def _watched(
 
 
 @contextmanager
-def connected(recipe: Recipe, rig: Rig, earlier: Run | None = None) -> Iterator[Session]:
+def connected(
+    recipe: Recipe, rig: Rig, earlier: Run | None = None, station: Station | None = None
+) -> Iterator[Session]:
     """Connect, and refuse all that can be known to fail before any light is on.
 
     `earlier` is the reference that the bursts must match, or else a run to be resumed.
+    `station` is the rig's own, if the caller has connected it already. It then stays connected.
     """
     rig.require_armed()
-    with rig.station() as station, single_threaded_blas():
+    with nullcontext(station) if station else rig.station() as station, single_threaded_blas():
         info = rig.camera.info
         steps = sweep_steps(recipe, rig.tables, info, earlier)
         _check_frequencies(recipe, steps, info.frame_rate)

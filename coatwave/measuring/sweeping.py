@@ -10,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 
 from _coatwave_errors import InputError
+from acquisition import Station
 from coatwave.analysis.maps import analyse
 from coatwave.config.recipe import Recipe
 from coatwave.config.rig import Rig
@@ -35,6 +36,7 @@ class Options:
     part_id: str | None = None
     batch: str | None = None
     operator: str | None = None
+    station: Station | None = None  # the rig's own, if it is connected already
 
     def __post_init__(self) -> None:
         for name in LABELS:
@@ -61,7 +63,8 @@ def sweep(recipe: Recipe, rig: Rig, out: str | PathLike[str], options: Options) 
         if options.resume and earlier is None:
             log.warning("There is no %s to resume, so the sweep starts afresh.", path)
         correction, spool = Correction(reference), Spool(path)
-        with _resumable(path), connected(recipe, rig, correction.stored or earlier) as session:
+        connection = connected(recipe, rig, correction.stored or earlier, options.station)
+        with _resumable(path), connection as session:
             run = _measure(session, correction, spool, path, earlier, options)
         run = analyse(recipe, replace(run, true_thickness=rig.true_thickness).noting(complete=True))
         netcdf.save(run, path, spool.copy_into)

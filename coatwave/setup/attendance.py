@@ -4,11 +4,9 @@ import logging
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
-from typing import Any, Self, cast
+from dataclasses import dataclass, field
 
-from acquisition import Burst, DeviceError, Station, Step
-from coatwave.config.rig import Rig
+from acquisition import Burst, DeviceError
 
 log = logging.getLogger("coatwave")
 
@@ -48,48 +46,14 @@ class Job:
             raise Stopped(self.stopped)
         self.progress = label, done, total
 
-    def admit(self, burst: Burst) -> Burst:
+    def admit(self, burst: Burst) -> None:
         with self._lock:
             if self.stopped:
                 raise Stopped(self.stopped)
             self._burst = burst
-        return burst
 
     def watch(self, over: threading.Event) -> None:
         """For a thread of its own, since the job's may hang in a device."""
         while not (self.stopped or over.wait(_WATCH_SECONDS)):
             if time.monotonic() - self.heard > SILENCE_SECONDS:
                 self.stop("the page went silent")
-
-
-class _LentStation:
-    """A station that is connected already and stays so, and whose bursts belong to a job."""
-
-    def __init__(self, station: Station, job: Job) -> None:
-        self._station, self._job = station, job
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._station.off()
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._station, name)
-
-    def burst(self, step: Step) -> Burst:
-        return self._job.admit(self._station.burst(step))
-
-
-@dataclass(frozen=True)
-class _LentRig(Rig):
-    lent: _LentStation | None = None
-
-    def station(self) -> Station:
-        return cast(Station, self.lent)
-
-
-def lend(rig: Rig, station: Station, job: Job) -> Rig:
-    """The rig for any workflow that would connect it itself. Nobody else gets it in between."""
-    same = {one.name: getattr(rig, one.name) for one in fields(Rig)}
-    return _LentRig(**same, lent=_LentStation(station, job))

@@ -57,6 +57,7 @@ class Desk:
     reconnect: bool = False
     finished: bool = False
     wake: threading.Event = field(default_factory=threading.Event)
+    _stops: dict[str, int] = field(default_factory=dict)  # by page
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def change(self, how: Callable[[Draft], Draft], reconnect: bool = False) -> None:
@@ -77,13 +78,21 @@ class Desk:
             for draft in self.draft.saving():
                 self.draft = draft
 
-    def begin(self, job: Job) -> None:
+    def begin(self, job: Job, stops: int | None = None) -> None:
+        """`stops` is how many stops the page had sent when its user asked for the job."""
         with self._lock:
+            if stops is not None and stops < self._stops.get(job.page, 0):
+                raise Busy("Stopped, because you pressed Stop.")
             self._require_idle()
             if obstacle := self.obstacle(job.name):
                 raise Busy(obstacle)
             self.job, self.error, self.notes = job, "", ()
         self.wake.set()
+
+    def note_stop(self, page: str, number: int) -> None:
+        """A stop can overtake the request that it is meant to end. `begin` then refuses that."""
+        with self._lock:
+            self._stops[page] = max(number, self._stops.get(page, 0))
 
     def _require_idle(self) -> None:
         if self.job is not None:

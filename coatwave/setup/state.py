@@ -83,7 +83,9 @@ def _source(desk: Desk) -> str:
     station = desk.station
     if desk.unsafe is not None or station is None:
         return "unknown" if desk.unsafe else "not connected"
-    return "on" if station.lit and desk.job else "off"  # it is also `lit` while "off" is checked
+    if (job := desk.job) is None or job.name == "accept":  # which only plans
+        return "off"  # `lit` is also set for the moment in which "off" is checked
+    return "on" if station.lit else "about to fire"
 
 
 def _name(taken: Taken) -> str | None:

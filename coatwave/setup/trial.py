@@ -9,7 +9,7 @@ import numpy as np
 import tomlkit
 
 from _coatwave_errors import InputError
-from acquisition import Block, Burst, CameraInfo, Waveform
+from acquisition import Block, Burst, CameraInfo, Station, Waveform
 from coatwave.config.recipe import Recipe
 from coatwave.config.rig import Rig
 from coatwave.measuring.session import Progress, connected, with_progress
@@ -52,7 +52,7 @@ class Trial:
 
 
 def run_trial(
-    recipe: Recipe, rig: Rig, power: float, dark: np.ndarray, progress: Progress
+    recipe: Recipe, rig: Rig, station: Station, power: float, dark: np.ndarray, progress: Progress
 ) -> Trial:
     recipe, peak = _test_recipe(recipe, rig, power), dark.copy()
     series: list[np.ndarray] = []
@@ -66,7 +66,7 @@ def run_trial(
         series.clear()
         yield record
 
-    with connected(recipe, rig) as session:
+    with connected(recipe, rig, station=station) as session:
         steps, shots = [*session.steps, *[session.steps[-1]] * (REPEATS - 1)], []
         for step, advance in with_progress(steps, "Test", progress):
             (measured,) = session.measure(step, advance, recorder)

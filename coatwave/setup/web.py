@@ -4,6 +4,7 @@ import math
 import re
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -66,7 +67,8 @@ def setup_app(desk: Desk, workflow: Workflow) -> Starlette:
     def begin(name: str, given: Fields, work: Callable[[Job], None]) -> None:
         if not given["page"]:
             raise InputError("Send a `page` of your choice, and keep asking /api/state?page=…")
-        desk.begin(Job(name, given["page"], work))
+        stops = whole_number(given, "stops") if given["stops"] else None
+        desk.begin(Job(name, given["page"], work), stops)
 
     def test(given: Fields) -> None:
         power = _typed(SHARE, "Power", given["power"], "%")
@@ -81,7 +83,10 @@ def setup_app(desk: Desk, workflow: Workflow) -> Starlette:
             job.stop(why)
 
     def press_stop(request: Request) -> Response:
-        """It reads no fields, so that no slip in a request can keep the source on."""
+        """It needs no fields, so that no slip in a request can keep the source on."""
+        with suppress(InputError):
+            asked = request.query_params
+            desk.note_stop(asked.get("page", ""), whole_number(asked, "stops"))
         stop("you pressed Stop")
         return JSONResponse({"ok": True})
 
@@ -89,6 +94,7 @@ def setup_app(desk: Desk, workflow: Workflow) -> Starlette:
         desk.finished = True
         stop("the set-up has ended")
 
+    job = {"page": "a1", "stops": "0"}
     routes = [
         Route("/api/state", get_state),
         Route("/api/picture/{view}", get_picture),
@@ -100,10 +106,10 @@ def setup_app(desk: Desk, workflow: Workflow) -> Starlette:
         edit("patch", partial(_patch, desk), numbers="0 0 40 40"),
         edit("timing", _timing, mode="trigger"),
         edit("limits", _limits, min="50", max="70"),
-        action("test", test, page="a1", power="50"),
-        action("accept", accept, page="a1", declined="power frequencies"),
-        action("reference", lambda given: begin("reference", given, workflow.reference), page="a1"),
-        action("part", lambda given: begin("part", given, workflow.part), page="a1"),
+        action("test", test, **job, power="50"),
+        action("accept", accept, **job, declined="power frequencies"),
+        action("reference", lambda given: begin("reference", given, workflow.reference), **job),
+        action("part", lambda given: begin("part", given, workflow.part), **job),
         Route("/api/stop", press_stop, methods=["POST"]),
         action("leave", lambda given: stop("the page was closed", given["page"]), page="a1"),
         action(

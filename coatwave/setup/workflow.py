@@ -4,7 +4,8 @@ import itertools
 import logging
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from acquisition.errors import SourceMayBeOn, causes
 from coatwave.config.rig import Rig
 from coatwave.measuring import referencing, sweeping
 from coatwave.run import Run, netcdf
-from coatwave.setup.attendance import Job, Stopped, lend
+from coatwave.setup.attendance import Job, Stopped
 from coatwave.setup.desk import Desk, Taken, fits
 from coatwave.setup.draft import Draft
 from coatwave.setup.findings import find
@@ -53,7 +54,7 @@ class Workflow:
             draft = desk.draft
             try:
                 rig = self._rigs.build(draft)
-                with rig.station() as station:
+                with rig.station() as station, self._noting_danger():
                     desk.rig, desk.info, desk.station = rig, rig.camera.info, station
                     self._declined = None
                     if not isinstance(rig.source, NoGenerator):
@@ -65,6 +66,15 @@ class Workflow:
                 self._after_fault(error, draft)
             finally:
                 desk.station = None
+
+    @contextmanager
+    def _noting_danger(self) -> Iterator[None]:
+        """The page must know at once: closing a generator that does not answer takes seconds."""
+        try:
+            yield
+        except BaseException as error:
+            self._desk.unsafe = _unsafe(error) or self._desk.unsafe
+            raise
 
     def _pause(self) -> None:
         self._desk.wake.wait(_LIVE_SECONDS)
@@ -89,20 +99,21 @@ class Workflow:
                 while desk.job is None and goes_on():
                     self._pause()
                     desk.image = next(frames).pixels
-            if (job := desk.job) is not None and goes_on() and not self._do(job):
+            if (job := desk.job) is not None and goes_on() and not self._do(job, station):
                 return
 
-    def _do(self, job: Job) -> bool:
+    def _do(self, job: Job, station: Station) -> bool:
         """False if the devices need a new connection."""
         desk, over = self._desk, threading.Event()
         threading.Thread(target=job.watch, args=(over,), name="watchdog", daemon=True).start()
         try:
-            job.work(job)
+            with self._noting_danger(), station.supervised(job.admit):
+                job.work(job)
         except Exception as error:
             if _unsafe(error):
                 raise
             if job.stopped:  # a burst that was cut short can fail in many ways
-                desk.error = f"Stopped, because {job.stopped}. The source is off."
+                desk.error = f"Stopped, because {job.stopped}."
             elif isinstance(error, DeviceError | InputError | OSError):
                 desk.error = str(error)
             else:
@@ -127,20 +138,19 @@ class Workflow:
             log.error("%s", error)
         desk.job = None  # a fault never ends in a burst that nobody expects
 
-    def _lent(self, job: Job, sample: Sample) -> Rig:
+    def _ready_for(self, sample: Sample) -> tuple[Rig, Station]:
         desk = self._desk
         assert desk.rig is not None and desk.station is not None
         self._rigs.place(sample)
         rig = replace(desk.rig, tables=desk.draft.rig, text=desk.draft.rig_file.text)
-        return lend(rig, desk.station, job)
+        return rig, desk.station
 
     def test(self, job: Job, power: float) -> None:
         desk, draft = self._desk, self._desk.draft
         assert desk.image is not None
         desk.findings = desk.proposals = None
-        trial = run_trial(
-            draft.recipe, self._lent(job, "reference"), power, desk.image, job.advance
-        )
+        rig, station = self._ready_for("reference")
+        trial = run_trial(draft.recipe, rig, station, power, desk.image, job.advance)
         job.progress = "Planning", 0.0, 0.0
         shape = trial.info.shape
         masks = [region.mask(shape) for region in draft.recipe.tables.region if fits(region, shape)]
@@ -162,19 +172,20 @@ class Workflow:
         desk.draft, desk.proposals = made.draft, replace(made, accepted=True)
 
     def reference(self, job: Job) -> None:
-        recipe, rig = self._desk.draft.recipe, self._lent(job, "reference")
-        run = referencing.reference(recipe, rig, progress=job.advance)
+        recipe, (rig, station) = self._desk.draft.recipe, self._ready_for("reference")
+        run = referencing.reference(recipe, rig, progress=job.advance, station=station)
         self._desk.reference = self._kept(run, "reference")
 
     def part(self, job: Job) -> None:
         desk = self._desk
         assert desk.reference is not None
         desk.part = None  # the last part's verdict must not pass for this one's
-        options = sweeping.Options(desk.reference.run, progress=job.advance)
+        rig, station = self._ready_for("part")
+        options = sweeping.Options(desk.reference.run, progress=job.advance, station=station)
         with tempfile.TemporaryDirectory() as folder:  # a stopped sweep leaves nothing behind
             path = Path(folder, "run.nc")
             try:
-                run = sweeping.sweep(desk.draft.recipe, self._lent(job, "part"), path, options)
+                run = sweeping.sweep(desk.draft.recipe, rig, path, options)
             except BaseException as error:
                 error.__notes__ = []  # of how to resume it
                 raise

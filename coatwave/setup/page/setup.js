@@ -6,8 +6,15 @@ import { json, post, repeat } from "./requests.js";
 import { kindOf, numbersOf } from "./shapes.js";
 
 const POLL_MS = 250;
-const SOURCES = { on: "● Source ON", off: "○ Source off", unknown: "⚠ Source unknown", "not connected": "Not connected", "no generator": "No generator" };
-const LOST = "coatwave does not answer. If it still runs, it turns the source off by itself.";
+const SOURCES = { on: "● Source ON", "about to fire": "◐ Source may come on", off: "○ Source off", unknown: "⚠ Source unknown", "not connected": "Not connected", "no generator": "No generator" };
+const LOST = "coatwave does not answer, so this page cannot tell whether the source is on. Check the source before you go near it.";
+const PLACE_A_PART = "Put a part where it will be measured, and fill the image with it.";
+const AIM_ADVICE = {
+  off: `The source is off. ${PLACE_A_PART}`,
+  on: "The source is ON. Keep away from the part until the measurement ends, or press Stop.",
+  "about to fire": "A measurement is running, so the source can come on at any moment. Keep away from the part, or press Stop.",
+};
+const SOURCE_UNKNOWN = "coatwave cannot tell whether the source is on. Switch it off by hand before you place a part.";
 
 const page = Math.random().toString(36).slice(2);
 const all = (selector) => [...document.querySelectorAll(selector)];
@@ -17,6 +24,8 @@ let state = null;
 let [step, tool, shown] = ["aim", "rectangle", "live"];
 let [refusal, lost, finished] = ["", false, false];
 let [asked, answered] = [0, 0];
+let stops = 0; // how many this page has sent
+let starting = 0; // requests for a job that are not yet answered
 
 async function refresh() {
   if (finished) return;
@@ -33,6 +42,26 @@ async function send(action, fields) {
   refusal = await post(`/api/${action}`, fields).then(() => "", (error) => error.message);
   await refresh();
   return !refusal;
+}
+
+// A job names the stops before it, so that the server refuses it if a later stop arrives first.
+async function start(action, fields = {}, before = async () => true) {
+  if (starting) return; // the second click of a double click
+  const order = { page, stops, ...fields };
+  starting++;
+  render();
+  if (await before()) await send(action, order);
+  starting--;
+  render();
+}
+
+const stop = () => send(`stop?page=${page}&stops=${++stops}`, {});
+
+// Every word on the page about the source comes from here.
+function sourceState() {
+  if (finished) return "not connected";
+  if (lost || !state) return "unknown";
+  return state.source === "off" && starting ? "about to fire" : state.source;
 }
 
 async function placed({ name, patch }, shape) {
@@ -56,8 +85,10 @@ function render() {
   const error = finished ? "The set-up has ended, and the rig is free. You can close this page." : lost ? LOST : refusal || state?.error;
   $("error").hidden = !error;
   say("error", error);
-  $("source").dataset.source = over ? "" : state?.source;
-  say("source", over ? SOURCES["not connected"] : SOURCES[state?.source]);
+  const source = sourceState();
+  $("source").dataset.source = source;
+  say("source", SOURCES[source]);
+  say("aim-advice", AIM_ADVICE[source] ?? SOURCE_UNKNOWN);
   for (const button of all("#steps button")) button.ariaPressed = button.dataset.go === step;
   for (const panel of all("[data-step]")) Object.assign(panel, { hidden: panel.dataset.step !== step, disabled: over || !state || Boolean(state.job) });
   if (!state) return;
@@ -116,16 +147,16 @@ function go(to) {
 const forms = {
   "exposure-form": () => send("exposure", { exposure: $("exposure").value }),
   "ruler-form": () => send("pixel-size", { points: drawing.ruler.flat().join(" "), length: $("length").value }),
-  "test-form": () => send("test", { page, power: $("power").value }),
+  "test-form": () => start("test", { power: $("power").value }),
   "limits-form": () => send("limits", { min: $("min").value, max: $("max").value }),
 };
 const buttons = {
-  stop: () => send("stop", {}),
-  accept: () => send("accept", { page, declined: all("#proposals input:not(:checked)").map((box) => box.name).join(" ") }),
-  reference: () => send("reference", { page }),
-  part: async () => {
+  stop,
+  accept: () => start("accept", { declined: all("#proposals input:not(:checked)").map((box) => box.name).join(" ") }),
+  reference: () => start("reference"),
+  part: () => {
     const typed = ["min", "max"].some((key) => state.limits && $(key).value !== state.limits[key]);
-    if (!typed || (await forms["limits-form"]())) await send("part", { page });
+    start("part", {}, async () => !typed || forms["limits-form"]());
   },
   save: () => send("save", { fingerprint: state.fingerprint }),
   reload: () => send("reload", {}),
@@ -145,7 +176,7 @@ view.canvas.addEventListener("pointerdown", render);
 for (const name of ["pointermove", "mouseleave"]) {
   view.canvas.addEventListener(name, () => say("pointer", view.pointer && `x ${view.pointer[0]}, y ${view.pointer[1]}`));
 }
-addEventListener("keydown", (event) => event.key === "Escape" && state?.job && buttons.stop());
+addEventListener("keydown", (event) => event.key === "Escape" && stop(), { capture: true });
 addEventListener("pagehide", () => navigator.sendBeacon(`${location.origin}/api/leave`, JSON.stringify({ page })));
 
 render();

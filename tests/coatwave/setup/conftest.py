@@ -1,4 +1,5 @@
 import queue
+import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -47,6 +48,26 @@ class Site:
 
     def save(self):
         return self.post("save", fingerprint=self.state()["fingerprint"])
+
+
+@pytest.fixture(scope="module")
+def browser(missing_tool):
+    sync_api = pytest.importorskip("playwright.sync_api")
+    path = shutil.which("chromium") or shutil.which("chromium-browser") or missing_tool("chromium")
+    sync_api.expect.set_options(timeout=1000 * PATIENCE)
+    with sync_api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)
+    sync_api.expect.set_options(timeout=None)
+
+
+@pytest.fixture
+def page(browser):
+    opened, errors = browser.new_page(), []
+    opened.set_default_timeout(1000 * PATIENCE)
+    opened.on("pageerror", lambda error: errors.append(error))
+    yield opened
+    opened.close()
+    assert errors == []
 
 
 @pytest.fixture

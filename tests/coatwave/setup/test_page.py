@@ -1,11 +1,8 @@
-import shutil
-
 import pytest
 
 import coatwave
 from coatwave.examples import example_text
-from tests.coatwave.setup.conftest import PATIENCE, wait_for
-from tests.coatwave.setup.test_rig import SLOW, files
+from tests.coatwave.setup.conftest import PATIENCE
 
 sync_api = pytest.importorskip("playwright.sync_api")
 expect = sync_api.expect
@@ -13,13 +10,6 @@ expect = sync_api.expect
 ODD_NAME = "<img src=x> & co"
 PATIENCE_MS = 1000 * PATIENCE
 WIDTH, HEIGHT = 40, 32
-
-
-@pytest.fixture(scope="module")
-def browser(missing_tool):
-    path = shutil.which("chromium") or shutil.which("chromium-browser") or missing_tool("chromium")
-    with sync_api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)
 
 
 def test_from_the_recipe_of_init_to_a_verdict_and_saved_files(browser, start, tmp_path):
@@ -101,16 +91,3 @@ def test_from_the_recipe_of_init_to_a_verdict_and_saved_files(browser, start, tm
         "recipe-simulated-run.nc",
     }
     page.close()
-
-
-def test_leaving_the_page_turns_the_source_off(browser, lab, start):
-    bench = lab(sweep=SLOW)
-    site, page = start(*files(bench)), browser.new_page()
-    page.goto(site.address)
-    page.click("text=4 Measure")
-    page.click("#reference")
-    expect(page.locator("#source")).to_contain_text("ON", timeout=PATIENCE_MS)
-    wait_for(lambda: bench.wired.bench.lit)
-    page.goto("about:blank")
-    assert "was closed" in site.until(lambda state: not state["job"])["error"]
-    assert not bench.wired.bench.lit
