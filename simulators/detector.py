@@ -3,9 +3,9 @@
 from math import expm1
 
 import cv2
-import numba
 import numpy as np
 
+from simulators.kernels import kernel
 from simulators.noise import Noise
 from simulators.presets import Preset
 from simulators.world import CameraFlaws
@@ -95,7 +95,7 @@ def compile_kernels() -> None:
 
 
 # Not a BLAS product: its threads would spin on the cores that the measurement needs.
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _weigh(weights: np.ndarray, state: np.ndarray) -> np.ndarray:
     table = np.empty((len(state), len(weights)))
     for row in range(len(weights)):
@@ -107,7 +107,7 @@ def _weigh(weights: np.ndarray, state: np.ndarray) -> np.ndarray:
     return table
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def paint(table: np.ndarray, row: np.ndarray, blend: np.ndarray, gain: np.ndarray) -> np.ndarray:
     """K in each pixel: `gain` times its place in a table of `temperatures`, at its row's time."""
     height, width = row.shape
@@ -127,7 +127,7 @@ def paint(table: np.ndarray, row: np.ndarray, blend: np.ndarray, gain: np.ndarra
     return rise
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _digitise(
     kelvins: np.ndarray, offset: np.ndarray, step: np.float32, scale: np.float32, most: np.float32
 ) -> np.ndarray:

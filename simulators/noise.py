@@ -3,10 +3,10 @@
 from functools import cache
 from math import exp, log, sqrt
 
-import numba
 import numpy as np
 from scipy.special import ndtri
 
+from simulators.kernels import kernel
 from simulators.presets import Preset
 from simulators.world import CameraFlaws
 
@@ -68,7 +68,7 @@ def compile_noise() -> None:
     _add_own(plane, np.float32(1), _normal_quantiles(), np.uint64(0), plane[None][:0], plane)
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@kernel
 def _add_own(
     frame: np.ndarray,
     white: np.float32,
