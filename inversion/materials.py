@@ -31,11 +31,21 @@ class Material:
         return {"diffusivity": 0.35, "effusivity": 0.3}
 
 
-def _design_values(entry: str, density: float, conductivity: float, heat: float) -> Material:
+def _solid(source: str, density: float, conductivity: float, heat: float) -> Material:
     """From kg/m³, W/(m K) and J/(kg K)."""
     capacity = density * heat
-    source = f"EN 12524 design values for {entry}, as tabulated in the ht package"
     return Material(conductivity / capacity, math.sqrt(conductivity * capacity), source)
+
+
+def _design_values(entry: str, density: float, conductivity: float, heat: float) -> Material:
+    source = f"EN 12524 design values for {entry}, as tabulated in the ht package"
+    return _solid(source, density, conductivity, heat)
+
+
+_CARBON_EPOXY = (
+    "USN-125B carbon/epoxy lamina, as tabulated in TU Delft's DynTherM library, which cites "
+    "Roy et al., Composite Structures, 2021"
+)
 
 
 MATERIALS = {
@@ -53,6 +63,8 @@ MATERIALS = {
     "pvc": _design_values("polyvinylchloride", 1390, 0.17, 900),
     "rubber": _design_values("natural rubber", 910, 0.13, 1100),
     "glass": _design_values("soda lime glass", 2500, 1.0, 750),
+    # Across the fibres, as heat flows under a coating. Along them it conducts many times better.
+    "carbon composite": _solid(_CARBON_EPOXY, 1550, 0.95, 929),
     "aluminium": _design_values("aluminium alloys", 2800, 160, 880),
     "brass": _design_values("brass", 8400, 120, 380),
     "cast iron": _design_values("cast iron", 7500, 50, 450),
@@ -62,7 +74,7 @@ MATERIALS = {
     "zinc": _design_values("zinc", 7200, 110, 380),
     "air": Material(AIR_DIFFUSIVITY, AIR_EFFUSIVITY, "round values for still air at 20 °C"),
 }
-_OTHER_NAMES = {"aluminum": "aluminium", "nylon": "polyamide"}
+_OTHER_NAMES = {"aluminum": "aluminium", "nylon": "polyamide", "cfrp": "carbon composite"}
 
 
 def material(name: str) -> Material:

@@ -174,8 +174,9 @@ def _block(
 
     sections, before = _sections(origin, body, start, delimiter, bool(subtitles))
     before[:1] = [[*preamble, *subtitles, *text] for text in before[:1]]
-    block = Block(origin, heading.line, columns, tuple(sections), delimiter)
-    _check_width(block, len(heading.cells))
+    spanned = _spanned(columns, units, labels)
+    block = Block(origin, heading.line, columns, tuple(sections), delimiter, spanned=spanned)
+    _check_width(block, max([len(heading.cells), *(column.index + 1 for column in spanned)]))
     return block, before
 
 
@@ -188,6 +189,8 @@ def _label_rows(rows: list[Row], start: int, delimiter: str | None) -> list[Row]
 
     def is_label(row: Row) -> bool:
         numbers = [text for text in row.texts if is_number(text)]
+        if row.cell(start) == "" and numbers[:2] == ["1", "2"]:  # readings under a merged heading
+            return all(text.isdecimal() for text in numbers)
         if row.cell(start) == "":  # samples may be called 60 µm, or 1 and 2
             return all(text.endswith("m") or (has_units and text.isdecimal()) for text in numbers)
         is_title = _is_title(row, start, True, delimiter)
@@ -205,6 +208,20 @@ def _columns(heading: Row, units: Row, labels: list[Row], above: Row) -> tuple[C
             below = tuple(row.text(index) for row in labels)
             columns.append(replace(column, below=below, above=spanning))
     return tuple(columns)
+
+
+def _spanned(columns: Sequence[Column], units: Row, labels: list[Row]) -> tuple[Column, ...]:
+    headed = {column.index: column for column in columns}
+    width = min(max((len(row.cells) for row in labels), default=0), MOST_COLUMNS)
+    spanned, left = [], None
+    for index in range(width):
+        below = tuple(row.text(index) for row in labels)
+        if index in headed:
+            left = headed[index]
+        elif left and any(below):
+            unit = _unit_in(units.text(index)) or left.unit_apart
+            spanned.append(replace(Column.headed(index, left.heading, unit), below=below))
+    return tuple(spanned)
 
 
 def _sections(

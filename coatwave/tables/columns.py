@@ -57,6 +57,8 @@ class Block:
     delimiter: str | None = None
     decimal_mark: str = ""  # if the file's format settles it
     across: bool = False  # the file has a line for each column, and a row's `line` is its column
+    # Columns with a label but no heading. Each has the heading to its left, as if that is merged.
+    spanned: tuple[Column, ...] = ()
 
     @cached_property
     def rows(self) -> tuple[Row, ...]:

@@ -1,6 +1,6 @@
 """Finding the rows of headings among titles, settings and numbers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -18,6 +18,7 @@ class Vocabulary:
 
     names: Mapping[str, Sequence[str]]
     kinds: Mapping[str, Kind] = field(default_factory=dict)  # of sorts that a unit gives away
+    recognise: Callable[[str], str | None] | None = None  # the sort of any other heading
     _seen: dict[str, tuple[str, int] | None] = field(default_factory=dict)
 
     @property
@@ -40,7 +41,8 @@ class Vocabulary:
         for sort, kind in self.kinds.items():
             if (has_unit and kind.size(unit)) or without(self.names[sort], name) is not None:
                 return sort, int(has_unit)
-        return None
+        other = self.recognise(heading) if self.recognise else None
+        return (other, int(has_unit)) if other else None
 
     @cached_property
     def _by_key(self) -> dict[str, str]:
@@ -89,6 +91,9 @@ def _rated(rows: Sequence[Row], at: int, vocabulary: Vocabulary) -> Headings | N
             row.line, tuple((rows[at - 1] if k in upper else row).cell(k) for k in range(width))
         )
         sorts |= upper
+    if at and rows[at - 1].line == row.line - 1 and rows[at - 1].cell(0) == "":
+        # A cell merged over several columns says what they hold, and this row tells them apart.
+        sorts = _sorts(rows[at - 1], vocabulary) | sorts
     essential = min(
         (k for k, (sort, _) in sorts.items() if sort == vocabulary.essential), default=None
     )

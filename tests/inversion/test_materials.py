@@ -33,3 +33,10 @@ def test_design_values(name, mm2_per_s, effusivity):
 def test_an_unknown_name_gets_near_matches(name, near):
     with pytest.raises(ValueError, match=f"did you mean '{near}'"):
         material(name)
+
+
+@pytest.mark.parametrize("name", ["carbon composite", "CFRP"])
+def test_carbon_composite_has_its_values_across_the_fibres(name):
+    found = material(name)
+    assert (found.diffusivity * 1e6, found.effusivity) == pytest.approx((0.6597, 1170), rel=1e-3)
+    assert "DynTherM" in found.source
