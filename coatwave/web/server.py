@@ -1,11 +1,15 @@
 """Servers on threads of their own, which leave the main thread and its signals to the light."""
 
 import asyncio
+import selectors
 import socket
+import sys
 import threading
-from collections.abc import Awaitable, Callable, Iterator
+import time
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager, contextmanager
+from typing import Any
 
 import uvicorn
 from starlette.types import ASGIApp
@@ -15,6 +19,47 @@ from coatwave.web.guards import Guard
 
 _CLOSING_SECONDS = 5.0
 _TICK_SECONDS = 0.02
+_MOST_SOCKETS_AT_ONCE = 500  # on Windows, Python's select() fails with more than 512
+_POLL_SECONDS = 0.005
+
+
+class _UnlimitedSelector(selectors.SelectSelector):
+    """Polls the sockets in groups when they are too many for one call of select().
+
+    They add up over months, since a client that loses power never closes its connection.
+    """
+
+    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+        if len(self.get_map()) <= _MOST_SOCKETS_AT_ONCE:
+            return super().select(timeout)
+        keys, ready = list(self.get_map().values()), []
+        for start in range(0, len(keys), _MOST_SOCKETS_AT_ONCE):
+            with selectors.SelectSelector() as group:
+                for key in keys[start : start + _MOST_SOCKETS_AT_ONCE]:
+                    group.register(key.fd, key.events, key)
+                ready += [(found.data, events) for found, events in group.select(0)]
+        if not ready:  # the event loop calls again
+            time.sleep(_POLL_SECONDS if timeout is None else min(timeout, _POLL_SECONDS))
+        return ready
+
+
+def _new_loop() -> asyncio.AbstractEventLoop:
+    """Always a selector loop.
+
+    The default loop on Windows closes a listening socket for good when one client resets its
+    connection before it is accepted (https://github.com/python/cpython/issues/93821).
+    """
+    return asyncio.SelectorEventLoop(_UnlimitedSelector() if sys.platform == "win32" else None)
+
+
+def _start_thread(name: str, main: Coroutine[Any, Any, None]) -> threading.Thread:
+    def run() -> None:
+        with asyncio.Runner(loop_factory=_new_loop) as runner:
+            runner.run(main)
+
+    thread = threading.Thread(target=run, name=name, daemon=True)
+    thread.start()
+    return thread
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -56,8 +101,7 @@ def serving(app: ASGIApp, listener: socket.socket, host: str, token: str | None)
         timeout_graceful_shutdown=1,
     )
     server = uvicorn.Server(config)
-    thread = threading.Thread(target=server.run, args=([listener],), name="http", daemon=True)
-    thread.start()
+    thread = _start_thread("http", server.serve([listener]))
     try:
         yield f"http://{authority(host, listener.getsockname()[1])}/"
     finally:
@@ -88,8 +132,7 @@ def in_own_loop(
                 raise
             ready.set_exception(error)
 
-    thread = threading.Thread(target=lambda: asyncio.run(main()), name=name, daemon=True)
-    thread.start()
+    thread = _start_thread(name, main())
     try:
         ready.result()
         yield
