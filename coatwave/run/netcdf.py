@@ -13,7 +13,7 @@ from _coatwave_errors import InputError
 from coatwave.run.dataset import FORMAT_VERSION, from_dataset, to_dataset
 from coatwave.run.provenance import Content
 from coatwave.run.run import Run
-from coatwave.writing import claimed, replacing, require_free
+from coatwave.writing import claimed, replacing, require_closed, require_free
 
 MOST_BYTES = 16 << 30  # of a file's variables in memory, raw frames aside
 
@@ -38,6 +38,7 @@ def require_run_path(path: Path, overwrite: bool, other_way: str = "") -> None:
             "`coatwave report` make other formats from that."
         )
     require_free(path, overwrite, other_way)
+    require_closed(path)
 
 
 def save(run: Run, path: Path, add_raw: Callable[[Path], None] | None = None) -> None:
