@@ -16,7 +16,7 @@ from coatwave.cli import (
     starting,
     studying,
 )
-from coatwave.cli.terminal import exit_codes
+from coatwave.cli.terminal import exit_codes, spell_out_missing_signs
 
 app = typer.Typer(
     add_completion=False,
@@ -68,4 +68,5 @@ def _root(
 
 
 def main() -> None:
+    spell_out_missing_signs()
     app(prog_name="coatwave")

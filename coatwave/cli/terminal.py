@@ -1,10 +1,12 @@
 """Messages, progress and exit codes. Results go to stdout, and all else to stderr."""
 
+import codecs
 import errno
 import io
 import logging
 import sys
 import traceback
+import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import wraps
@@ -19,6 +21,28 @@ BAD_INPUT = 2
 DEVICE_FAULT = 3
 OWN_FAULT = 70  # a bug must not pass for a part that is out of tolerance
 INTERRUPTED = 130
+
+# The signs in our messages that some code page lacks. Others are spelt out from their names.
+_IN_ASCII = {"−": "-", "–": "-", "±": "+/-", "µ": "u", "×": "x", "·": "*", "°": " deg"}
+_IN_ASCII |= {"²": "^2", "³": "^3", "½": "1/2", "√": "sqrt", "≥": ">=", "≤": "<=", "≈": "~"}
+_IN_ASCII |= {"μ": "u", "…": "..."}
+
+
+def spell_out_missing_signs() -> None:
+    """On Windows, output to a file or a pipe is in a code page, which has no σ and no minus."""
+    codecs.register_error("coatwave", _spelt_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="coatwave")
+
+
+def _spelt_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    sign = error.object[error.start]
+    name = unicodedata.name(sign, "")
+    is_greek = name.startswith("GREEK") and len(name.split()) == 4  # GREEK SMALL LETTER SIGMA
+    other = name.split()[-1].lower() if is_greek else ascii(sign).strip("'")
+    return _IN_ASCII.get(sign, other), error.start + 1
 
 
 def tell(message: str) -> None:
@@ -37,9 +61,6 @@ def exit_codes(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def guarded(**arguments: Any) -> None:
-        for stream in (sys.stdout, sys.stderr):
-            if isinstance(stream, io.TextIOWrapper):
-                stream.reconfigure(errors="replace")  # a Windows code page has no σ
         log, handler = logging.getLogger("coatwave"), _Warnings(logging.INFO)
         log.setLevel(logging.INFO)
         log.addHandler(handler)
@@ -57,6 +78,7 @@ def exit_codes(command: Callable[..., None]) -> Callable[..., None]:
 
 def _report(error: BaseException) -> int:
     from acquisition.errors import DeviceError, SourceMayBeOn, causes
+    from coatwave.writing import FileInUse
 
     chain = causes(error)
     if unsafe := next((cause for cause in chain if isinstance(cause, SourceMayBeOn)), None):
@@ -74,13 +96,18 @@ def _report(error: BaseException) -> int:
     if isinstance(error, OSError):
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "Free some space." if full else "Check the path and its permissions."
+        if isinstance(error, FileInUse):
+            remedy = "Close the old one, and give the new one its name."
         place = f"{error.filename}: " if error.filename else ""
         tell(f"Error: {place}{error.strerror or error}. {remedy}{notes}")
         return DEVICE_FAULT if full else BAD_INPUT
     if isinstance(error, DeviceError | InputError):
         tell("\n".join(f"Error: {line}" for line in str(error).splitlines()) + notes)
         return DEVICE_FAULT if isinstance(error, DeviceError) else BAD_INPUT
-    tell("".join(traceback.format_exception(error)) + "This is a fault in coatwave itself.")
+    cause = "This is a fault in coatwave itself."
+    if isinstance(error, ImportError):
+        cause = "A library could not be loaded. Install coatwave again, in a new environment."
+    tell("".join(traceback.format_exception(error)) + cause)
     return OWN_FAULT
 
 

@@ -112,9 +112,12 @@ def _pint_name(unit: str) -> str:
 
 @cache
 def _registry() -> "pint.UnitRegistry":
-    import pint
+    try:
+        import pint
 
-    return pint.UnitRegistry()
+        return pint.UnitRegistry()
+    except Exception as error:  # pydantic would report a ValueError as a mistake in the recipe
+        raise ImportError(f"pint, which converts units, cannot be loaded: {error!r}") from error
 
 
 @dataclass(frozen=True)
@@ -199,8 +202,9 @@ def _converted(kind: Kind, number: float, unit: str) -> float | None:
     name = _pint_name(unit)
     if len(name) > _LONGEST or not (_UNIT.fullmatch(name) and re.fullmatch(kind.spelling, name)):
         return None
+    registry = _registry()
     try:
-        return float(_registry().Quantity(number, name).to(kind.unit).magnitude)
+        return float(registry.Quantity(number, name).to(kind.unit).magnitude)
     except Exception:  # pint's parser raises anything from TypeError to TokenError
         return None
 
