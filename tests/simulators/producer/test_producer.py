@@ -15,10 +15,13 @@ with warnings.catch_warnings():
     from harvesters.core import Harvester
 
 READER = """
+import signal
 import sys
 from acquisition.cameras import GenICamCamera
 from acquisition.devices import Timing
 
+# A shell starts a background job with SIGINT ignored, and its children inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 with GenICamCamera(producer=sys.argv[1]) as camera:
     camera.connect(Timing.CLOCK)
     camera.start()
