@@ -153,8 +153,10 @@ def _scatter_from_statistics(given: dict[Statistic, list[Figure]], mean: float) 
     count = min((figure.value for figure in given[Statistic.COUNT]), default=1)
     if given[Statistic.SD]:
         deviation = _stated_deviation(given, mean)
-    elif lowest and highest:
-        width = max(f.value for f in highest) - min(f.value for f in lowest)
+    elif lowest or highest:
+        below = max((mean - figure.value for figure in lowest), default=0.0)
+        above = max((figure.value - mean for figure in highest), default=0.0)
+        width = (below + above) * (1 if lowest and highest else 2)
         # The expected range of n normal values, by Blom's formula; or else an even distribution.
         in_deviations = 2 * NormalDist().inv_cdf((count - 0.375) / (count + 0.25))
         deviation = width / (in_deviations if count > 1 else math.sqrt(12))

@@ -90,6 +90,7 @@ MIN_MEAN_MAX = {
     "one row": f"sample,file,Min Thickness (µm),Mean Thickness (µm),Max Thickness (µm)\n{VALUES}",
     "in brackets": f"sample,file,DFT (min) [µm],DFT (mean) [µm],DFT (max) [µm]\n{VALUES}",
     "bare": f"Operator,Max\nsample,file,Min (µm),Mean (µm),Max (µm)\n{VALUES}",
+    "one is missing": f"sample,file,Min (µm),Mean (µm),Max (µm)\n{A},,80,84\n{B},114,120,n/a",
     "beside roughness": f",,Roughness (µm),,Thickness (µm)\nsample,file,Mean,SD,Min,Mean,Max\n"
     f"{A},50,9,76,80,84\n{B},50,9,114,120,126",
 }
