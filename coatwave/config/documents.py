@@ -35,7 +35,7 @@ class Document:
 
     @classmethod
     def read(cls, path: Path, kind: str) -> Self:
-        data = _bytes_of(path)  # first, so that a change in between is seen as one
+        data = bytes_of(path)  # first, so that a change in between is seen as one
         return cls(path, data, read_text(path, kind))
 
     def diff(self, text: str) -> list[str]:
@@ -43,10 +43,10 @@ class Document:
         return list(difflib.unified_diff(old, new, n=2, lineterm=""))[2:]
 
     def require_replaceable(self) -> None:
-        if _bytes_of(self.path) != self.data:
+        if bytes_of(self.path) != self.data:
             raise InputError(
-                f"{self.path} has changed on disk, so nothing was saved. Press “Read the files "
-                "again”: your changes are then made on top of it."
+                f"{self.path} has changed on disk, so nothing was saved. Look at the changes "
+                "again, and then save."
             )
         if not os.access(self.path, os.W_OK):
             raise InputError(f"{self.path} is read-only, so nothing was saved. Allow writing it.")
@@ -81,7 +81,7 @@ class Document:
         return Document(self.path, data, text)
 
 
-def _bytes_of(path: Path) -> bytes:
+def bytes_of(path: Path) -> bytes:
     if not path.is_file():
         return b""
     with path.open("rb") as file:

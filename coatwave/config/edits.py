@@ -1,49 +1,100 @@
-"""Changes to the text of a recipe or rig. Each is a function, so that it can be made again."""
+"""Changes to the text of a recipe or rig, which leave all other lines as they are.
+
+Where it can be done, tomlkit is given only the lines of the table that changes. Given a whole
+file, it gathers the tables of one name in one place, and parts them from their comments.
+"""
 
 import difflib
-from collections.abc import Callable, Iterable
+import re
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import tomlkit
-from tomlkit import TOMLDocument
-from tomlkit.items import AoT, Table
+from tomlkit.exceptions import TOMLKitError
+from tomlkit.items import Table
 
-from _coatwave_errors import InputError
+Edit = Callable[[str], str]
 
-Edit = Callable[[TOMLDocument], None]
-SHAPES = ("rectangle", "circle", "polygon")
+_HEADER = re.compile(r"""\s*\[\[?\s*["']?([A-Za-z_][\w. -]*?)["']?\s*\]\]?\s*(#.*)?$""")
+_HIDDEN_HEADER = re.compile(r"\s*#\s*\[+[\w.]+\]")
+_HIDDEN_KEY = re.compile(r"\s*#\s*\w+\s*=")
 
 
 def edited(text: str, edits: Iterable[Edit]) -> str:
     for edit in edits:
-        document = tomlkit.parse(text if text.endswith("\n") else f"{text}\n")
-        before = document.unwrap()
-        edit(document)
-        if document.unwrap() != before:
-            text = _with_comments_of(text, tomlkit.dumps(document))
+        ended = text if text.endswith("\n") else f"{text}\n"
+        if (changed := edit(ended)) != ended:
+            text = changed
     return text
-
-
-def _with_comments_of(old: str, new: str) -> str:
-    """To tomlkit a comment above one table is the end of the one before, and goes with that."""
-    before, lines = old.split("\n"), new.split("\n")
-    changes = difflib.SequenceMatcher(None, before, lines, autojunk=False).get_opcodes()
-    for _, first, last, place, _ in reversed(changes):
-        lost = [x for x in before[first:last] if x.lstrip().startswith("#") and x not in lines]
-        lines[place:place] = lost
-    return "\n".join(lines)
 
 
 def put(table: str, key: str, value: Any) -> Edit:
     """A value of None takes the key out."""
+    return put_keys(table, None, {key: value})
 
-    def edit(document: TOMLDocument) -> None:
-        if table in document:
-            set_key(document[table], key, value)
-        elif value is not None:
-            document[table] = {key: value}
 
-    return edit
+def put_keys(name: str, index: int | None, keys: Mapping[str, Any]) -> Edit:
+    """Set keys in [name], or in the [[name]] with this index."""
+
+    def set_all(table: Any) -> None:
+        for key, value in keys.items():
+            set_key(table, key, value)
+
+    def in_document(document: Any) -> None:
+        if name in document:
+            set_all(document[name] if index is None else document[name][index])
+        elif given := {key: value for key, value in keys.items() if value is not None}:
+            document[name] = given
+
+    def in_lines(lines: list[str]) -> None:
+        if not (spans := _spans(lines, name)):
+            lines += _new_table(f"[{name}]", keys)
+            return
+        span = spans[index or 0]
+        own = "".join(lines[span.header : span.end])
+        table: Any = (document := tomlkit.parse(own))[name]
+        set_all(table if index is None else table[0])
+        lines[span.header : span.end] = [_with_comments_of(own, tomlkit.dumps(document))]
+
+    return _edit(in_document, in_lines)
+
+
+def add_table(name: str, keys: Mapping[str, Any]) -> Edit:
+    """Add a [[name]] after the last one."""
+
+    def in_document(document: Any) -> None:
+        if document.get(name):
+            document[name].append(dict(keys))
+        else:
+            document.pop(name, None)
+            document[name] = [dict(keys)]
+
+    def in_lines(lines: list[str]) -> None:
+        end = spans[-1].end if (spans := _spans(lines, name)) else len(lines)
+        gap = ["\n"] if end < len(lines) and lines[end].strip() else []
+        lines[end:end] = _new_table(f"[[{name}]]", keys) + gap
+
+    return _edit(in_document, in_lines)
+
+
+def remove_table(name: str, index: int) -> Edit:
+    """Remove the [[name]] with this index, and the comments that touch it."""
+
+    def in_document(document: Any) -> None:
+        del document[name][index]
+        if not document[name]:
+            del document[name]
+
+    def in_lines(lines: list[str]) -> None:
+        span = _spans(lines, name)[index]
+        is_last = span.end == len(lines) or not lines[span.end].strip()
+        blank_above = span.start > 0 and not lines[span.start - 1].strip()
+        del lines[span.start - (is_last and blank_above) : span.end]
+
+    return _edit(in_document, in_lines)
 
 
 def set_key(table: Any, key: str, value: Any) -> None:
@@ -62,6 +113,87 @@ def set_key(table: Any, key: str, value: Any) -> None:
             table.value.body.extend(tail)
 
 
+def _edit(in_document: Callable[[Any], None], in_lines: Callable[[list[str]], None]) -> Edit:
+    """`in_document` says what the edit means. `in_lines` is used if it means the same, which it
+    does not for a table that is written inline or with dotted keys."""
+
+    def edit(text: str) -> str:
+        document = tomlkit.parse(text)
+        before, wanted = document.unwrap(), document.unwrap()
+        in_document(wanted)
+        if wanted == before:
+            return text
+        with suppress(LookupError, TOMLKitError, tomllib.TOMLDecodeError):
+            lines = re.findall(r".*\n", text)
+            in_lines(lines)
+            if tomllib.loads(changed := "".join(lines)) == wanted:
+                return changed
+        in_document(document)
+        return _with_comments_of(text, tomlkit.dumps(document))
+
+    return edit
+
+
+@dataclass(frozen=True)
+class _Span:
+    """The lines of a table, with the comments directly above and below it."""
+
+    start: int
+    header: int
+    end: int  # the first line after it
+
+
+def _spans(lines: list[str], name: str) -> list[_Span]:
+    headers = [(n, found[1]) for n, line in enumerate(lines) if (found := _HEADER.match(line))]
+    starts = [_start(lines, number) for number, _ in headers]
+    return [
+        _Span(start, number, _end(lines, number, following))
+        for (number, own), start, following in zip(
+            headers, starts, [*starts[1:], len(lines)], strict=False
+        )
+        if own == name
+    ]
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#")
+
+
+def _start(lines: list[str], header: int) -> int:
+    """Keys that are commented out belong to the table above, whether that is hidden or not."""
+    start = header
+    while start and _is_comment(lines[start - 1]):
+        start -= 1
+    touches_keys = start > 0 and bool(lines[start - 1].strip())
+    if touches_keys or any(map(_HIDDEN_HEADER.match, lines[start:header])):
+        for number in range(start, header):
+            if _HIDDEN_KEY.match(lines[number]) or _HIDDEN_HEADER.match(lines[number]):
+                start = number + 1
+    return start
+
+
+def _end(lines: list[str], header: int, following: int) -> int:
+    keys = (n for n in range(header, following) if lines[n].strip() and not _is_comment(lines[n]))
+    end = max(keys) + 1
+    while end < following and _is_comment(lines[end]) and not _HIDDEN_HEADER.match(lines[end]):
+        end += 1
+    return end
+
+
+def _new_table(header: str, keys: Mapping[str, Any]) -> list[str]:
+    given = {key: value for key, value in keys.items() if value is not None}
+    return ["\n", f"{header}\n", tomlkit.dumps(given)]
+
+
+def _with_comments_of(old: str, new: str) -> str:
+    """To tomlkit a comment above one table is the end of the one before, and goes with that."""
+    before, lines = old.split("\n"), new.split("\n")
+    changes = difflib.SequenceMatcher(None, before, lines, autojunk=False).get_opcodes()
+    for _, first, last, place, _ in reversed(changes):
+        lines[place:place] = [x for x in before[first:last] if _is_comment(x) and x not in lines]
+    return "\n".join(lines)
+
+
 def _take_tail(table: Any) -> list[Any]:
     """The comments after a table's last key. They may head the next table, or hide one."""
     if not isinstance(table, Table):
@@ -70,78 +202,3 @@ def _take_tail(table: Any) -> list[Any]:
     while body and body[-1][0] is None:
         tail.insert(0, body.pop())
     return tail
-
-
-def _append(document: TOMLDocument, name: str, keys: dict[str, Any]) -> None:
-    tables: Any = document.get(name)
-    if not tables:
-        document.pop(name, None)
-        document[name] = [keys]
-    elif isinstance(tables, AoT):
-        table, tail = tomlkit.item(keys), _take_tail(tables[-1])
-        table.value.body.extend(tail)
-        table.trivia.indent = "\n"
-        tables.append(table)
-    else:
-        tables.append(keys)
-
-
-def _remove(document: TOMLDocument, name: str, key: str, value: str) -> None:
-    tables: Any = document.get(name, [])
-    for index in reversed(range(len(tables))):
-        if str(tables[index].get(key, "")).strip() == value:
-            del tables[index]
-
-
-def _region(document: TOMLDocument, name: str) -> Any:
-    return next((one for one in document.get("region", ()) if one["name"].strip() == name), None)
-
-
-def place_region(name: str, shape: str, numbers: list[Any]) -> Edit:
-    """Moves the region of this name, or adds it."""
-
-    def edit(document: TOMLDocument) -> None:
-        if (region := _region(document, name)) is None:
-            _append(document, "region", {"name": name, shape: numbers})
-        else:
-            for key in SHAPES:
-                set_key(region, key, numbers if key == shape else None)
-
-    return edit
-
-
-def rename_region(name: str, new: str) -> Edit:
-    def edit(document: TOMLDocument) -> None:
-        if (region := _region(document, name)) is None:
-            raise InputError(f"There is no region {name!r} any more.")
-        region["name"] = new
-        for tolerance in document.get("tolerance", ()):
-            if tolerance.get("region", "").strip() == name:
-                tolerance["region"] = new
-
-    return edit
-
-
-def remove_region(name: str) -> Edit:
-    """With the tolerances that hold for it alone."""
-
-    def edit(document: TOMLDocument) -> None:
-        _remove(document, "region", "name", name)
-        _remove(document, "tolerance", "region", name)
-
-    return edit
-
-
-def add_tolerance(keys: dict[str, str]) -> Edit:
-    return lambda document: _append(document, "tolerance", keys)
-
-
-def set_limits(lower: str | None, upper: str | None) -> Edit:
-    """Of the recipe's only tolerance."""
-
-    def edit(document: TOMLDocument) -> None:
-        for tolerance in document.get("tolerance", ())[:1]:
-            set_key(tolerance, "min", lower)
-            set_key(tolerance, "max", upper)
-
-    return edit

@@ -19,6 +19,12 @@ Model = TypeVar("Model", bound=BaseModel)
 Place = tuple[str | int, ...]
 
 
+class InvalidFile(InputError):
+    """TOML whose values are refused."""
+
+    without_lines = ""  # the same message, for a text that is not on disk
+
+
 def _printable(name: str) -> str:
     if not name.strip() or len(name) > 80 or re.search(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", name):
         raise InputError("must be one line of 1 to 80 characters")
@@ -76,13 +82,17 @@ def parse(model: type[Model], text: str, origin: str | Path) -> Model:
         # A misspelt key is also a missing one; saying so twice would only confuse.
         problems = error.errors()
         misspelt = {p["loc"][:-1] for p in problems if p["type"] == "extra_forbidden"}
-        lines = [
-            f"{origin}{_where(text, problem['loc'])}: {_sentence(_explain(model, problem))}"
+        found = [
+            (problem["loc"], _sentence(_explain(model, problem)))
             for problem in problems
             if not (problem["type"] == "missing" and problem["loc"][:-1] in misspelt)
             and not (problem["type"] == "too_short" and problem["input"])
         ]
-        raise InputError("\n".join(list(dict.fromkeys(lines))[:20] or [str(error)])) from None
+        found = list(dict.fromkeys(found))[:20] or [((), str(error))]
+        invalid = InvalidFile("\n".join(f"{origin}{_where(text, at)}: {why}" for at, why in found))
+        plain = (f"{_path(at)}: {why}".lstrip(",: ") for at, why in found)
+        invalid.without_lines = "\n".join(line[0].upper() + line[1:] for line in plain)
+        raise invalid from None
 
 
 def _refuse_backslash_paths(text: str, origin: str | Path) -> None:
@@ -116,8 +126,11 @@ def _syntax_message(error: TOMLKitError, text: str, origin: str | Path) -> str:
 def _where(text: str, place: Place) -> str:
     lines = dict(_places(text))
     line = next((lines[place[:n]] for n in range(len(place), 0, -1) if place[:n] in lines), None)
-    path = "".join(f" {part + 1}" if isinstance(part, int) else f", {part}" for part in place)
-    return (f", line {line}" if line else "") + path
+    return (f", line {line}" if line else "") + _path(place)
+
+
+def _path(place: Place) -> str:
+    return "".join(f" {part + 1}" if isinstance(part, int) else f", {part}" for part in place)
 
 
 def _places(text: str) -> Iterator[tuple[Place, int]]:

@@ -9,6 +9,7 @@ from acquisition.interrupts import signals_interrupt
 from coatwave.config.recipe import Recipe
 from coatwave.setup.desk import Desk, Notes
 from coatwave.setup.draft import Draft, Text
+from coatwave.setup.editing import Editing
 from coatwave.setup.rigs import RealRig, Rigs, SimulatedRig
 from coatwave.setup.web import setup_app
 from coatwave.setup.workflow import Workflow
@@ -35,7 +36,7 @@ def set_up(
         rig_file = bench.file
     else:
         rigs, rig_file = RealRig(rig_path, arm_laser), Text.read(rig_path, "rig file")
-    desk, token = Desk(Draft.of(recipe_file, rig_file)), token_for(host)
+    desk, token = Desk(Editing(Draft.of(recipe_file, rig_file))), token_for(host)
     workflow, notes = Workflow(desk, rigs, recipe_path), Notes(desk)
     with ExitStack() as exits:
         exits.enter_context(signals_interrupt())

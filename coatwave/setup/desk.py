@@ -3,7 +3,7 @@
 import logging
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -16,15 +16,17 @@ from coatwave.config.rig import Rig
 from coatwave.run import Run
 from coatwave.setup.attendance import Job
 from coatwave.setup.draft import NO_PATCH, Draft
+from coatwave.setup.editing import Editing
 from coatwave.setup.findings import Findings
 from coatwave.setup.proposals import Proposals
 from coatwave.setup.rigs import NO_GENERATOR, NoGenerator
 
 _MOST_NOTES = 8
+_MERGED = "The page now shows those edits too."
 
 
 class Busy(Exception):
-    """The request is sound, but this is not the time for it."""
+    """The request is valid, but this is not the time for it."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Taken:
 class Desk:
     """Each field is replaced whole, so it can be read without the lock."""
 
-    draft: Draft
+    editing: Editing
     rig: Rig | None = None  # the last that was connected
     info: CameraInfo | None = None
     station: Station | None = None  # while it is connected
@@ -60,23 +62,60 @@ class Desk:
     _stops: dict[str, int] = field(default_factory=dict)  # by page
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
-    def change(self, how: Callable[[Draft], Draft], reconnect: bool = False) -> None:
+    @property
+    def draft(self) -> Draft:
+        return self.editing.draft
+
+    def change(self, how: Callable[[Editing], Editing], reconnect: bool = False) -> None:
         with self._lock:
             self._require_idle()
             self.error, self.notes = "", ()
-            before, self.draft = self.draft, how(self.draft)
-            if reconnect or before.rig.camera.exposure != self.draft.rig.camera.exposure:
-                self.findings = self.proposals = None  # they were of another rig
+            self._adopt(self.editing)
+            self._adopt(how(self.editing))
+            if reconnect:
+                self.findings = self.proposals = None
             self.reconnect |= reconnect
         self.wake.set()
+
+    def change_for_job(self, how: Callable[[Editing], Editing]) -> None:
+        """For the thread that has the devices. The findings stay."""
+        with self._lock:
+            self.editing = how(self.editing)
+
+    def look_at_files(self) -> None:
+        """A job keeps the settings that it began with, so edits on disk wait for its end."""
+        if self.job is None and self._lock.acquire(blocking=False):
+            try:
+                if self.job is None:
+                    self._adopt(self.editing)
+            finally:
+                self._lock.release()
+
+    def _adopt(self, editing: Editing) -> None:
+        before, editing = self.draft, editing.synchronised()
+        edited = [
+            new.origin
+            for old, new in zip(before.files, editing.draft.files, strict=True)
+            if old.saved is not new.saved
+        ]
+        if edited:
+            self.notes = tuple(f"{name} was edited outside this page. {_MERGED}" for name in edited)
+        rig = editing.draft.rig
+        if before.rig.camera.exposure != rig.camera.exposure or (edited and before.rig != rig):
+            self.findings = self.proposals = None  # they were of another rig
+        self.editing = editing
 
     def save(self, fingerprint: str) -> None:
         with self._lock:
             self._require_idle()
+            self._adopt(self.editing)
+            if self.editing.obstacle:
+                raise Busy(self.editing.obstacle)
             if fingerprint != self.draft.fingerprint:
                 raise Busy("The changes are no longer those that you saw. Look at them again.")
+            self.notes = ()
             for draft in self.draft.saving():
-                self.draft = draft
+                self.editing = replace(self.editing, draft=draft, undos=())
 
     def begin(self, job: Job, stops: int | None = None) -> None:
         """`stops` is how many stops the page had sent when its user asked for the job."""
@@ -84,6 +123,10 @@ class Desk:
             if stops is not None and stops < self._stops.get(job.page, 0):
                 raise Busy("Stopped, because you pressed Stop.")
             self._require_idle()
+            before = self.draft
+            self._adopt(self.editing)
+            if self.draft is not before:
+                raise Busy("A file on disk has just changed. Check the settings, and start again.")
             if obstacle := self.obstacle(job.name):
                 raise Busy(obstacle)
             self.job, self.error, self.notes = job, "", ()
@@ -96,13 +139,15 @@ class Desk:
 
     def _require_idle(self) -> None:
         if self.job is not None:
-            raise Busy("The rig is at work. Wait for it, or press Stop.")
+            raise Busy("A measurement is running. Wait until it ends, or press Stop.")
 
     def obstacle(self, task: str) -> str:
         """Why this job cannot start, with the remedy; empty if it can."""
         draft, rig = self.draft, self.rig
         if rig is None or self.offline:
             return "The rig is not connected."
+        if self.editing.obstacle:
+            return self.editing.obstacle
         if task == "accept":
             return "" if self.findings else "Run the test first."
         if isinstance(rig.source, NoGenerator):
@@ -117,9 +162,9 @@ class Desk:
         if task == "test":
             return ""
         if misfits := self.misfits():
-            return f"The region “{misfits[0]}” does not fit the image. See step 2."
+            return f"The region “{misfits[0]}” does not fit the image. Move it in step 2."
         if draft.recipe.tables.sweep is None:
-            return "The recipe has no frequencies yet. Step 3 proposes some."
+            return "The recipe has no frequencies yet. The test in step 3 proposes some."
         return "Take the reference first." if task == "part" and not self.has_reference else ""
 
     def patch_problem(self) -> str:

@@ -1,12 +1,12 @@
 """Recipe and rig as they would be if saved now. Every step measures with these."""
 
 import hashlib
-import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
@@ -14,37 +14,84 @@ from tomlkit.exceptions import TOMLKitError
 from _coatwave_errors import InputError
 from coatwave.config.documents import Document
 from coatwave.config.edits import Edit, edited, put
-from coatwave.config.recipe import Recipe
+from coatwave.config.entries import Entries, Key, entries_of, rewritten
+from coatwave.config.merging import Conflict, Merge, Side, recognised
+from coatwave.config.recipe import Recipe, RecipeFile
 from coatwave.config.rig import RigFile
-from coatwave.config.toml import parse
+from coatwave.config.toml import InvalidFile, parse
 
-log = logging.getLogger("coatwave")
+Kind = Literal["recipe", "rig file"]
 
 NO_PATCH = "The rig uses patch timing, and has no patch yet. Draw it in step 2."
 
 
 @dataclass(frozen=True)
 class Text:
-    """One file, and the changes to it."""
+    """One file: its text with the page's changes, and what was last read from disk."""
 
+    kind: Kind
     origin: str
     text: str
-    saved: Document | None  # None for the simulated rig, which has no file
-    edits: tuple[Edit, ...] = ()
+    saved: Document | None = None  # None for the simulated rig, which has no file
+    keys: tuple[Key, ...] = ()  # of the regions and tolerances in `text`
+    saved_keys: tuple[Key, ...] = ()
 
     @classmethod
-    def read(cls, path: Path, kind: str) -> Self:
-        document = Document.read(path, kind)
-        return cls(str(path), document.text, document)
+    def read(cls, path: Path, kind: Kind) -> Self:
+        return cls.of(Document.read(path, kind), kind)
 
-    def changed(self, edits: Sequence[Edit]) -> Self:
-        if not edits:
-            return self
-        return replace(self, text=edited(self.text, edits), edits=(*self.edits, *edits))
+    @classmethod
+    def of(cls, document: Document, kind: Kind) -> Self:
+        """A mistake in it raises `InputError`, with its line in the file on disk."""
+        origin, text = str(document.path), document.text
+        keys = tuple(entries_of(text, _checked(kind, text, origin)))
+        return cls(kind, origin, text, document, keys, keys)
+
+    @cached_property
+    def tables(self) -> RecipeFile | RigFile:
+        return _checked(self.kind, self.text, self.origin)
+
+    @cached_property
+    def entries(self) -> Entries:
+        return entries_of(self.text, self.tables, self.keys)
 
     @cached_property
     def diff(self) -> list[str]:
         return self.saved.diff(self.text) if self.saved else []
+
+    def changed(self, edits: Sequence[Edit]) -> Self:
+        """The edits may change plain tables only."""
+        return self._with(edited(self.text, edits), self.keys)
+
+    def holding(self, entries: Entries) -> Self:
+        return self._with(*rewritten(self.text, self.entries, entries))
+
+    def _with(self, text: str, keys: tuple[Key, ...]) -> Self:
+        if text == self.text and keys == self.keys:
+            return self
+        try:
+            _checked(self.kind, text, self.origin)
+        except InvalidFile as error:  # its lines are those of a text that the user has never seen
+            raise InputError(error.without_lines) from None
+        return replace(self, text=text, keys=keys)
+
+    def merged(self, disk: Self, answers: Mapping[str, Side]) -> Self | Conflict:
+        """The file as it is on `disk` now, with the page's changes made again."""
+        assert self.saved is not None
+        was = replace(self, text=self.saved.text, keys=self.saved_keys)
+        by_layer = any(_has_several_layers(text) for text in (was, disk))
+        base, theirs = recognised(was.entries, self.entries, disk.entries, by_layer)
+        disk = replace(disk, keys=tuple(theirs), saved_keys=tuple(theirs))
+
+        def problem(entries: Entries) -> str:
+            try:
+                disk.holding(entries)
+            except InputError as error:
+                return str(error)
+            return ""
+
+        result = Merge(base, self.entries, theirs, problem, by_layer).result(answers)
+        return result if isinstance(result, Conflict) else disk.holding(result)
 
 
 @dataclass(frozen=True)
@@ -57,34 +104,36 @@ class Draft:
 
     @classmethod
     def of(cls, recipe_file: Text, rig_file: Text) -> Self:
-        recipe = Recipe.from_text(recipe_file.text, recipe_file.origin)
-        lacks_patch = _lacks_patch(rig_file.text)
-        text = edited(rig_file.text, [put("timing", "patch", [0, 0, 1, 1])] * lacks_patch)
-        return cls(
-            recipe_file, rig_file, recipe, parse(RigFile, text, rig_file.origin), lacks_patch
-        )
+        tables, rig = recipe_file.tables, rig_file.tables
+        assert isinstance(tables, RecipeFile) and isinstance(rig, RigFile)
+        recipe = Recipe(tables.stack(), recipe_file.text, recipe_file.origin, tables)
+        return cls(recipe_file, rig_file, recipe, rig, _lacks_patch(rig_file.text))
 
     def changed(self, recipe: Sequence[Edit] = (), rig: Sequence[Edit] = ()) -> Self:
         """Raises `InputError` if either file would then be refused."""
         return self.of(self.recipe_file.changed(recipe), self.rig_file.changed(rig))
 
-    def read_again(self) -> Self:
-        """The files as they are now, with each unsaved change that can still be made."""
-        recipe, rig = (
-            Text.read(file.saved.path, kind) if file.saved else file
-            for file, kind in ((self.recipe_file, "recipe"), (self.rig_file, "rig file"))
-        )
-        draft = self.of(recipe, rig)
-        try:
-            return draft.changed(self.recipe_file.edits, self.rig_file.edits if rig.saved else ())
-        except InputError as error:
-            lost = "\n".join(line for file in self.unsaved for line in file.diff)
-            log.warning("Your changes no longer fit, and were dropped: %s\n%s", error, lost)
-            return draft
+    def with_entries(self, change: Callable[[Entries], object]) -> Self:
+        """`change` alters a copy of the recipe's entries."""
+        entries = dict(self.recipe_file.entries)
+        change(entries)
+        return self.of(self.recipe_file.holding(entries), self.rig_file)
+
+    def merged(self, disk: Text, answers: Mapping[str, Side]) -> Self | Conflict:
+        """With one of the two files as it is on `disk` now."""
+        is_recipe = disk.kind == "recipe"
+        file = (self.recipe_file if is_recipe else self.rig_file).merged(disk, answers)
+        if isinstance(file, Conflict):
+            return file
+        return self.of(file, self.rig_file) if is_recipe else self.of(self.recipe_file, file)
+
+    @property
+    def files(self) -> tuple[Text, Text]:
+        return self.recipe_file, self.rig_file
 
     @property
     def unsaved(self) -> list[Text]:
-        return [file for file in (self.recipe_file, self.rig_file) if file.diff]
+        return [file for file in self.files if file.diff]
 
     @cached_property
     def fingerprint(self) -> str:
@@ -102,12 +151,27 @@ class Draft:
         draft = self
         for file in self.unsaved:
             assert file.saved is not None
-            written = Text(file.origin, file.text, file.saved.replaced(file.text))
+            written = replace(file, saved=file.saved.replaced(file.text), saved_keys=file.keys)
             if file is self.recipe_file:
                 draft = replace(draft, recipe_file=written)
             else:
                 draft = replace(draft, rig_file=written)
             yield draft
+
+
+@lru_cache(maxsize=64)
+def _checked(kind: Kind, text: str, origin: str) -> RecipeFile | RigFile:
+    if kind == "recipe":
+        return parse(RecipeFile, text, origin)
+    if _lacks_patch(text):
+        # If there is another mistake, the text itself is read below, for the true line numbers.
+        with suppress(InputError):
+            return parse(RigFile, edited(text, [put("timing", "patch", [0, 0, 1, 1])]), origin)
+    return parse(RigFile, text, origin)
+
+
+def _has_several_layers(file: Text) -> bool:
+    return isinstance(file.tables, RecipeFile) and len(file.tables.stack().fitted) > 1
 
 
 def _lacks_patch(rig_text: str) -> bool:

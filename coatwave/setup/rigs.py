@@ -14,8 +14,8 @@ from coatwave.setup.draft import Draft, Text
 
 Sample = Literal["reference", "part"]
 NO_GENERATOR = (
-    "The rig file gives no address under [generator], so there is only the live image. Add the "
-    "address, check [source] against your lamp's manual, and press “Read the files again”."
+    "The rig file gives no address under [generator], so you get only the live image. Check "
+    "[source] against your lamp's manual, add the address, and save the file in your editor."
 )
 
 
@@ -23,7 +23,7 @@ class Rigs(Protocol):
     def build(self, draft: Draft) -> Rig:
         """With devices that are not yet connected."""
 
-    def wiring(self, tables: RigFile) -> object:
+    def wiring(self, draft: Draft) -> object:
         """All that takes a new connection when it changes."""
 
     def place(self, sample: Sample) -> None:
@@ -71,8 +71,8 @@ class RealRig:
         text = draft.rig_file.text
         return Rig(camera, source, text, str(self.path), tables, laser_armed=self.arm_laser)
 
-    def wiring(self, tables: RigFile) -> object:
-        return _wiring(tables)
+    def wiring(self, draft: Draft) -> object:
+        return _wiring(draft.rig)
 
     def place(self, sample: Sample) -> None: ...
 
@@ -83,7 +83,7 @@ class SimulatedRig:
     def __init__(self, recipe: Recipe, paced: bool = False) -> None:
         self.stage, self._paced = rehearsal(recipe), paced
         self._built = 0
-        self.file = Text(self.stage.rig.origin, self.stage.rig.text, None)
+        self.file = Text("rig file", self.stage.rig.origin, self.stage.rig.text)
 
     def build(self, draft: Draft) -> Rig:
         stage, camera = rehearsal(draft.recipe), draft.rig.camera
@@ -110,8 +110,11 @@ class SimulatedRig:
         self.stage = replace(stage, bench=bench, rig=rig)
         return replace(rig, true_thickness=stage.part())
 
-    def wiring(self, tables: RigFile) -> object:
-        return _wiring(tables), tables.timing.patch
+    def wiring(self, draft: Draft) -> object:
+        tables = draft.recipe.tables
+        part = tables.layer, tables.substrate, tables.effects, tables.beam_radius, tables.dry_run
+        sample = tables.reference.layer, tables.reference.substrate
+        return _wiring(draft.rig), draft.rig.timing.patch, part, sample
 
     def place(self, sample: Sample) -> None:
         if sample == "reference":

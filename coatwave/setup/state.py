@@ -7,24 +7,30 @@ from dataclasses import asdict
 from typing import Any
 
 from coatwave.analysis import summary
+from coatwave.config.entries import REGION, TOLERANCE
 from coatwave.config.recipe import Recipe
+from coatwave.config.regions import TOTAL, Rule
+from coatwave.outputs.numbers import reading_text, scatter_text
 from coatwave.run import flag_names
 from coatwave.setup.aiming import aim
 from coatwave.setup.desk import Desk, Taken
+from coatwave.setup.draft import Draft
 from coatwave.setup.findings import RIPPLES, Findings
 from coatwave.setup.proposals import SATURATED, is_jittery
+from coatwave.setup.questions import question
 from coatwave.setup.rigs import NO_GENERATOR, NoGenerator
 
 Json = dict[str, Any]
 Row = tuple[str, str, str]  # what, how much, and what to do if it is a problem
 
-NEW_RULE = "every spot"  # of a tolerance that is first typed into the page
 _LEAST_EVENNESS = 0.4  # the darkest places are then 2.5 times as noisy as the brightest
 _LEAST_SIGNAL_TO_NOISE = 10.0
 
 
 def state(desk: Desk) -> Json:
-    draft, job, info, image = desk.draft, desk.job, desk.info, desk.image
+    editing, job, info, image = desk.editing, desk.job, desk.info, desk.image
+    draft = editing.draft
+    ids = [key.id for key in draft.recipe_file.entries if key.table == REGION]
     recipe, rig, misfits = draft.recipe, draft.rig, desk.misfits()
     findings, proposals, reference, part = desk.findings, desk.proposals, desk.reference, desk.part
     no_generator = desk.rig is not None and isinstance(desk.rig.source, NoGenerator)
@@ -49,8 +55,8 @@ def state(desk: Desk) -> Json:
         "aim": None if image is None or info is None else asdict(aim(image, info)),
         "pixel_size_um": rig.camera.pixel_size and rig.camera.pixel_size * 1e6,
         "regions": [
-            region.model_dump(exclude_none=True) | {"fits": region.name not in misfits}
-            for region in recipe.tables.region
+            region.model_dump(exclude_none=True) | {"id": own, "fits": region.name not in misfits}
+            for own, region in zip(ids, recipe.tables.region, strict=True)
         ],
         "patch": {
             "rectangle": None if draft.lacks_patch else rig.timing.patch,
@@ -71,6 +77,11 @@ def state(desk: Desk) -> Json:
             "accepted": proposals.accepted,
         },
         "limits": _limits(recipe),
+        "tolerances": list(_tolerances(draft)),
+        "layers": _layers(recipe),
+        "undo": editing.undos[-1][0] if editing.undos else None,
+        "unreadable": editing.unreadable,
+        "conflict": editing.conflict and question(*editing.conflict),
         "reference": reference and {"file": _name(reference), "current": desk.has_reference},
         "part": part and _part(part, desk),
         "changes": [{"file": file.origin, "diff": file.diff} for file in draft.unsaved],
@@ -99,8 +110,34 @@ def _limits(recipe: Recipe) -> Json | None:
         return None
     own = tolerances[0] if tolerances else None
     limits = {key: getattr(own, key, None) for key in ("min", "max")}
-    texts = {key: "" if x is None else f"{x * 1e6:.6g}" for key, x in limits.items()}
-    return texts | {"rule": (own.rule or "") if own else NEW_RULE}
+    texts = {key: _micrometres(x) for key, x in limits.items()}
+    return texts | {"rule": (own.rule or "") if own else Rule.EVERY_SPOT}
+
+
+def _micrometres(metres: float | None) -> str:
+    return "" if metres is None else f"{metres * 1e6:.6g}"
+
+
+def _layers(recipe: Recipe) -> list[str]:
+    """What a tolerance can apply to. The first is the whole coating."""
+    names = [layer.name for layer in recipe.stack.fitted]
+    return [TOTAL, *names] if len(names) > 1 else names
+
+
+def _tolerances(draft: Draft) -> Iterator[Json]:
+    entries, layers = draft.recipe_file.entries, _layers(draft.recipe)
+    keys = [key for key in entries if key.table == TOLERANCE]
+    for key, table in zip(keys, draft.recipe.tables.tolerance, strict=True):
+        region, spot = entries[key].get(REGION), entries[key].get("spot")
+        yield {
+            "id": key.id,
+            "layer": table.layer if len(layers) > 1 else layers[0],
+            "region": region.meaning.id if region else "",
+            "min": _micrometres(table.min),
+            "max": _micrometres(table.max),
+            "rule": table.rule or "",
+            "spot": str(spot.written) if spot else "",
+        }
 
 
 def _part(part: Taken, desk: Desk) -> Json:
@@ -109,8 +146,8 @@ def _part(part: Taken, desk: Desk) -> Json:
         {
             "region": reading.region,
             "layer": reading.layer,
-            "thickness": reading.beyond
-            or f"{summary.with_uncertainty(reading.thickness, reading.std)} µm",
+            "thickness": reading.beyond or f"{reading_text(reading)} µm",
+            "scatter": scatter_text(reading),
             "verdict": reading.verdict,
             "remark": reading.reason or ", ".join(flag_names(reading.flags)).replace("_", " "),
         }
@@ -118,6 +155,7 @@ def _part(part: Taken, desk: Desk) -> Json:
     ]
     return {
         "file": _name(part),
+        "labels": summary.labels_text(part.run),
         "current": (then.recipe.tables, then.rig) == (now.recipe.tables, now.rig),
         "verdict": result.verdict,
         "readings": readings,

@@ -52,7 +52,12 @@ class Trial:
 
 
 def run_trial(
-    recipe: Recipe, rig: Rig, station: Station, power: float, dark: np.ndarray, progress: Progress
+    recipe: Recipe,
+    rig: Rig,
+    power: float,
+    dark: np.ndarray,
+    progress: Progress,
+    station: Station | None = None,
 ) -> Trial:
     recipe, peak = _test_recipe(recipe, rig, power), dark.copy()
     series: list[np.ndarray] = []

@@ -7,17 +7,21 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from _coatwave_errors import InputError
 from acquisition import DeviceError, Station
 from acquisition.errors import SourceMayBeOn, causes
+from coatwave.config.edits import put_keys
+from coatwave.config.entries import Key, as_written
 from coatwave.config.rig import Rig
 from coatwave.measuring import referencing, sweeping
 from coatwave.run import Run, netcdf
 from coatwave.setup.attendance import Job, Stopped
 from coatwave.setup.desk import Desk, Taken, fits
 from coatwave.setup.draft import Draft
+from coatwave.setup.editing import Editing
 from coatwave.setup.findings import find
 from coatwave.setup.proposals import CAMERA, propose
 from coatwave.setup.rigs import NoGenerator, Rigs, Sample
@@ -81,11 +85,11 @@ class Workflow:
         self._desk.wake.clear()
 
     def _serve(self, station: Station, connected_with: Draft) -> None:
-        desk, wiring = self._desk, self._rigs.wiring(connected_with.rig)
+        desk, wiring = self._desk, self._rigs.wiring(connected_with)
 
         def goes_on() -> bool:
             draft = desk.draft
-            if desk.finished or desk.reconnect or self._rigs.wiring(draft.rig) != wiring:
+            if desk.finished or desk.reconnect or self._rigs.wiring(draft) != wiring:
                 return False
             self._working = draft
             return True
@@ -129,9 +133,11 @@ class Workflow:
         desk.unsafe = _unsafe(error) or desk.unsafe
         self._declined = None
         if working and not desk.unsafe and _is_camera_change(working, tried):
-            desk.draft = working
-            if declined is not None:
+            if declined is not None and desk.proposals and desk.draft is desk.proposals.draft:
+                desk.change_for_job(Editing.undone)
                 self._accept(declined | CAMERA)
+            else:
+                desk.change_for_job(partial(_with_camera_of, working))
             desk.error = f"The camera keeps its exposure and frame rate. {error}"
         else:
             desk.error, desk.offline = str(error), True
@@ -150,7 +156,7 @@ class Workflow:
         assert desk.image is not None
         desk.findings = desk.proposals = None
         rig, station = self._ready_for("reference")
-        trial = run_trial(draft.recipe, rig, station, power, desk.image, job.advance)
+        trial = run_trial(draft.recipe, rig, power, desk.image, job.advance, station)
         job.progress = "Planning", 0.0, 0.0
         shape = trial.info.shape
         masks = [region.mask(shape) for region in draft.recipe.tables.region if fits(region, shape)]
@@ -169,19 +175,23 @@ class Workflow:
         assert desk.findings is not None
         if made is None or made.basis is not desk.draft or made.declined != declined:
             made = propose(desk.draft, desk.findings, declined)
-        desk.draft, desk.proposals = made.draft, replace(made, accepted=True)
+        desk.change_for_job(lambda editing: editing.changed("the proposed settings", made.draft))
+        desk.proposals = replace(made, accepted=True)
 
     def reference(self, job: Job) -> None:
         recipe, (rig, station) = self._desk.draft.recipe, self._ready_for("reference")
         run = referencing.reference(recipe, rig, progress=job.advance, station=station)
         self._desk.reference = self._kept(run, "reference")
 
-    def part(self, job: Job) -> None:
+    def part(self, job: Job, labels: sweeping.Options) -> None:
+        """`labels` names the part, its batch and the operator."""
         desk = self._desk
         assert desk.reference is not None
         desk.part = None  # the last part's verdict must not pass for this one's
         rig, station = self._ready_for("part")
-        options = sweeping.Options(desk.reference.run, progress=job.advance, station=station)
+        options = replace(
+            labels, reference=desk.reference.run, progress=job.advance, station=station
+        )
         with tempfile.TemporaryDirectory() as folder:  # a stopped sweep leaves nothing behind
             path = Path(folder, "run.nc")
             try:
@@ -208,6 +218,16 @@ class Workflow:
 
 def _unsafe(error: BaseException) -> BaseException | None:
     return next((cause for cause in causes(error) if isinstance(cause, SourceMayBeOn)), None)
+
+
+def _with_camera_of(working: Draft, editing: Editing) -> Editing:
+    """Other changes that were made while the camera tried the new settings stay."""
+    camera = as_written(working.rig_file.entries, Key("camera"))
+    edit = put_keys("camera", None, {key: camera.get(key) for key in CAMERA})
+    draft = editing.draft.changed(rig=[edit])
+    if editing.undos and editing.undos[-1][1] is working:
+        editing = editing.undone()  # there is nothing left of that change to undo
+    return replace(editing, draft=draft)
 
 
 def _is_camera_change(before: Draft, after: Draft) -> bool:

@@ -1,7 +1,10 @@
 // The set-up page. Its requests for the state are also what lets the source stay on.
 import { Drawing } from "./drawing.js";
+import { $, all, button, fill, make, paragraphs, say, whenChanged } from "./elements.js";
+import { Form, inTurn, sendAll, unsent } from "./forms.js";
+import { regionList, toleranceList } from "./lists.js";
 import { MapView } from "./map.js";
-import { $, fill, make, paragraphs, say, showAim, showMeasuring, showRegions, showSaving, showTest, whenChanged } from "./panels.js";
+import { showAim, showFiles, showMeasuring, showSaving, showTest, showTiming } from "./panels.js";
 import { json, post, repeat } from "./requests.js";
 import { kindOf, numbersOf } from "./shapes.js";
 
@@ -16,8 +19,20 @@ const AIM_ADVICE = {
 };
 const SOURCE_UNKNOWN = "coatwave cannot tell whether the source is on. Switch it off by hand before you place a part.";
 
+const TOOL_HINTS = {
+  rectangle: "Drag from one corner to the opposite one.",
+  circle: "Drag from the centre to the edge.",
+  polygon: "Click each corner. To finish, click the first corner again or press Enter. Backspace takes a corner back.",
+  patch: "Drag over the patch, well inside its edges.",
+};
+// What the hatching and the grey mean in each picture.
+const KEYS = {
+  live: { hatched: "Saturated" },
+  light: { grey: "No signal" },
+  thickness: { hatched: "Outside the tolerance", grey: "No reliable thickness: bare, dark or too noisy" },
+};
+
 const page = Math.random().toString(36).slice(2);
-const all = (selector) => [...document.querySelectorAll(selector)];
 const view = new MapView($("view"));
 const drawing = new Drawing(view, placed);
 let state = null;
@@ -25,7 +40,18 @@ let [step, tool, shown] = ["aim", "rectangle", "live"];
 let [refusal, lost, finished] = ["", false, false];
 let [asked, answered] = [0, 0];
 let stops = 0; // how many this page has sent
-let starting = 0; // requests for a job that are not yet answered
+let starting = false; // a request for a job is not yet answered
+
+const lists = [regionList(send, act), toleranceList(send, act)];
+const forms = {
+  exposure: new Form("the exposure in step 1", { exposure: $("exposure") }, (typed) => send("exposure", typed)),
+  timing: new Form("the timing in step 2", { mode: $("timing") }, (typed) => send("timing", typed)),
+  length: new Form("the length in step 1", { length: $("length") }, async (typed) => {
+    if (drawing.ruler.length < 2) return "Now click both ends of this length in the image.";
+    return send("pixel-size", { points: drawing.ruler.flat().join(" "), ...typed });
+  }),
+};
+for (const [name, form] of Object.entries(forms)) $(`${name}-form`).after(form.problem);
 
 async function refresh() {
   if (finished) return;
@@ -37,25 +63,39 @@ async function refresh() {
   render();
 }
 
-// Says whether it was accepted.
+// Gives the reason if it is refused.
 async function send(action, fields) {
-  refusal = await post(`/api/${action}`, fields).then(() => "", (error) => error.message);
+  const reason = await post(`/api/${action}`, fields).then(() => "", (error) => error.message);
+  if (!reason) refusal = "";
   await refresh();
+  return reason;
+}
+
+// For a button or a drag. It waits for what was typed before it, and says whether it was accepted.
+async function act(action, fields = {}) {
+  refusal = await inTurn(() => send(action, fields));
+  render();
   return !refusal;
 }
 
 // A job names the stops before it, so that the server refuses it if a later stop arrives first.
-async function start(action, fields = {}, before = async () => true) {
-  if (starting) return; // the second click of a double click
+async function start(action, fields = {}) {
+  if (starting || state.job) return; // the second click of a double click
   const order = { page, stops, ...fields };
-  starting++;
+  starting = true;
   render();
-  if (await before()) await send(action, order);
-  starting--;
+  await sendAll();
+  if (unsent().length) refusal = `Nothing was started. First correct or discard what you typed for ${unsent().join(" and ")}.`;
+  else await act(action, order);
+  starting = false;
   render();
 }
 
-const stop = () => send(`stop?page=${page}&stops=${++stops}`, {});
+// It waits for nothing.
+async function stop() {
+  refusal = await send(`stop?page=${page}&stops=${++stops}`, {});
+  render();
+}
 
 // Every word on the page about the source comes from here.
 function sourceState() {
@@ -64,15 +104,10 @@ function sourceState() {
   return state.source === "off" && starting ? "about to fire" : state.source;
 }
 
-async function placed({ name, patch }, shape) {
-  if (patch) {
-    if (await send("patch", { numbers: numbersOf(shape) })) tool = "rectangle";
-    return render();
-  }
-  for (let number = 1; !name; number++) {
-    if (!state.regions.some((region) => region.name === `region ${number}`)) name = `region ${number}`;
-  }
-  await send("region", { name, shape: kindOf(shape), numbers: numbersOf(shape) });
+async function placed({ id, patch }, shape) {
+  if (!patch) return act("region", { id, shape: kindOf(shape), numbers: numbersOf(shape) });
+  if (await act("patch", { numbers: numbersOf(shape) })) tool = "rectangle";
+  render();
 }
 
 function views() {
@@ -89,7 +124,7 @@ function render() {
   $("source").dataset.source = source;
   say("source", SOURCES[source]);
   say("aim-advice", AIM_ADVICE[source] ?? SOURCE_UNKNOWN);
-  for (const button of all("#steps button")) button.ariaPressed = button.dataset.go === step;
+  for (const one of all("#steps button")) one.ariaPressed = one.dataset.go === step;
   for (const panel of all("[data-step]")) Object.assign(panel, { hidden: panel.dataset.step !== step, disabled: over || !state || Boolean(state.job) });
   if (!state) return;
 
@@ -100,7 +135,7 @@ function render() {
   $("reconnect").hidden = over || !(state.offline || state.source === "no generator");
   $("job").hidden = over || !job;
   const running = job && job.done < job.total;
-  say("job-label", job && (running ? `${job.label}, ${Math.ceil(job.total - job.done)} s left` : job.total ? "Working it out" : job.label));
+  say("job-label", job && (running ? `${job.label}, ${Math.ceil(job.total - job.done)} s left` : job.total ? "Calculating the result" : job.label));
   if (running) $("progress").value = job.done / job.total;
   else $("progress").removeAttribute("value");
   fill("notes", state.notes, paragraphs("problem"));
@@ -110,17 +145,31 @@ function render() {
   whenChanged("measured", state.part?.readings ?? null, (found) => found && step === "measure" && (shown = views().at(-1)[0]));
   whenChanged("unpatched", Boolean(state.patch.problem), (missing) => (tool = missing ? "patch" : "rectangle"));
   if (!views().some(([key]) => key === shown)) shown = "live";
-  const choice = ([key, label]) => make("button", { ariaPressed: key === shown, onclick: () => ((shown = key), render()) }, label);
+  const choice = ([key, label]) => button(label, () => ((shown = key), render()), { ariaPressed: key === shown });
   fill("views", [views(), shown], () => views().map(choice));
-  for (const button of all("[data-tool]")) button.ariaPressed = button.dataset.tool === tool;
+  for (const one of all("[data-tool]")) one.ariaPressed = one.dataset.tool === tool;
+  say("tool-hint", TOOL_HINTS[tool]);
   drawing.mode = over || job ? null : ({ aim: "ruler", draw: tool }[step] ?? null);
   drawing.show(state.camera.shape, state.regions, state.patch.rectangle);
 
   showAim(state, drawing.ruler);
-  showRegions(state, send);
+  showKey();
+  showFiles(state, (id, keep) => act("answer", { id, keep }));
+  $("undo").disabled = over || Boolean(job) || !state.undo;
+  say("undo", `↶ Undo ${state.undo ?? ""}`);
+  for (const show of lists) show(state);
+  forms.exposure.show({ exposure: String(state.camera.exposure_ms) });
+  forms.timing.show({ mode: state.patch.timing });
+  forms.length.show({ length: "" });
+  showTiming(state);
   showTest(state);
   showMeasuring(state);
-  showSaving(state);
+  showSaving(state, unsent());
+}
+
+function showKey() {
+  const entries = KEYS[shown.split("?")[0]];
+  fill("key", entries, () => Object.entries(entries).map(([className, text]) => make("span", { className }, text)));
 }
 
 let drawn = null; // what the picture shows, if that does not change by itself
@@ -132,7 +181,7 @@ async function showPicture() {
   if (content && content === drawn) return;
   drawn = null;
   if (live && (lost || finished || state.offline)) return view.clear("No image");
-  if (live && state.job) return view.clear("The live image rests while the rig works");
+  if (live && state.job) return view.clear("There is no live image during a measurement");
   const unit = live ? (state.camera.kelvin ? " °C" : " counts") : key === "light" ? " %" : " µm";
   if (await view.load(`/api/picture/${key}`, { unit, thermal: !key.startsWith("thickness"), wanted: () => key === shown })) drawn = content;
 }
@@ -144,39 +193,38 @@ function go(to) {
   render();
 }
 
-const forms = {
-  "exposure-form": () => send("exposure", { exposure: $("exposure").value }),
-  "ruler-form": () => send("pixel-size", { points: drawing.ruler.flat().join(" "), length: $("length").value }),
-  "test-form": () => start("test", { power: $("power").value }),
-  "limits-form": () => send("limits", { min: $("min").value, max: $("max").value }),
-};
+const valuesOf = (...ids) => Object.fromEntries(ids.map((id) => [id, $(id).value]));
 const buttons = {
   stop,
+  undo: () => act("undo"),
+  test: () => start("test", valuesOf("power")),
   accept: () => start("accept", { declined: all("#proposals input:not(:checked)").map((box) => box.name).join(" ") }),
   reference: () => start("reference"),
-  part: () => {
-    const typed = ["min", "max"].some((key) => state.limits && $(key).value !== state.limits[key]);
-    start("part", {}, async () => !typed || forms["limits-form"]());
-  },
-  save: () => send("save", { fingerprint: state.fingerprint }),
-  reload: () => send("reload", {}),
-  reconnect: () => send("reload", {}),
+  part: () => start("part", valuesOf("part_id", "batch", "operator")),
+  save: () => act("save", { fingerprint: state.fingerprint }),
+  reconnect: () => act("reload"),
   finish: async () => {
-    if (state.changes.length && !confirm("Finish without saving the changes?")) return;
-    finished = await send("finish", {});
+    await sendAll();
+    if ((state.changes.length || unsent().length) && !confirm("Some changes are not saved. Finish without them?")) return;
+    finished = await act("finish");
     render();
   },
 };
-for (const [id, act] of Object.entries(forms)) $(id).onsubmit = (event) => (event.preventDefault(), act());
-for (const [id, act] of Object.entries(buttons)) $(id).onclick = act;
-for (const button of all("[data-go]")) button.onclick = () => go(button.dataset.go);
-for (const button of all("[data-tool]")) button.onclick = () => ((tool = button.dataset.tool), render());
-$("timing").onchange = () => send("timing", { mode: $("timing").value });
+// The second click of a double click would undo two changes, or ask again for what is done.
+for (const [id, press] of Object.entries(buttons)) $(id).onclick = (event) => (event.detail < 2 || id === "stop") && press();
+for (const one of all("[data-go]")) one.onclick = () => go(one.dataset.go);
+for (const one of all("[data-tool]")) one.onclick = () => ((tool = one.dataset.tool), render());
+view.canvas.addEventListener("pointerdown", () => drawing.ruler.length === 2 && forms.length.commit());
 view.canvas.addEventListener("pointerdown", render);
 for (const name of ["pointermove", "mouseleave"]) {
   view.canvas.addEventListener(name, () => say("pointer", view.pointer && `x ${view.pointer[0]}, y ${view.pointer[1]}`));
 }
 addEventListener("keydown", (event) => event.key === "Escape" && stop(), { capture: true });
+addEventListener("keydown", (event) => {
+  const isUndo = (event.ctrlKey || event.metaKey) && event.key === "z" && !event.target.matches("input");
+  if (isUndo && !$("undo").disabled) buttons.undo();
+});
+addEventListener("beforeunload", (event) => !finished && !state?.job && unsent().length && event.preventDefault());
 addEventListener("pagehide", () => navigator.sendBeacon(`${location.origin}/api/leave`, JSON.stringify({ page })));
 
 render();

@@ -34,6 +34,14 @@ export function bounds(shape) {
 
 export function contains(shape, [x, y]) {
   if (shape.circle) return Math.hypot(x - shape.circle[0], y - shape.circle[1]) <= shape.circle[2];
+  if (shape.polygon) {
+    // A ray from a point inside crosses the outline an odd number of times.
+    const crossed = shape.polygon.filter(([x0, y0], index) => {
+      const [x1, y1] = shape.polygon.at(index - 1);
+      return y0 > y !== y1 > y && x < x0 + ((y - y0) * (x1 - x0)) / (y1 - y0);
+    });
+    return crossed.length % 2 === 1;
+  }
   const [left, top, right, bottom] = bounds(shape);
   return left <= x && x <= right && top <= y && y <= bottom;
 }

@@ -31,7 +31,8 @@ def tried(preset, mode="trigger", world=IDEAL, source="", before=lambda bench: N
         f'[source]\nkind = "{preset.source_kind}"\noff_level = "0 V"\ninput_impedance = "high"\n'
         f'max_level = "{preset.limits.max_level} V"\n{source}\n[timing]\nmode = "{mode}"\n'
     ) + f"patch = {list(PATCH)}\n" * (mode == "patch")
-    draft = Draft.of(Text("recipe", recipe_text(more=NO_EFFECTS), None), Text("rig", text, None))
+    recipe = Text("recipe", "recipe", recipe_text(more=NO_EFFECTS))
+    draft = Draft.of(recipe, Text("rig file", "rig", text))
     rig = Rig(bench.camera, bench.source, text, "rig", draft.rig)
     bench.camera.connect(mode)
     dark = bench.expose(0.0)
@@ -57,7 +58,7 @@ def test_an_led_and_a_slow_detector():
     assert made.draft.rig.camera.noise == pytest.approx(0.035, rel=0.1)
 
     # The reference sample stays cool at this power, but a free foil would not.
-    foil = Text("foil", example_text("electrode").replace("25 %", "100 %"), None)
+    foil = Text("recipe", "foil", example_text("electrode").replace("25 %", "100 %"))
     assert propose(Draft.of(foil, draft.rig_file), found).draft.recipe.sweep.power < 1
     gentle = draft.changed([put("sweep", "power", "10 %")])
     assert propose(gentle, found).draft.recipe.sweep.power == 0.1

@@ -2,6 +2,7 @@ import pytest
 
 import coatwave
 from coatwave.examples import example_text
+from coatwave.run import netcdf
 from tests.coatwave.setup.conftest import PATIENCE
 
 sync_api = pytest.importorskip("playwright.sync_api")
@@ -42,13 +43,13 @@ def test_from_the_recipe_of_init_to_a_verdict_and_saved_files(browser, start, tm
     page.mouse.click(*at(5, 10))
     page.mouse.click(*at(30, 10))
     page.fill("#length", "12,5")
-    page.click("#set-length")
+    page.keyboard.press("Enter")
     shows("#pixel-size", "500 µm")
 
     page.click("text=Next: regions")
-    page.click("text=Move it in")
+    page.get_by_role("button", name="Move it in").click()
     shows("#outlines", "far")
-    expect(page.get_by_text("Move it in")).to_be_hidden(timeout=PATIENCE_MS)
+    expect(page.get_by_role("button", name="Move it in").first).to_be_hidden(timeout=PATIENCE_MS)
     drag((2, 2), (11, 9), "2, 2, 10, 8")
     drag((6, 6), (9, 8), "5, 4, 10, 8")
     drag((14, 11), (20, 15), "5, 4, 16, 12")
@@ -67,11 +68,16 @@ def test_from_the_recipe_of_init_to_a_verdict_and_saved_files(browser, start, tm
     page.click("text=Next: measure")
     page.click("#reference")
     shows("#reference-state", "Taken")
-    page.fill("#max", "45")
+    page.get_by_label("Maximum").fill("45")
+    page.get_by_label("Part id").fill("P-17")
+    page.get_by_label("Operator").fill("Ana")
     page.click("#part")
     shows("#verdict", "FAIL")
     shows("#readings", ODD_NAME)
     shows("#ticks", "µm")
+    shows("#readings", "scatter ± 0.")
+    shows("#key", "Outside the tolerance")
+    shows("#key", "No reliable thickness")
 
     page.click("text=Next: save")
     shows("#changes", "+rectangle = [30, 24, 10, 8]")
@@ -85,6 +91,8 @@ def test_from_the_recipe_of_init_to_a_verdict_and_saved_files(browser, start, tm
     assert all(url.startswith(site.address) for url in asked)
     tables = coatwave.load_recipe(recipe).tables
     assert (tables.region[1].name, tables.tolerance[0].max) == (ODD_NAME, 45e-6)
+    stated = netcdf.load(tmp_path / "recipe-simulated-run.nc").provenance
+    assert (stated.part_id, stated.batch, stated.operator) == ("P-17", None, "Ana")
     assert {path.name for path in tmp_path.glob("recipe*")} == {
         "recipe.toml",
         "recipe-simulated-reference.nc",
