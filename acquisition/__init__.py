@@ -1,6 +1,7 @@
 """From instruments to timestamped frames."""
 
-from acquisition.burst import Block, Burst, FrameCounts, Step
+from acquisition.burst import Block, Burst, Step
+from acquisition.counts import FrameCounts
 from acquisition.devices import (
     Camera,
     CameraInfo,

@@ -6,13 +6,14 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
 from _coatwave_errors import InputError
 from acquisition.arming import Arming
 from acquisition.buffering import ReadAhead
+from acquisition.counts import FrameCounts, count_frames
 from acquisition.devices import Frame, Modulation, Timing, Waveform
 from acquisition.errors import DeviceError, DeviceLost, TriggersLost
 from acquisition.interrupts import signals_deferred
@@ -29,11 +30,11 @@ BLOCK_FRAMES = 32
 BLOCK_SECONDS = 0.2  # keeps live results and progress current at low frame rates
 SILENCE_SECONDS = 3.0  # without a frame for this long, the camera counts as lost
 PATCH_MARGIN = 0.5  # s that a burst started by the PC may be early or late
-MOST_MISSING = 0.1  # share of a window's frames
 BLIND_SECONDS = 5.0  # longer than any shutter correction; the temperature goes unwatched
-LONGEST_FREEZE = 0.15  # s; longer is a shutter correction, which leaves a step behind
 STALE_SECONDS = 0.1  # after which a burst on real devices is read back again
 LONG_BURST = 20.0  # s; a reader may use its frames before its last pulse has been counted
+
+_Placed = tuple[np.ndarray, float, bool]  # pixels, s since switch-on, and whether they are a repeat
 
 
 @dataclass(frozen=True)
@@ -54,35 +55,20 @@ class Block:
     is_last: bool = False  # that is expected; the burst has yet to prove sound
 
 
-@dataclass
-class FrameCounts:
-    """What became of the frames of one window."""
+class StampRepair(Protocol):
+    """Corrects the times of frames, and may hold some back until it can."""
 
-    kept: int = 0
-    lost: int = 0
-    incomplete: int = 0
-    frozen: int = 0
-    longest_freeze: float = 0.0  # s
-
-    def problem(self) -> str | None:
-        """Why the window cannot be trusted, with the remedy."""
-        if self.longest_freeze > LONGEST_FREEZE:
-            return (
-                f"the image froze for {self.longest_freeze:.1f} s. Turn off the camera's "
-                "automatic shutter correction, and check that the image is not saturated"
-            )
-        missing = self.lost + self.incomplete + self.frozen
-        if missing > MOST_MISSING * (self.kept + missing):
-            return (
-                f"of {self.kept + missing} frames, {self.lost} were lost, {self.incomplete} "
-                f"incomplete and {self.frozen} frozen. Lower the frame rate or shrink the window, "
-                "and give the camera a network port of its own"
-            )
-        return None
+    @property
+    def waiting(self) -> int: ...
+    def add(self, frame: Frame) -> list[Frame]: ...
+    def flush(self) -> list[Frame]: ...
 
 
 class Burst:
-    """Enter it to switch the light on, iterate for blocks of frames, leave it to switch off."""
+    """Enter it to switch the light on, iterate for blocks of frames, leave it to switch off.
+
+    The blocks include frames that repeat the one before. Set `repair` before entering it.
+    """
 
     def __init__(
         self, light: Light, arming: Arming, step: Step, max_temperature: float | None
@@ -90,10 +76,12 @@ class Burst:
         self._light, self._arming, self._max_temperature = light, arming, max_temperature
         self._camera, self._timing = arming.camera, arming.timing
         self._cancelled = threading.Event()
-        self._reader: ReadAhead[tuple[np.ndarray, float]] | None = None
-        self._frames: Iterable[tuple[np.ndarray, float]] = ()
+        self._reader: ReadAhead[_Placed] | None = None
+        self._frames: Iterable[_Placed] = ()
         self._first_number = 0  # the camera's, for the frame at switch-on
-        self.counts = FrameCounts()
+        self.repair: StampRepair | None = None
+        self._fresh: list[float] = []  # the times of the new images that were handed on
+        self._repeated: list[float] = []
         self.span = (step.settling, step.settling + step.duration)  # s from switch-on
         self._request = self._modulation_for(step)
         self.modulation = light.prepare(self._request)  # as read back
@@ -109,6 +97,18 @@ class Burst:
     def start_std(self) -> float:
         """Uncertainty in seconds of the times' common origin."""
         return self._timeline.origin_std
+
+    def counts(self, span: tuple[float, float] | None = None) -> FrameCounts:
+        """What became of the frames of a span that has ended, by default the whole window."""
+        camera = self._camera
+        return count_frames(
+            self._fresh,
+            self._repeated,
+            span or self.span,
+            self.frame_rate,
+            camera.incomplete_frames if span in (None, self.span) else 0,
+            camera.usual_loss,
+        )
 
     def _modulation_for(self, step: Step) -> Modulation:
         if not 0 < step.power <= 1:
@@ -172,6 +172,8 @@ class Burst:
                 self._fire()  # which can take as long as the settling, if it has to set up again
                 delay = 0.0 if self._camera.info.waits else time.monotonic() - seen
                 self._timeline.switched_on_at(dark.time + delay)
+                if self.repair is not None:
+                    self.repair.add(dark)  # the later stamps must continue from this one
             return
         self._arm()
         doubtful = self.span[1] > LONG_BURST or self._arming.missed_triggers
@@ -278,18 +280,32 @@ class Burst:
             self._arming.missed_triggers = True
             raise self._slip(f"missed {missing} of {self._request.frames} trigger pulses")
 
-    def _capture(self) -> Iterator[tuple[np.ndarray, float]]:
+    def _placed(self) -> Iterator[tuple[Frame, float]]:
+        """Each frame with its time since switch-on. The temperature is watched as they arrive."""
+        # Counted pulses time the frames themselves, and show any slip.
+        repair = None if self._request.frames else self.repair
+        now, checked = 0.0, -math.inf
+        for frame in self._arrivals():
+            if frame.number - checked >= 0.05 * self.frame_rate:
+                self._check_temperature(frame)
+                checked = frame.number
+            ready = [frame] if repair is None else repair.add(frame)
+            if repair and not ready and now + repair.waiting / self.frame_rate >= self.span[1]:
+                ready = repair.flush()
+            for one in ready:
+                now = self._timeline.place(one) + self._camera.info.exposure / 2
+                yield one, now
+
+    def _capture(self) -> Iterator[_Placed]:
         """Frames inside the window. The light goes off here, however far the reader lags."""
-        info = self._camera.info
-        previous, changed, checked, deadline = None, 0.0, -math.inf, math.inf
+        previous, changed, deadline = None, 0.0, math.inf
         try:
-            for frame in self._arrivals():
-                now = self._timeline.place(frame) + info.exposure / 2
+            for frame, now in self._placed():
                 if now >= self.span[1]:
                     if self._request.frames:
                         continue  # to the last pulse
                     break
-                if previous is None and not info.waits:
+                if previous is None and not self._camera.info.waits:
                     # Timestamps that stand still must not keep on a source without finite bursts.
                     deadline = time.monotonic() + 1.5 * self.span[1] + 10
                 if time.monotonic() > deadline:
@@ -297,9 +313,6 @@ class Burst:
                         f"{self._camera.identity}: its timestamps advance too slowly. "
                         "Run `coatwave check` on the rig."
                     )
-                if now - checked >= 0.05:
-                    self._check_temperature(frame)
-                    checked = now
                 repeated = previous is not None and same_image(previous, frame.pixels)
                 previous = frame.pixels
                 if not repeated:
@@ -309,13 +322,10 @@ class Burst:
                         f"{self._camera.identity}: the image froze for over {BLIND_SECONDS:g} s. "
                         "Check that it is not saturated, then restart the camera."
                     )
-                if now < self.span[0]:
-                    continue
-                if repeated:
-                    self.counts.frozen += 1
-                    self.counts.longest_freeze = max(self.counts.longest_freeze, now - changed)
-                else:
-                    yield frame.pixels, now
+                if changed >= self.span[0]:
+                    yield frame.pixels, now, repeated
+                elif now >= self.span[0]:  # the reader could not know this image for an old one
+                    self._repeated.append(now)
         finally:
             if not self._cancelled.is_set():  # whoever cancels also switches off
                 self._light.off()
@@ -323,31 +333,18 @@ class Burst:
     def __iter__(self) -> Iterator[Block]:
         frames: list[np.ndarray] = []
         times: list[float] = []
-        for pixels, now in self._frames:
+        for pixels, now, repeated in self._frames:
             frames.append(pixels)
             times.append(now)
+            (self._repeated if repeated else self._fresh).append(now)
             # The reader gets the last block while pulses are counted and the light goes off.
             is_last = now + 1 / self.frame_rate >= self.span[1]
             if is_last or len(times) == BLOCK_FRAMES or now - times[0] >= BLOCK_SECONDS:
                 self._light.confirm()
-                yield self._block(frames, times, is_last)
+                yield Block(np.stack(frames), np.array(times), is_last)
                 frames, times = [], []
         if times:
-            yield self._block(frames, times, True)
-        if not self._cancelled.is_set():
-            self._count_missing(self.span[1])
-
-    def _block(self, frames: list[np.ndarray], times: list[float], is_last: bool) -> Block:
-        self.counts.kept += len(times)
-        self._count_missing(times[-1])
-        return Block(np.stack(frames), np.array(times), is_last)
-
-    def _count_missing(self, now: float) -> None:
-        counts = self.counts
-        due = math.floor((now - self.span[0]) * self.frame_rate + 1e-6)
-        missing = max(0, due - counts.kept - counts.frozen)
-        counts.incomplete = min(missing, self._camera.incomplete_frames)
-        counts.lost = missing - counts.incomplete
+            yield Block(np.stack(frames), np.array(times), True)
 
 
 def same_image(one: np.ndarray, other: np.ndarray) -> bool:

@@ -28,7 +28,7 @@ class Timeline:
         last, self._last = self._last, (frame.number, frame.time)
         if last is not None and (frame.number <= last[0] or frame.time < last[1]):
             raise DeviceError(
-                "the camera's frame numbers or timestamps ran backwards. "
+                f"the camera's frame numbers or timestamps ran backwards at frame {frame.number}. "
                 "Turn off its time synchronisation (NTP or PTP) while measuring."
             )
         if self._timing is Timing.CLOCK:

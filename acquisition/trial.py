@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acquisition.burst import SILENCE_SECONDS, FrameCounts, same_image
+from acquisition.burst import SILENCE_SECONDS, same_image
+from acquisition.counts import FrameCounts, count_frames
 from acquisition.devices import Camera
 from acquisition.errors import DeviceLost
 
@@ -22,10 +23,9 @@ class Trial:
 def film(camera: Camera, seconds: float) -> Trial:
     """The camera must be connected free-running."""
     wanted = max(_FEWEST_FRAMES, round(seconds * camera.info.frame_rate))
-    counts = FrameCounts()
     numbers: list[int] = []
     times: list[float] = []
-    previous, changed = None, 0.0
+    previous, repeats = None, []
     camera.start()
     try:
         while len(numbers) < _FEWEST_FRAMES or numbers[-1] < wanted:
@@ -37,17 +37,15 @@ def film(camera: Camera, seconds: float) -> Trial:
                 )
             numbers.append(frame.number)
             times.append(frame.time)
-            if previous is not None and same_image(previous, frame.pixels):
-                counts.frozen += 1
-                counts.longest_freeze = max(counts.longest_freeze, frame.time - changed)
-            else:
-                counts.kept += 1
-                changed = frame.time
+            repeats.append(previous is not None and same_image(previous, frame.pixels))
             previous = frame.pixels
-        counts.incomplete = camera.incomplete_frames
+        incomplete = camera.incomplete_frames
     finally:
         camera.stop()
-    counts.lost = max(0, numbers[-1] + 1 - counts.kept - counts.frozen - counts.incomplete)
+    rate = camera.info.frame_rate
+    due, span = np.array(numbers) / rate, (0.0, (numbers[-1] + 1) / rate)
+    fresh, repeated = due[~np.array(repeats)].tolist(), due[repeats].tolist()
+    counts = count_frames(fresh, repeated, span, rate, incomplete, camera.usual_loss)
     since_first = np.array(times) - times[0]
     line = np.polyfit(numbers, since_first, 1)
     jitter = float(np.std(since_first - np.polyval(line, numbers)))

@@ -43,13 +43,14 @@ _FEWEST_SPARE_FRAMES = 3
 
 @dataclass(frozen=True)
 class Basis:
-    """Rows: the drift terms, then a cosine and a sine for each of `fitted`, then the corners."""
+    """Rows: the drift terms, a cosine and a sine for each of `fitted`, the corners, the steps."""
 
     frequency: float
     span: tuple[float, float]
     switch_on: float | None
     waveform: Waveform
     wanted: tuple[int, ...]
+    steps: tuple[float, ...] = ()  # s; from each of these times on, every pixel has a new offset
 
     @property
     def periods(self) -> float:
@@ -70,6 +71,10 @@ class Basis:
 
     @property
     def size(self) -> int:
+        return self.first_step + len(self.steps)
+
+    @property
+    def first_step(self) -> int:
         return self.drift_terms + 2 * len(self.fitted) + 2 * len(self._corner_mixes)
 
     def rows_of(self, harmonic: int) -> list[int]:
@@ -83,7 +88,7 @@ class Basis:
             cosines, sines = self.unfitted(times).reshape(len(self.tail), 2, -1).transpose(1, 0, 2)
             corners = self._corner_mixes @ (cosines + 1j * sines)
             rows += [corners.real, corners.imag]
-        return np.vstack(rows)
+        return np.vstack([*rows, times >= np.array(self.steps)[:, None]])
 
     @cached_property
     def _corner_mixes(self) -> np.ndarray:
@@ -236,6 +241,7 @@ def solve(basis: Basis, gram: np.ndarray) -> Solution | None:
     choice = _Choice(gram, count, [row for k in basis.wanted for row in basis.rows_of(k)])
     strong = sorted({1, *STRONG_HARMONICS[basis.waveform]} - set(basis.wanted))
     needed = [0, 1, *(row for k in strong for row in basis.rows_of(k))]
+    needed += range(basis.first_step, basis.size)
     if choice.variance() > _WORST_VARIANCE or not all(
         choice.include(row, _WORST_VARIANCE, _FEWEST_SPARE_FRAMES) for row in needed
     ):
@@ -250,7 +256,7 @@ def solve(basis: Basis, gram: np.ndarray) -> Solution | None:
     corners = basis.drift_terms + 2 * len(basis.fitted)
     for rows, cost in [
         (range(basis.drift_terms, corners), _WEAK_HARMONIC_COST),
-        (range(corners, basis.size), _CORNER_COST),
+        (range(corners, basis.first_step), _CORNER_COST),
     ]:
         limit = choice.variance() * cost
         for row in rows:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import orth
 
+from processing.aliasing import Waveform
 from processing.basis import Basis, solve
 from processing.pooling import bin_sums, bin_waves, shared_variance
 from processing.reference import PhaseMap
@@ -60,15 +61,17 @@ class Watch:
         signals: np.ndarray,
         times: np.ndarray,
         frequency: float,
-        waveform: str,
+        waveform: Waveform,
         *,
         patch: bool = False,
+        steps: Sequence[float] = (),
     ) -> bool:
         """Whether one steady wave on a smooth drift fails to describe these signals.
 
-        With `patch`, the last region is the reference patch.
+        With `patch`, the last region is the reference patch. At the times of `steps` a shutter
+        has given every channel a new offset.
         """
-        basis = Basis(frequency, (times[0], times[-1]), 0.0, waveform, (1,))
+        basis = Basis(frequency, (times[0], times[-1]), 0.0, waveform, (1,), tuple(steps))
         functions = basis.at(times).T
         solution = solve(basis, functions.T @ functions)
         if solution is None:
@@ -77,7 +80,8 @@ class Watch:
         coefficients = np.zeros((basis.size, signals.shape[1]))
         coefficients[solution.chosen] = np.linalg.lstsq(functions[:, solution.chosen], signals)[0]
         drift = functions[:, : basis.drift_terms] @ coefficients[: basis.drift_terms]
-        growth = (functions @ coefficients - drift) * (drift - drift.mean(axis=0))
+        periodic = slice(basis.drift_terms, basis.first_step)
+        growth = functions[:, periodic] @ coefficients[periodic] * (drift - drift.mean(axis=0))
         rows = solution.chosen
         if waveform == "square" and len(times) > 2 * basis.size:
             # Harmonics that alias too near the wave to be fitted beside it would beat with it.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,12 @@ class LockIn:
         for piece, when in _pieces(frames, times, self._basis.switch_on):
             self._stream.add(piece, when)
 
+    def fit_step(self, time: float) -> None:
+        """Give every pixel a new offset from `time` on. Call it before such a frame is added."""
+        self._basis = replace(self._basis, steps=(*self._basis.steps, time))
+        if self._stream is not None:
+            self._stream.extend(self._basis)
+
     def result(self, harmonic: int = 1) -> Wave:
         """The wave at `harmonic` times the frequency, from all frames so far."""
         if harmonic not in self._basis.wanted:
@@ -95,6 +102,13 @@ class _Times:
         functions = self.design.at(times)
         self._gram = self._gram + self.design.gram(times, functions)
         return functions
+
+    def extend(self, basis: Basis) -> None:
+        """Go on with a basis that has one more row at its end, which has been 0 so far."""
+        self.design = replace(self.design, basis=basis)
+        if np.ndim(self._gram):
+            for axis in (0, 1):
+                self._gram = np.insert(self._gram, basis.size - 1, 0, axis=axis)
 
     def estimator(self) -> Estimator:
         basis = self.design.basis
@@ -141,6 +155,11 @@ class _Stream:
             self._waiting_times.append(time)
             if len(self._waiting_times) == len(self._waiting):
                 self._flush()
+
+    def extend(self, basis: Basis) -> None:
+        self._times.extend(basis)
+        if self._sums is not None:
+            self._sums.insert(basis.size - 1)
 
     def outputs(self) -> Outputs:
         if self._sums is None:

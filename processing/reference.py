@@ -1,4 +1,4 @@
-"""From a lock-in's phase to the model's: what the light, a patch and the rig have added."""
+"""From a lock-in's phase to the model's: what the light and the rig have added."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,11 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from _coatwave_errors import InputError
 from processing.pooling import pool, shared_variance, wrap
 from processing.smoothing import smooth_phase
-
-WEAKEST_PATCH = np.radians(5.0)  # beyond this the patch's phase is more noise than reference
 
 
 @dataclass(frozen=True)
@@ -46,21 +43,6 @@ class PhaseMap:
 def against_light(wave: PhaseMap, light_phase: float) -> PhaseMap:
     """For a wave timed against the light. A thick sample lags the light by 45°."""
     return replace(wave, phase=wrap(wave.phase - (light_phase - np.pi / 4)))
-
-
-def against_patch(wave: PhaseMap, patch: np.ndarray) -> PhaseMap:
-    """For a wave with an unknown start. `patch` masks a thick homogeneous piece in the image."""
-    amplitude, phase, std = pool(wave.amplitude[patch], wave.phase[patch], wave.noise[patch])
-    if not std < WEAKEST_PATCH:
-        raise InputError(
-            "the reference patch shows no wave. Check that the source comes on, and that the "
-            "patch's rectangle lies on a black, lit piece that does not saturate the camera."
-        )
-    usable = np.isfinite(wave.phase)
-    lines = shared_variance(patch & usable, wave.row_std, wave.column_std)
-    dimmer = np.median(wave.amplitude[usable]) / amplitude
-    common_std = math.sqrt(wave.common_std**2 + std**2 + lines * dimmer**2)
-    return replace(wave, phase=wrap(wave.phase - float(phase)), common_std=common_std)
 
 
 def against_reference(wave: PhaseMap, reference: PhaseMap, known_phase: np.ndarray) -> PhaseMap:

@@ -58,6 +58,13 @@ class Sums:
         state = (self.padded, self._origin, self._lowest, self._highest)
         over_pixels(accumulate, len(self._level), frames, rounded, totals, fresh, state, step=TILE)
 
+    def insert(self, row: int) -> None:
+        """Make room for a function that has been 0 in all frames so far."""
+        old, pixels = self.padded, len(self._level)
+        self.padded = aligned((len(old) + 1, old.shape[1]), np.float64)
+        self.padded[:row], self.padded[row], self.padded[row + 1 :] = old[:row], 0, old[row:]
+        self.weighted, self._level = self.padded[:-1, :pixels], self.padded[-1, :pixels]
+
     def mixed(self, matrix: np.ndarray) -> np.ndarray:
         """matrix @ weighted."""
         result = np.empty((len(matrix), len(self._level)))

@@ -16,6 +16,7 @@ _FLICKER_RATES = 2 * np.pi * 0.08 * _FLICKER_RATIO ** np.arange(4)  # 1/s: 0.08 
 _FLICKER_BITS = 12  # for a step of each walk; with the white noise's 16 they use up a hash
 # s. A bolometer's 32×32 mean is then 18 times noisier than 1/√N at 1 Hz, and twice at 9 Hz.
 _FRAME_MEMORY = 8.0
+_KEYS = 1 << 64
 
 
 class Noise:
@@ -35,7 +36,9 @@ class Noise:
 
     def change(self) -> None:
         """From now on, repeat no draw of another `Noise` with this key."""
-        self._key += 1 << 60  # each pixel of each frame takes one key
+        # Each pixel of each frame takes one key, so the new start must lie far from all others.
+        laps, key = divmod(self._key + (1 << 60), _KEYS)
+        self._key = (key + (laps << 44)) % _KEYS
         self._rng = np.random.default_rng(self._key)
 
     def add_to(self, frame: np.ndarray, interval: float) -> None:
@@ -45,7 +48,7 @@ class Noise:
         white, key = np.float32(self._white), np.uint64(self._key)
         steps = np.array([kept, fresh], dtype=np.float32)
         _add_own(frame, white, _normal_quantiles(), key, self._walks, steps)
-        self._key += frame.size
+        self._key = (self._key + frame.size) % _KEYS
 
         flaws, normal = self._flaws, self._rng.standard_normal
         if flaws.row_noise or flaws.column_noise or flaws.frame_noise:

@@ -85,6 +85,7 @@ def remarks(run: Run) -> list[str]:
         notes.append("The sweep was interrupted: not all of the recipe's frequencies are here.")
     if caveat := CAVEATS.get(run.provenance.phase_reference):
         notes.append(caveat)
+    notes += (run.provenance.cautions or "").splitlines()
     notes += filter(None, (result.advice, result.guess))
     if result.spare_frequencies < 1:
         notes.append(

@@ -72,8 +72,9 @@ def demodulate(
     run = demodulate_files(recordings, chosen, out, overwrite=overwrite)
     print_waves(run)
     tell(f"Wrote {out}")
-    if caveat := CAVEATS.get(run.provenance.phase_reference):
-        tell(f"Note: {caveat}")
+    cautions = (run.provenance.cautions or "").splitlines()
+    for note in filter(None, [CAVEATS.get(run.provenance.phase_reference), *cautions]):
+        tell(f"Note: {note}")
 
 
 def _rectangle(text: str) -> tuple[int, int, int, int]:

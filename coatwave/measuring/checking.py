@@ -128,7 +128,7 @@ def _check_camera(camera: Camera, tables: RigFile, say: Say, faults: _Faults) ->
                 rectangle_mask(tables.timing.patch, info.shape, "[timing] patch")
         trial = film(camera, FILM_SECONDS)
         _describe(camera, trial, say)
-    if problem := trial.counts.problem():
+    if problem := trial.counts.problem:
         faults.append(DeviceError(f"{camera.identity}: {problem}."))
     if abs(trial.frame_rate / info.frame_rate - 1) > RATE_TOLERANCE:
         faults.append(

@@ -15,16 +15,29 @@ from acquisition.temperature import ZERO_CELSIUS
 from coatwave.config.regions import rectangle_mask
 from coatwave.config.rig import LOCK_IN_ACCURACY, RigFile
 from coatwave.config.toml import Rectangle, parse
+from coatwave.measuring.findings import with_findings
 from coatwave.measuring.referencing import Correction, less_reference, part_temperature
 from coatwave.measuring.window import Light, Window, fill
 from coatwave.run import Measured, PhaseReference, Provenance, Run, netcdf
 from coatwave.run.raw_frames import has_raw, raw_bursts
 from inversion import Flag
 from processing.pooling import pool
-from processing.recordings import FEWEST_FRAMES, Recording, find_frequency, open_recording
+from processing.recordings import (
+    FEWEST_FRAMES,
+    Recording,
+    find_frequency,
+    open_recording,
+    with_repaired_times,
+)
+from processing.recordings.recording import frame_interval
+from processing.timing import Repeats
 
 SETTLING_PERIODS = 2
 _SAME_FREQUENCY = 1e-4
+_RATE_IN_DOUBT = (
+    "{} is a video, and its {:.4g} frames/s may be only the speed of playback. The frequency and "
+    "the thickness are then wrong. Demodulate it again with the real --frame-rate."
+)
 _KELVIN_AT_ZERO = {"k": 0.0, "kelvin": 0.0} | dict.fromkeys(("°c", "degc", "celsius"), ZERO_CELSIUS)
 
 
@@ -48,13 +61,14 @@ class Options:
         recording = open_recording(
             path, frame_rate=self.frame_rate, time_axis=self.time_axis, variable=self.variable
         )
-        self.tell(recording.describe())
         if recording.count < 2:
+            self.tell(recording.describe())
             recording.close()
             raise InputError(
                 f"{path} holds one frame. Give a file with the whole series, or a folder with "
                 "a file for each frame. In text, an empty line or `Frame N` starts a frame."
             )
+        self.tell(with_repaired_times(recording).describe())
         return recording
 
     @property
@@ -112,8 +126,10 @@ def _from_recordings(paths: Sequence[Path], options: Options) -> Run:
         phase_reference=options.phase_reference,
         patch=options.patch,
     )
+    rows = [one.rows[0] for one in singles]
+    provenance = with_findings(provenance, rows, *(one.provenance for one in singles))
     # The illumination is that of the highest frequency, which shows a beam best.
-    return replace(singles[-1], rows=[one.rows[0] for one in singles], provenance=provenance)
+    return replace(singles[-1], rows=rows, provenance=provenance)
 
 
 def _require_same_size(path: Path, shape: Any, other: Path, other_shape: Any) -> None:
@@ -126,28 +142,40 @@ def _require_same_size(path: Path, shape: Any, other: Path, other_shape: Any) ->
 
 def _single_frequency(path: Path, index: int, options: Options) -> Run:
     start = options.start_times[index] if options.start_times else None
-    with options.open(path) as recording:
-        frequency = options.frequencies[index] if options.frequencies else _found(recording)
+    with options.open(path) as stamped:
+        frequency = options.frequencies[index] if options.frequencies else _found(stamped)
+        recording = with_repaired_times(stamped, frequency)
+        if not options.frequencies and recording.findings.clock_jumps:  # they misled the search
+            frequency = _found(recording)
         row, lighting = _against_light(recording, frequency, start, options), None
+    rows = [row]
     if options.references:
-        with options.open(options.references[index]) as known:
+        with options.open(options.references[index]) as stamped:
+            known = with_repaired_times(stamped, frequency)
             _require_same_size(options.references[index], known.shape, path, recording.shape)
             if options.patch is None and start is None:
                 # Each was triggered by the light, wherever its own clock stood.
                 known = replace(known, times=known.times - known.times[0] + recording.times[0])
             reference = _against_light(known, frequency, start, options)
+        rows.append(replace(reference, repairs=""))
         row, lighting = less_reference(row, reference, 0.0), reference.wave.amplitude
     if options.phase_reference == PhaseReference.RELATIVE:
         row = replace(row, flags=row.flags | np.uint16(Flag.NO_REFERENCE))
     zero = _KELVIN_AT_ZERO.get(recording.unit.lower())
+    doubt = None
+    if recording.rate_in_doubt and not options.frequencies:
+        doubt = _RATE_IN_DOUBT.format(path.name, 1 / frame_interval(recording.times))
     known_here = Provenance(
-        part_temperature=None if zero is None else part_temperature([row], 1.0, zero)
+        cautions=doubt,
+        patch=options.patch,
+        part_temperature=None if zero is None else part_temperature([row], 1.0, zero),
     )
     unit = "count" if recording.unit.lower() == "counts" else recording.unit or "1"
-    return Run([row], known_here, unit=unit, illumination=lighting)
+    return Run([row], with_findings(known_here, rows), unit=unit, illumination=lighting)
 
 
 def _found(recording: Recording) -> float:
+    recording = with_repaired_times(recording)
     frequency = find_frequency(recording)
     if frequency is None:
         remedy = "If there is a faint one, give its --frequency."
@@ -171,6 +199,8 @@ def _against_light(
         first = max(first, start + SETTLING_PERIODS / frequency)
     light = Light(frequency, options.waveform, (1,), start, 0.0, options.waveform == "square")
     row = _demodulated(recording, light, first, options.patch, "--patch")
+    if row.repairs:
+        options.tell(f"{recording.name}: {row.repairs}")
     wave, shared = row.wave, LOCK_IN_ACCURACY * (1 if start is not None else 2.5)
     if start is not None and not options.frequencies and not options.patch:
         # The error of a frequency found from the data grows on the way back to the start.
@@ -183,12 +213,21 @@ def _demodulated(
     recording: Recording, light: Light, first: float, patch: Rectangle | None, patch_name: str
 ) -> Measured:
     mask = patch and rectangle_mask(patch, recording.shape, patch_name)
-    new_window = partial(Window, light, saturation=recording.saturation, patch=mask)
+    repeats = Repeats(frame_interval(recording.times))
+    blocks = repeats.without(recording.timed_blocks())
+    new_window = partial(
+        Window, light, saturation=recording.saturation, patch=mask, steps=repeats.steps
+    )
     try:
-        (window,) = fill(recording.blocks(), [(first, float(recording.times[-1]))], new_window)
-        return window.measured()[0]
+        (window,) = fill(blocks, [(first, float(recording.times[-1]))], new_window)
+        repairs = (recording.findings + repeats.findings(first)).line()
+        return replace(window.measured()[0], repairs=repairs)
     except InputError as error:
         problem = str(error).removeprefix(f"{recording.name}: ")
+        if repeats.findings().repeated > recording.count / 2:
+            problem += (
+                f" Of its {recording.count} frames, {repeats.findings().repeated} are repeats."
+            )
         raise InputError(f"{recording.name}: {problem}") from None
 
 
@@ -220,6 +259,12 @@ def _from_raw_frames(paths: Sequence[Path], options: Options) -> Run:
         row = replace(row, requested=before.requested, counts=before.counts)
         rows.append(correction.corrected(row, timing.repeatability))
     provenance = replace(
-        old.provenance, raw_frames=None, source=paths[0].name, **correction.provenance()
+        old.provenance,
+        raw_frames=None,
+        patch=timing.patch,
+        frame_repairs=None,
+        cautions=None,
+        source=paths[0].name,
+        **correction.provenance(),
     )
     return replace(correction.run(rows, provenance), true_thickness=old.true_thickness)

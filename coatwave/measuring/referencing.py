@@ -17,6 +17,7 @@ from acquisition import Station, Timing
 from coatwave.analysis.maps import check_analysis
 from coatwave.config.recipe import Recipe, reference_sample_in
 from coatwave.config.rig import Rig
+from coatwave.measuring.findings import with_findings
 from coatwave.measuring.session import Progress, Session, connected, with_progress
 from coatwave.measuring.steps import PERIODS, SETTLING
 from coatwave.run import Measured, PhaseReference, Provenance, Run, netcdf, now
@@ -66,6 +67,9 @@ def _measure(recipe: Recipe, rig: Rig, progress: Progress | None, station: Stati
             for one in session.measure(step, advance)
         ]
         provenance = replace(session.provenance(), conditions=conditions(session))
+    provenance = with_findings(provenance, measured)
+    for caution in (provenance.cautions or "").splitlines():
+        log.warning("%s", caution)
     count = len(measured) // repeats
     rows = [_mean(measured[row::count], rig) for row in range(count)]
     result = Run(rows, replace(provenance, content="reference", started=started, finished=now()))
@@ -230,7 +234,8 @@ class Correction:
             lighting = known.wave.amplitude if known else None
         if self._kelvin and rows:
             provenance = replace(provenance, part_temperature=part_temperature(rows, *self._kelvin))
-        return Run(rows, provenance, illumination=lighting)
+        earlier = [self.stored.provenance] if self.stored else []
+        return Run(rows, with_findings(provenance, rows, *earlier), illumination=lighting)
 
 
 def part_temperature(rows: Sequence[Measured], scale: float, offset: float) -> float | None:

@@ -11,7 +11,7 @@ import numpy as np
 import inversion
 import processing
 from _coatwave_errors import InputError
-from acquisition import Block, Burst, DeviceError, Station, Step, TriggersLost
+from acquisition import Block, Burst, DeviceError, Station, Step, Timing, TriggersLost
 from coatwave.config.recipe import Recipe, named_masks
 from coatwave.config.regions import rectangle_mask
 from coatwave.config.rig import Rig
@@ -19,6 +19,7 @@ from coatwave.measuring.steps import sweep_steps
 from coatwave.measuring.window import Blocks, Light, Span, Window, fill
 from coatwave.run import Measured, Provenance, Run
 from processing.threads import single_threaded_blas
+from processing.timing import LiveStamps, Repeats
 
 log = logging.getLogger("coatwave")
 
@@ -29,6 +30,16 @@ LONG_SECONDS = 900.0  # of a sweep that does not start without a word
 Progress = Callable[[str, float, float], None]
 # Given a burst that is about to start, a context that takes each of its blocks.
 Recorder = Callable[[Burst], AbstractContextManager[Callable[[Block], None]]]
+
+
+@dataclass(frozen=True)
+class Take:
+    """A burst, and what tidies its frames on their way to the lock-in."""
+
+    step: Step
+    burst: Burst
+    stamps: LiveStamps
+    repeats: Repeats
 
 
 @dataclass(frozen=True)
@@ -65,36 +76,50 @@ class Session:
             beam_radius=tables.source.beam_radius,
         )
 
-    def window(self, burst: Burst, span: Span, watched: np.ndarray | None = None) -> Window:
-        """For the frames of `span`, in seconds since switch-on."""
-        modulation = burst.modulation
-        light = Light(modulation.frequency, modulation.waveform, self.harmonics)
-        return Window(light, span, self.rig.camera.info.saturation, self.patch, watched)
+    def take(self, step: Step, duration: float | None = None) -> Take:
+        """Set a burst up. With a `duration`, it lasts for several of the step's windows."""
+        burst = self.station.burst(replace(step, duration=duration or step.duration))
+        wired = self.station.timing is not Timing.PATCH
+        burst.repair = stamps = LiveStamps(burst.frame_rate, step.frequency, wired=wired)
+        return Take(step, burst, stamps, Repeats(1 / burst.frame_rate))
 
-    def results(self, step: Step, burst: Burst, window: Window) -> list[Measured]:
+    def window(self, take: Take, span: Span, watched: np.ndarray | None = None) -> Window:
+        """For the frames of `span`, in seconds since switch-on."""
+        modulation, saturation = take.burst.modulation, self.rig.camera.info.saturation
+        light = Light(modulation.frequency, modulation.waveform, self.harmonics)
+        return Window(light, span, saturation, self.patch, watched, take.repeats.steps)
+
+    def results(self, take: Take, window: Window) -> list[Measured]:
         """One for each harmonic."""
+        burst = take.burst
         window.light = replace(window.light, start_std=burst.start_std)  # known once it has fired
         try:
             found = window.measured()
         except InputError as error:
             raise DeviceError(f"at {window.light.frequency:g} Hz {error}") from None
-        return [replace(one, requested=step.frequency, counts=burst.counts) for one in found]
+        repairs = (take.stamps.findings + take.repeats.findings(*window.span)).line()
+        requested, counts = take.step.frequency, burst.counts(window.span)
+        return [replace(one, requested=requested, counts=counts, repairs=repairs) for one in found]
 
     def measure(
         self, step: Step, advance: Callable[[float], None], recorder: Recorder | None = None
     ) -> list[Measured]:
         """Set, settle, capture and demodulate. `advance` hears the seconds since switch-on."""
         for attempt in range(1, ATTEMPTS + 1):
-            burst = self.station.burst(step)
+            take = self.take(step)
+            burst = take.burst
             try:
                 with recorder(burst) if recorder else nullcontext() as record, burst:
-                    blocks = _watched(burst, record, advance)
-                    (window,) = fill(blocks, [burst.span], partial(self.window, burst))
-                problem = burst.counts.problem()
+                    blocks = take.repeats.without(_watched(burst, record, advance))
+                    (window,) = fill(blocks, [burst.span], partial(self.window, take))
+                problem = burst.counts().problem
             except TriggersLost as error:
                 problem = str(error).rstrip(".")
             if problem is None:
-                return self.results(step, burst, window)
+                rows = self.results(take, window)
+                if rows[0].repairs:
+                    log.warning("%g Hz: %s", step.frequency, rows[0].repairs)
+                return rows
             if attempt < ATTEMPTS:
                 log.warning("Repeating %g Hz: %s.", step.frequency, problem)
         raise DeviceError(f"{step.frequency:g} Hz failed {ATTEMPTS} times: {problem}.")

@@ -14,6 +14,7 @@ from acquisition import Station
 from coatwave.analysis.maps import analyse
 from coatwave.config.recipe import Recipe
 from coatwave.config.rig import Rig
+from coatwave.measuring.findings import with_findings
 from coatwave.measuring.referencing import AnyReference, Correction, conditions, differences
 from coatwave.measuring.session import Progress, Session, connected, with_progress
 from coatwave.run import Provenance, Run, netcdf, now
@@ -89,6 +90,9 @@ def _measure(
     else:
         _require_same_sweep(path, earlier, session, provenance)
         provenance = replace(provenance, started=before.started, raw_frames=before.raw_frames)
+        provenance = with_findings(
+            replace(provenance, frame_repairs=before.frame_repairs), [], before
+        )
     run, rig = correction.run(earlier.rows if earlier else [], provenance), session.rig
     steps = [s for s in session.steps if run.row_of(s.frequency, session.harmonics[0]) is None]
     for step, advance in with_progress(steps, "Sweep", options.progress):

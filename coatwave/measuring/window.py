@@ -13,10 +13,17 @@ from acquisition import Waveform
 from coatwave.run import Measured
 from inversion import Flag
 from processing import LockIn, PixelFlag, Wave
-from processing.reference import PhaseMap, against_light, against_patch
+from processing.patch import against_patch
+from processing.reference import PhaseMap, against_light
 
 Span = tuple[float, float]  # s, on the frames' clock
 Blocks = Iterable[tuple[np.ndarray, np.ndarray]]  # frames (time, y, x), and their times
+
+MIXED_PATCH = (
+    "The edge of the patch is blurred into its surroundings, so the mixed pixels on both sides "
+    "were left out. Draw the patch at least 3 pixels inside its black material, and keep the "
+    "regions as far away from that material."
+)
 
 _MOST_LAG = 1.5  # s behind the camera
 
@@ -42,7 +49,10 @@ class Light:
 
 
 class Window:
-    """A span of frames, and the waves in it. The shared noise is that of the `watched` pixels."""
+    """A span of frames, and the waves in it. The shared noise is that of the `watched` pixels.
+
+    `steps` holds the times at which a shutter stepped the image, and may grow as frames come.
+    """
 
     def __init__(
         self,
@@ -51,7 +61,9 @@ class Window:
         saturation: float | None,
         patch: np.ndarray | None,
         watched: np.ndarray | None = None,
+        steps: Sequence[float] = (),
     ) -> None:
+        self._steps, self._steps_seen = steps, 0
         self.light, self.span, self._patch = light, span, patch
         self._lock_in = LockIn(
             light.frequency,
@@ -65,6 +77,10 @@ class Window:
         )
 
     def add(self, frames: np.ndarray, times: np.ndarray) -> None:
+        for time in self._steps[self._steps_seen :]:
+            if self.span[0] < time < self.span[1]:
+                self._lock_in.fit_step(time)
+        self._steps_seen = len(self._steps)
         first = np.searchsorted(times, self.span[0])
         last = np.searchsorted(times, self.span[1], side="right")
         self._lock_in.add(frames[first:last], times[first:last])
@@ -88,11 +104,12 @@ class Window:
             light_std = math.tau * frequency * self.light.start_std
             phases = replace(phases, common_std=math.hypot(wave.shared_std, light_std))
             phases = against_light(phases, self.light.phase(harmonic))
-        else:
-            phases = against_patch(phases, self._patch)
-            phases.phase[self._patch] = np.nan  # the patch is no part of the sample
-            flags[self._patch] = Flag.NO_SIGNAL
-        return Measured(frequency, phases, flags, wave.mean, harmonic=harmonic)
+            return Measured(frequency, phases, flags, wave.mean, harmonic=harmonic)
+        found = against_patch(phases, self._patch, frequency)
+        x, y, width, height = found.covered
+        flags[y : y + height, x : x + width] = Flag.NO_SIGNAL  # it is no part of the sample
+        row = Measured(frequency, found.wave, flags, wave.mean, harmonic=harmonic)
+        return replace(row, covered=found.covered, cautions=(MIXED_PATCH,) * found.is_mixed)
 
 
 def fill(

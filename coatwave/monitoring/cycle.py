@@ -132,4 +132,5 @@ class Cycle:
             return Outcome(blank_readings(self._recipe, Flag.NOT_RESOLVED), windows, [note], maps)
         run = analyse(self._recipe, run)
         maps = replace(maps, layers=run.analysed.maps)
-        return Outcome(list(run.analysed.readings), windows, remarks(run), maps)
+        notes = [*remarks(run), *(run.provenance.frame_repairs or "").splitlines()]
+        return Outcome(list(run.analysed.readings), windows, notes, maps)

@@ -6,16 +6,15 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from _coatwave_errors import InputError
-from acquisition import Block, Burst, CameraInfo, DeviceError, FrameCounts, Step
-from acquisition.burst import LONGEST_FREEZE
+from acquisition import Block, Burst, CameraInfo, DeviceError, Step
 from coatwave.config.recipe import named_masks
 from coatwave.measuring import window as frames
-from coatwave.measuring.session import ATTEMPTS, Session
+from coatwave.measuring.session import ATTEMPTS, Session, Take
 from coatwave.measuring.window import Span
 from coatwave.run import Measured
 from processing.aliasing import is_resolvable
@@ -94,11 +93,11 @@ class Windows:
         """False if it was halted. Either way the source is off afterwards."""
         step = schedule.step
         length = schedule.spans[-1][1] - step.settling
-        burst = self._session.station.burst(replace(step, duration=length))
+        take = self._session.take(step, length)
         if self._halted():
             return False
-        with burst, self._guarded(burst):
-            for window in self._cut(schedule, burst):
+        with take.burst, self._guarded(take.burst):
+            for window in self._cut(schedule, take):
                 deliver(window)
         return not self._halted()
 
@@ -121,7 +120,7 @@ class Windows:
         finally:
             over.set()  # not joined: nothing may come between an interrupt and "off"
 
-    def _cut(self, schedule: Schedule, burst: Burst) -> Iterator[Window]:
+    def _cut(self, schedule: Schedule, take: Take) -> Iterator[Window]:
         fired, live = time.monotonic(), not self._session.rig.camera.info.waits
 
         def moment(seconds: float) -> float:
@@ -132,15 +131,16 @@ class Windows:
         newest: frames.Window | None = None
 
         def watched() -> frames.Blocks:
-            for block in burst:
+            for block in take.burst:
                 if self._halted():
                     return
-                recent.append(Block(self._watch.signals(block.frames), block.times))
-                yield block.frames, block.times
+                for images, times in take.repeats.without([(block.frames, block.times)]):
+                    recent.append(Block(self._watch.signals(images), times))
+                    yield images, times
+                    while recent[0].times[-1] < times[-1] - step.duration - _look_back(step):
+                        recent.popleft()
                 if block.is_last and newest is not None:
                     newest.read_ahead()  # while the light goes off
-                while recent[0].times[-1] < block.times[-1] - step.duration - _look_back(step):
-                    recent.popleft()
 
         least_delay = math.inf  # of a frame; that much is the camera's own
 
@@ -154,19 +154,19 @@ class Windows:
 
         def new_window(span: Span) -> frames.Window:
             nonlocal newest
-            began[span], newest = moment(span[0]), self._session.window(burst, span, self._regions)
+            began[span], newest = moment(span[0]), self._session.window(take, span, self._regions)
             return newest
 
         for window in frames.fill(watched(), schedule.spans, new_window, lag):
             if self._halted():
                 return
             moments = began[window.span], moment(window.span[1])
-            yield self._finish(schedule, burst, window, recent, moments)
+            yield self._finish(schedule, take, window, recent, moments)
 
     def _finish(
         self,
         schedule: Schedule,
-        burst: Burst,
+        take: Take,
         window: frames.Window,
         recent: deque[Block],
         moments: tuple[float, float],
@@ -176,17 +176,18 @@ class Windows:
         watched = (max(start - _look_back(step), step.settling), end)
         times = np.concatenate([block.times for block in recent] or [np.empty(0)])
         chosen = slice(*np.searchsorted(times, watched))
-        counts = _counts(times[chosen], watched, start, burst)
+        counts = take.burst.counts(window.span)
         measured: list[Measured] = []
         changed = False
-        if (trouble := counts.problem()) is None:
+        if (trouble := counts.problem) is None:
             signals = np.concatenate([block.frames for block in recent])[chosen]
-            light, patch = burst.modulation, self._session.patch is not None
+            light, patch = take.burst.modulation, self._session.patch is not None
+            steps = [time for time in take.repeats.steps if watched[0] < time < end]
             changed = self._watch.changed_within(
-                signals, times[chosen], light.frequency, light.waveform, patch=patch
+                signals, times[chosen], light.frequency, light.waveform, patch=patch, steps=steps
             )
             try:
-                measured = self._session.results(step, burst, window)
+                measured = self._session.results(take, window)
             except (InputError, DeviceError) as error:  # too few frames, or a covered patch
                 trouble = str(error).rstrip(".")
         self._spoilt = self._spoilt + schedule.hop if trouble else 0.0
@@ -201,14 +202,3 @@ class Windows:
 def _look_back(step: Step) -> float:
     """Seconds for which a part that comes in under the light has not settled."""
     return max(step.settling, _UNSETTLED_PERIODS / step.frequency)
-
-
-def _counts(times: np.ndarray, watched: Span, start: float, burst: Burst) -> FrameCounts:
-    """A burst counts from its start, so a window's own losses are read from its frames' times."""
-    kept = int(np.count_nonzero(times >= start))
-    missing = max(0, math.floor((watched[1] - start) * burst.frame_rate + 1e-6) - kept)
-    gap = float(np.diff([watched[0], *times, watched[1]]).max()) - 1 / burst.frame_rate
-    freeze = min(gap, burst.counts.longest_freeze)
-    if freeze > max(LONGEST_FREEZE, 1.5 / burst.frame_rate):
-        return FrameCounts(kept, frozen=missing, longest_freeze=freeze)
-    return FrameCounts(kept, lost=missing)

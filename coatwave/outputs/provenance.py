@@ -23,6 +23,7 @@ _LABELS = {
     "timing": "Timing",
     "frame_rate": "Frame rate",
     "patch": "Patch",
+    "frame_repairs": "Frames",
     "pixel_size": "Pixel size",
     "beam_radius": "Beam radius",
     "phase_reference": "Phase reference",

@@ -142,7 +142,7 @@ def _measured_arrays(run: Run) -> dict[str, Any]:
 def _row(arrays: Arrays, index: int) -> Measured:
     shared = {f: float(arrays[name][index]) for name, f in _OF_WAVE.items() if name in arrays}
     noise = own_noise(arrays["phase_std"][index], shared["common_std"])
-    counts = {
+    counts: dict[str, Any] = {
         name: int(np.nan_to_num(arrays[f"{name}_frames"][index]))
         for name in FRAME_COUNTS
         if f"{name}_frames" in arrays

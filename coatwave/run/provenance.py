@@ -56,12 +56,14 @@ class Provenance:
     generator: str | None = None
     timing: str | None = None
     frame_rate: float | None = None  # Hz
-    patch: tuple[int, int, int, int] | None = None
+    patch: tuple[int, int, int, int] | None = None  # with any blurred edge that was left out
     pixel_size: float | None = None  # m
     beam_radius: float | None = None  # m
     part_temperature: float | None = None  # K, where the camera gives temperatures
     conditions: Mapping[str, Any] | None = None  # all that the rig's phase depends on
     raw_frames: bool | None = None
+    frame_repairs: str | None = None  # what was done about untidy timing, a line for each burst
+    cautions: str | None = None  # doubts that every result must show, one in each line
 
     phase_reference: PhaseReference | None = None
     reference_id: str | None = None

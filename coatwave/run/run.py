@@ -29,6 +29,10 @@ class Measured:
     reference_phase: np.ndarray | None = None  # that the reference sample is taken to have
     repeats: np.ndarray | None = None  # rows of a phase table that were averaged
     repeat_scatter: np.ndarray | None = None  # rad, their standard deviation
+    # These come from the frames, and the provenance keeps them for the file:
+    covered: tuple[int, int, int, int] | None = None  # by the patch and its blurred edge
+    repairs: str = ""  # what was done about untidy timing
+    cautions: tuple[str, ...] = ()  # to be shown with every result
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,9 @@ def open_recording(
             contents.unit,
             files.pop_all().close,
             source,
+            numbers=None if frame_rate else timing.sound_numbers(contents),
+            own_zero=bool(times[0]) or (contents.clock is not None and contents.clock.own_zero),
+            rate_in_doubt=contents.rate_in_doubt and not frame_rate,
         )
 
 

@@ -16,6 +16,8 @@ from numpy.polynomial.legendre import legvander
 from _coatwave_errors import InputError
 from processing.basis import Basis
 from processing.recordings.recording import Recording, frame_interval
+from processing.timing import Repeats
+from processing.timing.repeats import Blocks
 
 FEWEST_FRAMES = 16
 _FEWEST_PERIODS = 1.75
@@ -29,6 +31,7 @@ class _Clock:
     times: np.ndarray  # s from the first frame
     slots: np.ndarray  # each frame's place on an even grid
     interval: float  # s
+    steps: np.ndarray  # (step, time): 1 after a shutter correction, and 0 before
 
     @property
     def length(self) -> int:
@@ -51,8 +54,13 @@ def find_frequency(recording: Recording) -> float | None:
     """
     if recording.count < FEWEST_FRAMES:
         return None
-    clock = _clock(recording)
-    levels = list(_pyramid(*_cells(recording, clock.length)))
+    repeats = Repeats(frame_interval(recording.times))
+    blocks = repeats.without(recording.timed_blocks())
+    times, sums, pixels = _cells(blocks, recording.shape, recording.count)
+    if len(times) < FEWEST_FRAMES:
+        return None
+    clock = _clock(recording.name, times, repeats.steps)
+    levels = list(_pyramid(sums, pixels))
     chance = _FALSE_ALARMS / (clock.length * sum(level.shape[1] for level in levels))
     strongest, best = 0.0, None
     for level in levels:
@@ -63,21 +71,23 @@ def find_frequency(recording: Recording) -> float | None:
     return None if best is None else _refine(clock, best[1], best[0], 0.25)
 
 
-def _clock(recording: Recording) -> _Clock:
-    times = recording.times - recording.times[0]
+def _clock(name: str, times: np.ndarray, shutters: list[float]) -> _Clock:
+    after = times >= np.array(shutters)[:, None]
+    times = times - times[0]
     steps = np.diff(times)
     if not steps.min() > 0 or times[-1] > 20 * len(times) * np.median(steps):
-        raise InputError(f"{recording.name}: its times are too uneven to search. Give --frequency.")
+        raise InputError(f"{name}: its times are too uneven to search. Give --frequency.")
     interval = frame_interval(times)
-    return _Clock(times, np.round(times / interval).astype(int), interval)
+    return _Clock(times, np.round(times / interval).astype(int), interval, after)
 
 
-def _cells(recording: Recording, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's summed change since the first frame, (time, y, x), and its number of pixels."""
+def _cells(blocks: Blocks, shape: tuple[int, int], length: int) -> tuple[np.ndarray, ...]:
+    """The times, each cell's summed change since the first frame (time, y, x), and its pixels."""
     side = min(32, max(1, math.isqrt(_MOST_VALUES // length)))
-    rows, columns = (np.linspace(0, n, min(side, n) + 1).astype(int) for n in recording.shape)
-    pieces, first = [], None
-    for frames, _ in recording.blocks():
+    rows, columns = (np.linspace(0, n, min(side, n) + 1).astype(int) for n in shape)
+    pieces, times, first = [], [], None
+    for frames, when in blocks:
+        times.append(when)
         if first is None:
             first = frames[0].astype(np.result_type(frames.dtype, np.float32))
         with np.errstate(invalid="ignore"):
@@ -86,7 +96,7 @@ def _cells(recording: Recording, length: int) -> tuple[np.ndarray, np.ndarray]:
             change[~np.isfinite(change)] = 0
         strips = np.stack([strip.sum(axis=1) for strip in np.split(change, rows[1:-1], axis=1)], 1)
         pieces.append(np.add.reduceat(strips, columns[:-1], axis=2, dtype=float))
-    return np.concatenate(pieces), np.outer(np.diff(rows), np.diff(columns))
+    return np.concatenate(times), np.concatenate(pieces), np.outer(np.diff(rows), np.diff(columns))
 
 
 def _pyramid(sums: np.ndarray, pixels: np.ndarray) -> Iterator[np.ndarray]:
@@ -106,7 +116,7 @@ def _suspects(clock: _Clock, level: np.ndarray, chance: float) -> list[tuple[flo
     root = 2 * np.sqrt(clock.times / clock.times[-1]) - 1
     # Few drift terms spare a slow wave; many uncover a faint one on a strong warming.
     for degree in (3, min(14, len(root) // 4)):
-        drift = np.linalg.qr(legvander(root, degree))[0]
+        drift = np.linalg.qr(np.hstack([legvander(root, degree), clock.steps.T]))[0]
         power = clock.spectrum(level - drift @ (drift.T @ level), oversampling=2)
         rounding = 1e-14 * (level**2).sum(axis=0) + 1e-300
         for band in np.array_split(power, max(1, len(power) // _BAND)):
@@ -136,7 +146,7 @@ def _confirm(clock: _Clock, cell: np.ndarray, guess: float, chance: float) -> tu
     left = clock.spectrum(residual[:, 0]) * 2 / len(residual)  # on the scale of `power`
     bins = np.arange(len(left))
     near = (bins >= periods / 2) & (bins <= 2 * periods + 8) & (np.abs(bins - periods) < 48)
-    near &= bins > len(drift) / 2
+    near &= bins > (len(drift) - len(clock.steps)) / 2
     for order in orders:  # the fit has emptied these
         near &= np.abs(bins - abs(math.remainder(order * periods, clock.length))) > 0.75
     if not (count := int(near.sum())):
@@ -172,7 +182,7 @@ def _terms(clock: _Clock, frequency: float) -> tuple[np.ndarray, list[int]]:
             order, periods / 2
         ):
             orders.append(order)
-    return basis.at(clock.times)[:terms], orders
+    return np.vstack([basis.at(clock.times)[:terms], clock.steps]), orders
 
 
 def _residual(

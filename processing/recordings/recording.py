@@ -5,13 +5,14 @@ import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from _coatwave_errors import InputError
+from processing.timing import Findings
 
 MOST_PIXELS = 1 << 25  # in one frame
 MOST_FRAMES = 20_000_000
@@ -34,12 +35,17 @@ class Recording:
 
     name: str
     shape: tuple[int, int]  # (y, x)
-    times: np.ndarray  # s, increasing
+    times: np.ndarray  # s; they increase once `with_repaired_times` has seen them
     read: Read
     saturation: float | None = None  # in `unit`, where the file tells
     unit: str = ""  # "counts", "°C", "K"; empty where the file does not tell
     close: Callable[[], object] = lambda: None
     time_source: str = "its timestamps"  # completes "times from ..."
+    numbers: np.ndarray | None = None  # of the frames, where the file has sound ones
+    own_zero: bool = True  # False where times count from the first frame
+    rate_in_doubt: bool = False  # the file may give the speed of playback
+    usable: np.ndarray | None = None  # False for a frame whose time is not known well enough
+    findings: Findings = field(default_factory=Findings)
 
     @classmethod
     def from_array(
@@ -62,7 +68,7 @@ class Recording:
         if self.count < 2:
             return f"{self.name}: one frame of {size}"
         interval = frame_interval(self.times)
-        start = f", starting at {self.times[0]:.13g} s" if self.times[0] else ""
+        start = f", starting at {self.times[0]:.13g} s" if round(self.times[0], 9) else ""
         return (
             f"{self.name}: {self.count} frames of {size}, {1 / interval:.5g} frames/s, "
             f"{np.ptp(self.times) + interval:.4g} s; times from {self.time_source}{start}"
@@ -76,6 +82,14 @@ class Recording:
             with naming(self.name):
                 frames = self.read(start, stop)
             yield frames, self.times[start:stop]
+
+    def timed_blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The `blocks` without the frames that are not `usable`."""
+        done = 0
+        for frames, times in self.blocks():
+            kept = None if self.usable is None else self.usable[done : done + len(times)]
+            done += len(times)
+            yield (frames, times) if kept is None or kept.all() else (frames[kept], times[kept])
 
     def __enter__(self) -> Self:
         return self
@@ -136,12 +150,15 @@ class Contents:
     frame_rate: float | None = None  # Hz, nominal
     saturation: float | None = None
     unit: str = ""
+    rate_in_doubt: bool = False
 
 
 def frame_interval(readings: np.ndarray) -> float:
     """The mean over single steps, since the median of coarse readings is off by their rounding."""
     steps = np.diff(readings)
-    return float(steps[steps < 1.5 * np.quantile(steps, 0.5, method="lower")].mean())
+    usual = np.quantile(steps, 0.5, method="lower")
+    single = (steps < 1.5 * usual) & (steps > 0.499 * usual)
+    return float(steps[single].mean() if single.any() else usual)
 
 
 def check_size(shape: tuple[int, ...], count: int = 1) -> None:

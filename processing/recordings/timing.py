@@ -5,7 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from processing.recordings.recording import Clock, Contents, Unreadable, frame_interval, log
+from processing.timing import repair_stamps
 
 DAY = 86400.0
 _UNITS = {
@@ -36,6 +38,7 @@ _JITTER = 0.35  # of an interval; with more, a late frame cannot be told from a 
 _SHORTEST_PAUSE = 4  # intervals
 _MOST_PAUSES = 0.1  # of all steps; more are frames that were stamped in batches
 _COHERENCE = 0.2  # what is left with readings up to 0.4 intervals off their grid
+_TAKE_AS_EVEN = "Give --frame-rate to take the frames as evenly spaced."
 
 
 def settle(path: Path, contents: Contents, given: float | None) -> tuple[np.ndarray, str]:
@@ -47,11 +50,13 @@ def settle(path: Path, contents: Contents, given: float | None) -> tuple[np.ndar
     # Readings that never change are a field that the camera did not fill in.
     if clock is not None and (clock.readings == clock.readings[0]).all():
         clock = None
-    if clock is not None and (fault := _fault(clock)):
-        if not given:
-            raise Unreadable(f"{fault}. Give --frame-rate to take the frames as evenly spaced.")
-        log.warning("%s: %s; taking the frames as evenly spaced.", path, fault)
-        clock = None
+    fault = None if clock is None else _fault(clock)
+    if clock is not None and fault:
+        if given:
+            log.warning("%s: %s; taking the frames as evenly spaced.", path, fault)
+            clock = None
+        elif not (np.isfinite(clock.readings).all() and _step(clock) > 0):
+            raise Unreadable(f"{fault}. {_TAKE_AS_EVEN}")
 
     if given:
         times, source = _at_given_rate(path, contents, clock, nominal, given), "--frame-rate"
@@ -62,6 +67,12 @@ def settle(path: Path, contents: Contents, given: float | None) -> tuple[np.ndar
     else:
         raise Unreadable("holds no frame rate and no times. Give --frame-rate.")
 
+    try:  # the repair itself comes later, when the light's frequency can help
+        repair_stamps(times, None if given else sound_numbers(contents))
+    except InputError as error:
+        remedy = "Save the frames before and after it apart." if given else _TAKE_AS_EVEN
+        where = source if clock is None else clock.source
+        raise Unreadable(f"the times in {where} {error}. {remedy}") from None
     rate = 1 / frame_interval(times)
     found = f"{rate:.4g} frames/s, from {source},"
     if not given and not _within(rate, _POSSIBLE_RATES):
@@ -69,6 +80,13 @@ def settle(path: Path, contents: Contents, given: float | None) -> tuple[np.ndar
     if not _within(rate, _USUAL_RATES):
         log.warning("%s: %s is unusual for a camera. If wrong, set --frame-rate.", path, found)
     return times, source
+
+
+def sound_numbers(contents: Contents) -> np.ndarray | None:
+    """The frames' numbers, counted in single frames, if they rise throughout."""
+    if contents.numbers is None or contents.count < 2 or _fault(Clock(contents.numbers, "")):
+        return None
+    return _places_by_steps(Clock(contents.numbers, ""))
 
 
 def _fault(clock: Clock) -> str | None:
@@ -127,7 +145,9 @@ def _evident_unit(clock: Clock) -> float | None:
     """That of a date, or seconds if the steps are fractions that fit a camera."""
     step = _step(clock)
     for lowest, highest, unit in _DATES:
-        if lowest < clock.readings[0] < highest and _within(1 / (step * unit), _USUAL_RATES):
+        if lowest < np.median(clock.readings) < highest and _within(
+            1 / (step * unit), _USUAL_RATES
+        ):
             return None if math.isclose(step, 1) else unit
     # A clock that steps by about 1 may as well count frames, or milliseconds.
     return 1.0 if _within(1 / step, _USUAL_RATES) and not _same(step, 1) else None
@@ -160,7 +180,9 @@ def _places(
             message = "%s: the steps in %s are too uneven to show lost frames; taking none as lost."
             log.warning(message, path, usable[0].source)
         return np.arange(contents.count, dtype=float)
-    if lost := round(places[-1]) + 1 - contents.count:
+    steps = np.diff(places)
+    # A step longer than all the others together is a stray stamp, which is told of later.
+    if lost := round((steps - 1)[steps <= max(places[-1] / 2, contents.count)].sum()):
         log.warning("%s: its numbers or times skip %d frames; taking them as lost.", path, lost)
     return places
 
@@ -187,7 +209,9 @@ def _nearest_places(intervals: np.ndarray) -> np.ndarray | None:
 
 def _elapsed(clock: Clock) -> np.ndarray:
     """Subtracted before it is rounded to float, which cannot hold a date in nanoseconds."""
-    return np.asarray(clock.readings - clock.readings[0], float)
+    readings = clock.readings
+    readings = readings.astype(np.int64) if readings.dtype.kind == "u" else readings
+    return np.asarray(readings - readings[0], float)
 
 
 def _step(clock: Clock) -> float:

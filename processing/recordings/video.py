@@ -52,6 +52,7 @@ def open_video(path: Path, files: ExitStack) -> Contents:
         Clock(times, "the video's timestamps", 1e-3) if (np.diff(times) > 0).all() else None,
         frame_rate=rate,
         saturation=np.iinfo(first.dtype).max,
+        rate_in_doubt=True,
     )
 
 

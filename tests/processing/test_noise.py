@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from processing import LockIn, demodulate
+from processing.patch import against_patch
 from processing.pooling import pool, shared_variance, wrap
 from processing.recordings import open_recording
-from processing.reference import PhaseMap, against_patch
+from processing.reference import PhaseMap
 from tests.processing.noises import RATE, draught, filtered, pink, white
 
 FREQUENCY, PHASE = 2.3, 0.6
@@ -24,7 +25,7 @@ def measure(frames, times=TIMES, frequency=FREQUENCY, patch=None):
     wave = lock_in.result()
     shared = (wave.shared_std, wave.row_std, wave.column_std)
     phases = PhaseMap(wave.amplitude, wave.phase, wave.noise, *shared)
-    return phases if patch is None else against_patch(phases, patch)
+    return phases if patch is None else against_patch(phases, patch, 1.0).wave
 
 
 def reading(phases, region):

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from processing.patch import against_patch
 from processing.pooling import wrap
-from processing.reference import PhaseMap, against_patch, against_reference, mean_of
+from processing.reference import PhaseMap, against_reference, mean_of
 from tests.processing.test_noise import area, reading, rms
 
 SHAPE, SIGMA = (96, 120), 0.01
@@ -62,5 +63,5 @@ def test_what_is_shared_goes_through_repeats_reference_and_patch():
     assert (mean.common_std, mean.row_std, mean.column_std) == pytest.approx((1e-3, 3e-3, 2e-3))
     result = against_reference(wave, mean, np.zeros(1))
     assert (result.row_std**2, result.column_std**2) == pytest.approx((45e-6, 20e-6))
-    one_row = against_patch(wave, area(0, slice(None), (4, 9)))
+    one_row = against_patch(wave, area(0, slice(None), (4, 9)), 1.0).wave
     assert one_row.common_std**2 == pytest.approx(0.002**2 + 0.006**2 + (0.01**2 - 0.006**2) / 9)

@@ -5,7 +5,8 @@ import pytest
 from scipy.signal import welch
 
 from acquisition import Timing
-from simulators import EVERYDAY, PRESETS, Bench, Signal, World
+from simulators import EVERYDAY, PRESETS, Bench, CameraFlaws, Signal, World
+from simulators.noise import Noise
 from tests.simulators.closed_forms import film, ideal_bench
 
 WHITE = 0.2  # K, so that whole counts hide nothing
@@ -76,3 +77,12 @@ def test_a_seed_repeats_all_noise_until_it_is_changed():
     first = frames(False)
     assert np.array_equal(first, frames(False))
     assert (frames(True) - first).mean(axis=2).std(axis=1).mean() > 0.1
+
+
+def test_the_noise_can_be_changed_any_number_of_times():
+    noise = Noise(PRESETS["cooled"], CameraFlaws(), (2, 2), key=2**62 - 1)
+    frames = np.zeros((100, 2, 2), np.float32)
+    for frame in frames:
+        noise.change()
+        noise.add_to(frame, 0.01)
+    assert len(np.unique(frames.reshape(100, -1), axis=0)) == 100

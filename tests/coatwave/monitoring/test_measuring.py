@@ -115,7 +115,7 @@ def test_an_excluded_frequency_is_not_measured(tmp_path):
     assert_true_or_flagged(results, [60])
 
 
-def test_a_shutter_correction_spoils_only_its_own_windows(tmp_path):
+def test_a_shutter_correction_is_fitted_and_spoils_no_window(tmp_path):
     stage, held = Stage(tmp_path), []
 
     def shutter(seconds, image):
@@ -127,8 +127,8 @@ def test_a_shutter_correction_spoils_only_its_own_windows(tmp_path):
     stage.each_frame(shutter)
     results = stage.play(10)
     spanning = [result for result in results if 4.9 < result["at"] < 7.2]
-    assert spanning and all(map(disturbed, spanning))
-    assert "froze" in spanning[0]["notes"][0]
+    assert spanning and not any(map(disturbed, spanning))
+    assert "fitted the step after 1 pause" in spanning[-1]["notes"][-1]
     assert_true_or_flagged(results, [60])
     assert results[-1]["verdict"] == "pass"
 
