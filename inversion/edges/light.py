@@ -1,23 +1,27 @@
-"""Images of the absorbed light: where they have edges, and what is only grain."""
+"""Images of the absorbed light: where they have edges, and what is only noise or mottle."""
+
+import math
 
 import cv2
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-_LEAST_CONTRAST = 0.04  # against the surroundings; less turns the phase by a few tenths of a degree
+_LEAST_CONTRAST = 0.04  # against the surroundings; less shifts the phase by tenths of a degree
 _NOISE_MARGIN = 3.0  # times a pixel's phase noise, which is also its amplitude's relative noise
 _FEWEST_PIXELS = 4
-_GRAIN_MARGIN = 4.0  # σ; half as much will do after smoothing
-_MOTTLE = 15  # pixels, across the largest patch
+_SCATTER_MARGIN = 4.0  # σ; half as much will do after smoothing
+_MOTTLE_SIZE = 15  # pixels, across the largest patch
 _MOTTLE_DEPTH = (0.015, 0.2)  # of the light
 _MOTTLED_SHARE = 0.15  # of the pixels, to each side
+_MOTTLE_SAMPLES = 1500  # pixels, which give that share to about 0.01
 _DARKEST = 1e-3  # of the mean light
 
 
-def has_edge(light: NDArray, noise: NDArray | float, reach: float) -> NDArray:
-    """Pixels whose light differs from the mean within about `reach` pixels. NaN is no data."""
-    reach = min(reach, min(light.shape) / 4)
-    half = max(2, round(1.5 * reach))
+def has_edge(light: NDArray, noise: NDArray | float, radius: float) -> NDArray:
+    """Pixels whose light differs from the mean within about `radius` pixels. NaN is no data."""
+    radius = min(radius, min(light.shape) / 4)
+    half = max(2, round(1.5 * radius))
     known = np.isfinite(light)
     if not known.any():
         return known
@@ -26,40 +30,51 @@ def has_edge(light: NDArray, noise: NDArray | float, reach: float) -> NDArray:
     # Continued with its slope, light that fades towards the border has no edge there.
     around = cv2.blur(np.pad(near, half, "reflect", reflect_type="odd"), (2 * half + 1,) * 2)
     contrast = np.abs(around[half:-half, half:-half] - near)
-    scatter = np.maximum(_NOISE_MARGIN * noise, _GRAIN_MARGIN / 2 * _grain(light))
+    scatter = np.maximum(_NOISE_MARGIN * noise, _SCATTER_MARGIN / 2 * _pixel_scatter(light))
     edge = known & (contrast > near * (_LEAST_CONTRAST + scatter))
     return edge & (np.count_nonzero(edge) >= _FEWEST_PIXELS)
 
 
 def cleaned(light: NDArray) -> NDArray:
-    """With its holes filled, and without the grain of noise and of the pixels' gains."""
+    """With its holes filled, and without the scatter that noise and the pixels' gains add."""
     light = _filled(light, np.isfinite(light))
     light = np.maximum(light / light.mean(), _DARKEST)
     median = cv2.medianBlur(light, 5)
     deviation = np.abs(light / median - 1)
-    return np.where(deviation > _GRAIN_MARGIN * _grain(light), light, median)
+    return np.where(deviation > _SCATTER_MARGIN * _pixel_scatter(light), light, median)
 
 
 def without_mottle(light: NDArray) -> NDArray | None:
     """Only the wide areas of cleaned light, with their edges; None if it is not mottled."""
-    unit = np.sqrt(light.max()) / 255  # a wide median takes only bytes
-    wide = (unit * cv2.medianBlur(np.rint(np.sqrt(light) / unit).astype(np.uint8), _MOTTLE)) ** 2
-    deviation = np.log(light / np.maximum(wide, _DARKEST))
-    # Mottle is faint, and goes both ways. A small spot or a stripe does not.
-    bright, (faintest, strongest) = deviation[light >= 0.5], _MOTTLE_DEPTH
-    shares = (np.mean((x > faintest) & (x < strongest)) for x in (bright, -bright))
-    if min(shares) < _MOTTLED_SHARE:
+    if not _is_mottled(light):
         return None
+    unit = np.sqrt(light.max()) / 255  # a wide median takes only bytes
+    wide = (
+        unit * cv2.medianBlur(np.rint(np.sqrt(light) / unit).astype(np.uint8), _MOTTLE_SIZE)
+    ) ** 2
+    deviation, strongest = np.log(light / np.maximum(wide, _DARKEST)), _MOTTLE_DEPTH[1]
     return light * np.exp(-np.clip(deviation, -strongest, strongest))
 
 
-def unseen_share(known: NDArray, reach: float) -> NDArray:
+def _is_mottled(light: NDArray) -> bool:
+    """Mottle is faint, and goes both ways. A small spot or a stripe does not."""
+    step = math.ceil(math.sqrt(light.size / _MOTTLE_SAMPLES))
+    padded = np.pad(light, _MOTTLE_SIZE // 2, "edge")
+    around = sliding_window_view(padded, (_MOTTLE_SIZE, _MOTTLE_SIZE))[::step, ::step]
+    median = np.sort(around.reshape(*around.shape[:2], -1))[..., _MOTTLE_SIZE**2 // 2]
+    sample, (faintest, strongest) = light[::step, ::step], _MOTTLE_DEPTH
+    deviation = np.log(sample / median)[sample >= 0.5]
+    counts = (np.sum((x > faintest) & (x < strongest)) for x in (deviation, -deviation))
+    return bool(min(counts) > _MOTTLED_SHARE * deviation.size)
+
+
+def unseen_share(known: NDArray, radius: float) -> NDArray:
     """How much of each pixel's surroundings lies beyond the border or in a hole."""
-    box = (2 * max(1, round(reach)) + 1,) * 2
+    box = (2 * max(1, round(radius)) + 1,) * 2
     return 1 - cv2.blur(known.astype(np.float32), box, borderType=cv2.BORDER_CONSTANT)
 
 
-def _grain(light: NDArray) -> float:
+def _pixel_scatter(light: NDArray) -> float:
     """The relative scatter from pixel to pixel in the brighter parts, as 1σ."""
     step = 1 + max(light.shape) // 64
     a, b, c, d = (
@@ -68,8 +83,8 @@ def _grain(light: NDArray) -> float:
     level = (a + b + c + d) / 4
     bright = level > max(level.mean() / 2, 0)
     # A mixed second difference is blind to stripes and edges along the rows or columns.
-    twist = np.abs(a - b - c + d)[bright] / level[bright]
-    return float(np.median(twist)) / (2 * 0.6745) if twist.size else 0.0
+    difference = np.abs(a - b - c + d)[bright] / level[bright]
+    return float(np.median(difference)) / (2 * 0.6745) if difference.size else 0.0
 
 
 def _filled(light: NDArray, known: NDArray) -> NDArray:

@@ -1,4 +1,4 @@
-"""What the phases say of an edge: how much of the expected turn they show, tile by tile.
+"""What the phases say of an edge: how much of the predicted phase shift they show, tile by tile.
 
 A strength of 1 is an edge of the absorbed light. One of 0 is an edge that only the camera sees.
 Pixels come as (tile, pixel of the tile), and all is in units of the phase noise.
@@ -6,7 +6,6 @@ Pixels come as (tile, pixel of the tile), and all is in units of the phase noise
 
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,16 +14,16 @@ from numpy.typing import NDArray
 _STRENGTHS = np.r_[np.arange(0, 1.55, 0.1), 1.7, 2.0, 2.4]
 _LEAST_STD = 0.05  # of a strength: half a step between those
 _USUAL_STD = 0.25  # about 1: colours differ in emissivity too, and properties are not exact
-_ODD_SHARE = 0.1  # of the edges that spread heat, whose strength may be anything
+_OUTLIER_SHARE = 0.1  # of the edges that spread heat, whose strength may be anything
 _CORRELATED_PIXELS = 30  # that a misfit spans, if neighbours share it
-_POOLING_ROUNDS = 12
-_LEAST_REAL = 0.25  # strength, for an edge to count as one of the light
-_CONFIRMED = 0.9  # probability
+_EM_ITERATIONS = 12
+_LEAST_REAL_STRENGTH = 0.25  # for an edge to count as one of the light
+_CONFIRMING_PROBABILITY = 0.9
 
 
 @dataclass(frozen=True)
-class Sieve:
-    """Takes out of the phases whatever could pass for an edge, as orthogonal directions."""
+class Projector:
+    """Divides phases by their noise, and projects out what could be mistaken for an edge."""
 
     weight: NDArray  # 1/rad: (frequency, tile, pixel), 0 without data
     of_pixel: tuple[NDArray, ...] = ()  # each (frequency, tile, pixel): the pixel's own thickness
@@ -35,54 +34,72 @@ class Sieve:
         for direction in self.of_pixel:
             left -= direction * (direction * left).sum(0)
         for direction, axes in self.of_tile:
-            left -= direction * (direction * left).sum(axes, keepdims=True)
+            left -= direction * _dot(direction, left, axes)
         return left
 
-    def without_thickness(self, slope: NDArray) -> "Sieve":
+    def subset(self, tiles: slice) -> "Projector":
+        return Projector(
+            self.weight[:, tiles],
+            tuple(direction[:, tiles] for direction in self.of_pixel),
+            tuple((direction[:, tiles], axes) for direction, axes in self.of_tile),
+        )
+
+    def without_thickness(self, slope: NDArray) -> "Projector":
+        """Also project out a change of each pixel's thickness, which has this slope."""
         direction = self(slope)
         direction /= np.sqrt((direction**2).sum(0)) + 1e-12
-        return Sieve(self.weight, (*self.of_pixel, direction))
+        return Projector(self.weight, (*self.of_pixel, direction))
 
-    def without(self, shape: NDArray, size: float, *, each_frequency: bool = True) -> "Sieve":
-        """Also blind to a multiple of `shape` in each tile, whose likely `size` is 1σ."""
+    def without(self, shape: NDArray, size: float, *, each_frequency: bool = True) -> "Projector":
+        """Also project out a multiple of `shape` in each tile, whose prior 1σ is `size`."""
         axes = (2,) if each_frequency else (0, 2)
-        direction = shape * self.weight
         if not each_frequency:
             direction = self(shape)
         else:
+            direction = shape * self.weight
             for other, spans in self.of_tile:
-                direction -= other * (other * direction).sum(spans, keepdims=True)
-        square = (direction**2).sum(axes, keepdims=True) + 1e-12
+                direction -= other * _dot(other, direction, spans)
+        square = _dot(direction, direction, axes) + 1e-12
         direction *= np.sqrt((1 - 1 / np.sqrt(1 + size**2 * square)) / square)
-        return Sieve(self.weight, self.of_pixel, (*self.of_tile, (direction, axes)))
+        return Projector(self.weight, self.of_pixel, (*self.of_tile, (direction, axes)))
+
+
+def _dot(a: NDArray, b: NDArray, axes: tuple[int, ...]) -> NDArray:
+    """As `(a * b).sum(axes, keepdims=True)` for axes that include the last, but much faster."""
+    return np.einsum("ftp,ftp->ft", a, b)[..., None].sum(axes, keepdims=True)
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """The least-squares problem of each tile, for the strengths of up to three expected turns."""
+    """The least-squares problem of each tile, for the strengths of up to three predicted shifts."""
 
-    normal: NDArray  # (tile, turn, turn)
-    projection: NDArray  # (tile, turn)
+    normal: NDArray  # (tile, shift, shift)
+    projection: NDArray  # (tile, shift)
     explained: NDArray  # (tile), the chi-square that likely strengths take away
-    unexplained: NDArray  # (tile), the misfit that neighbours share, over the turns' size
+    unexplained: NDArray  # (tile), the misfit that neighbours share, over the shifts' size
 
 
-def weigh(sieve: Sieve, sifted: NDArray, turns: Sequence[NDArray]) -> Evidence:
-    """Compare the sifted phases with the turns, each (frequency, tile, pixel)."""
-    shapes = np.array([sieve(turn) for turn in turns])
+def evidence_for(shifts: NDArray, projector: Projector, residual: NDArray) -> Evidence:
+    """Compare predicted shifts (shift, frequency, tile, pixel) with the projected phases."""
+    shapes = np.array([projector(shift) for shift in shifts])
     normal = np.einsum("aftp,bftp->tab", shapes, shapes).astype(float)
-    projection = np.einsum("aftp,ftp->ta", shapes, sifted).astype(float)
-    held = np.eye(len(turns)) / _USUAL_STD**2
-    best = np.linalg.solve(normal + held, (projection + held.sum(0))[..., None])[..., 0]
+    projection = np.einsum("aftp,ftp->ta", shapes, residual).astype(float)
+    prior_precision = np.eye(len(shifts)) / _USUAL_STD**2
+    best = np.linalg.solve(
+        normal + prior_precision, (projection + prior_precision.sum(0))[..., None]
+    )[..., 0]
     explained = 2 * (best * projection).sum(1) - np.einsum("ta,tab,tb->t", best, normal, best)
     explained -= ((best - 1) ** 2).sum(1) / _USUAL_STD**2
 
-    free = np.linalg.solve(normal + np.eye(len(turns)), projection[..., None])[..., 0]
-    left = sifted - np.einsum("ta,aftp->ftp", free.astype(np.float32), shapes)
-    spare = 1 - len(sieve.of_pixel) / len(left)
-    count = np.maximum(np.count_nonzero(sieve.weight, axis=(0, 2)) * spare, 1)
+    free = np.linalg.solve(normal + np.eye(len(shifts)), projection[..., None])[..., 0]
+    left = residual - np.einsum("ta,aftp->ftp", free.astype(np.float32), shapes)
+    spare = 1 - len(projector.of_pixel) / len(left)
+    count = np.maximum(np.count_nonzero(projector.weight, axis=(0, 2)) * spare, 1)
     shared = np.maximum(_between_neighbours(left) - 2 * np.sqrt(count), 0)
-    variance = np.maximum((left**2).sum((0, 2)) / count, 1) + _CORRELATED_PIXELS * shared / count
+    variance = (
+        np.maximum(np.einsum("ftp,ftp->t", left, left) / count, 1)
+        + _CORRELATED_PIXELS * shared / count
+    )
     size = np.trace(normal, axis1=1, axis2=2)
     trust = 1 / (variance + _LEAST_STD**2 * size)
     return Evidence(
@@ -101,25 +118,28 @@ def _between_neighbours(left: NDArray) -> NDArray:
 
 
 def strengths(evidence: Evidence) -> tuple[NDArray, NDArray]:
-    """Each turn's strength, 0 unless it is confirmed, and its RMS error: (turn, tile).
+    """Each shift's strength, 0 unless it is confirmed, and its RMS error: (shift, tile).
 
-    A tile that says little follows the others, since the prior is learnt from them all.
+    The prior is learnt from all tiles by expectation-maximisation (empirical Bayes), so a tile
+    with little evidence follows the others.
     """
-    turns = evidence.projection.shape[1]
-    grid = np.array(list(itertools.product(_STRENGTHS, repeat=turns)))
+    shifts = evidence.projection.shape[1]
+    grid = np.array(list(itertools.product(_STRENGTHS, repeat=shifts)))
     squares = (grid[:, :, None] * grid[:, None]).reshape(len(grid), -1)
-    fit = evidence.projection @ grid.T - evidence.normal.reshape(-1, turns**2) @ squares.T / 2
+    fit = evidence.projection @ grid.T - evidence.normal.reshape(-1, shifts**2) @ squares.T / 2
     likelihood = np.exp(np.maximum(fit - fit.max(1, keepdims=True), -100))
 
     usual = np.exp(-(((_STRENGTHS - 1) / _USUAL_STD) ** 2) / 2)
-    single = (1 - _ODD_SHARE) * usual / usual.sum() + _ODD_SHARE / len(usual)
-    single[0] += 1  # as likely as all the others together
-    prior = first = np.prod(list(itertools.product(single / 2, repeat=turns)), axis=1)
-    for _ in range(_POOLING_ROUNDS):
+    of_one = (1 - _OUTLIER_SHARE) * usual / usual.sum() + _OUTLIER_SHARE / len(usual)
+    of_one[0] += 1  # as likely as all the others together
+    prior = first = np.prod(list(itertools.product(of_one / 2, repeat=shifts)), axis=1)
+    for _ in range(_EM_ITERATIONS):
         prior = first + prior * ((1 / (likelihood @ prior)) @ likelihood)
     posterior = likelihood * prior
     posterior /= posterior.sum(1, keepdims=True)
     mean = posterior @ grid
-    strength = np.where(posterior @ (grid > _LEAST_REAL) > _CONFIRMED, mean, 0)
+    strength = np.where(
+        posterior @ (grid > _LEAST_REAL_STRENGTH) > _CONFIRMING_PROBABILITY, mean, 0
+    )
     error = np.sqrt(np.maximum(posterior @ grid**2 - 2 * strength * mean + strength**2, 0))
     return strength.T, error.T

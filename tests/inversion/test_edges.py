@@ -258,7 +258,7 @@ def test_even_light_has_no_edges(microns):
 
 
 def test_noise_and_gains_need_no_second_look(monkeypatch):
-    monkeypatch.delattr("inversion.edges.finding.estimate")
+    monkeypatch.delattr("inversion.edges.finding.read_tiles")
     gains = 1 + 0.05 * np.random.default_rng(3).normal(size=(48, 64))
     assert seen(wave_of(even, thin) * gains, degrees=0.5, illumination=gains).edges() is None
 
@@ -295,6 +295,24 @@ def test_dead_pixels_a_patch_and_a_large_image_of_odd_size():
     for image in (view.amplitude, view.phase, view.noise):
         image[:, 5::17, 3::11] = image[:, :30, 90:104] = np.nan
     assert_corrected(view, sound_share=0.95)
+
+
+def test_fine_pixels_are_corrected_far_from_the_edge_and_keep_a_step_in_place():
+    def microns(x):
+        return 25 + 10 * (x > 8.1)
+
+    wave = straight(shadow, lambda x: painted(microns(x)), FREQUENCIES, pixel=0.1e-3, size=256)
+    view, truth = seen(wave, degrees=0.05), microns((np.arange(256) - 127.5) / 10)
+    error, before = view.errors(view.edges(0.1e-3), truth)[0], view.errors(None, truth)[0]
+    far = np.r_[:96, 160:195]  # over 3 mm from the edge; the flow at the step begins after it
+    assert worst_column(before[:, far]) > 0.03
+    assert worst_column(error[:, :195]) < 0.01
+    assert worst_column((error - before)[:, 200:]) < 0.005
+
+
+def test_an_edge_that_spreads_no_heat_is_only_examined_in_its_own_tiles(monkeypatch):
+    monkeypatch.delattr("inversion.edges.finding.likeliest_flow")
+    assert_left_alone(seen(wave_of(even) * shadow(X)))
 
 
 @pytest.mark.parametrize("value", [np.nan, 0.0])
