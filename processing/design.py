@@ -100,6 +100,8 @@ class Design:
         for index, harmonic in enumerate(basis.wanted):
             rows = basis.rows_of(harmonic)
             probes, growth = self._probes(index, coefficients, gram[:, : self.size])
+            if len(probes) < 2:  # nothing is left to show the noise
+                return None
             cycles = harmonic * basis.periods
             heard = self._heard(np.vstack([coefficients[rows], probes]) @ tones, growth is not None)
             readouts[harmonic] = Readout(

@@ -20,6 +20,7 @@ from processing.threads import single_threaded_blas
 from processing.wave import Wave
 
 _TOO_FEW = "There are too few frames to demodulate. Record for longer."
+_LONGEST_GAP = 1000  # times all other intervals together
 
 
 class LockIn:
@@ -228,9 +229,21 @@ def demodulate(
     frames, times = _checked(frames, times)
     if len(times) < 2:
         raise InputError(_TOO_FEW)
+    _require_no_stray(times)
     basis = _checked_basis(frequency, (times.min(), times.max()), switch_on, waveform, (1,))
     outputs = _at_known_times(basis, frames, times, np.dtype(frames.dtype))
     return read_waves(outputs, saturation, View())[1]
+
+
+def _require_no_stray(times: np.ndarray) -> None:
+    order = np.argsort(times)
+    steps = np.diff(times[order])
+    if steps.max() > _LONGEST_GAP * (steps.sum() - steps.max()) > 0:
+        before, after = order[np.argmax(steps) :][:2]
+        raise InputError(
+            f"The times jump by {steps.max():.4g} s from frame {before} to frame {after}. "
+            "Leave out the frames on one side of that jump, or correct their times."
+        )
 
 
 def warm_up() -> None:

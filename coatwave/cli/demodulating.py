@@ -29,6 +29,12 @@ def demodulate(
     variable: Annotated[
         str | None, _option("NAME", "The frames in an HDF5, .mat or .npz file.")
     ] = None,
+    time_variable: Annotated[
+        str | None, _option("NAME", "The times in such a file, where several arrays could be.")
+    ] = None,
+    frame_size: Annotated[
+        str | None, _option("WxH", "Width and height, where each frame is stored as one row.")
+    ] = None,
     square: Annotated[bool, typer.Option("--square", help="The light was a square wave.")] = False,
     skip: Annotated[str | None, _option("S", "Seconds to leave out at the start.")] = None,
     patch: Annotated[
@@ -67,6 +73,8 @@ def demodulate(
         frame_rate=parsed(FREQUENCY, "--frame-rate", frame_rate),
         time_axis=time_axis,
         variable=variable,
+        time_variable=time_variable,
+        frame_size=None if frame_size is None else _size(frame_size),
         tell=tell,
     )
     run = demodulate_files(recordings, chosen, out, overwrite=overwrite)
@@ -75,6 +83,12 @@ def demodulate(
     cautions = (run.provenance.cautions or "").splitlines()
     for note in filter(None, [CAVEATS.get(run.provenance.phase_reference), *cautions]):
         tell(f"Note: {note}")
+
+
+def _size(text: str) -> tuple[int, int]:
+    if not (found := re.fullmatch(r"\s*([1-9]\d{0,5})\s*[xX×,]\s*([1-9]\d{0,5})\s*", text)):
+        raise InputError(f"--frame-size: {text!r} is not width x height in pixels, as in 32x24.")
+    return int(found[1]), int(found[2])
 
 
 def _rectangle(text: str) -> tuple[int, int, int, int]:

@@ -54,19 +54,27 @@ class Options:
     frame_rate: float | None = None
     time_axis: int | None = None
     variable: str | None = None
+    time_variable: str | None = None
+    frame_size: tuple[int, int] | None = None
     tell: Callable[[str], object] = field(default=lambda line: None, compare=False)
 
     def open(self, path: Path) -> Recording:
         """The recording, after telling what it was taken to be."""
         recording = open_recording(
-            path, frame_rate=self.frame_rate, time_axis=self.time_axis, variable=self.variable
+            path,
+            frame_rate=self.frame_rate,
+            time_axis=self.time_axis,
+            variable=self.variable,
+            time_variable=self.time_variable,
+            frame_size=self.frame_size,
         )
         if recording.count < 2:
             self.tell(recording.describe())
             recording.close()
             raise InputError(
                 f"{path} holds one frame. Give a file with the whole series, or a folder with "
-                "a file for each frame. In text, an empty line or `Frame N` starts a frame."
+                "a file for each frame. In text, an empty line or `Frame N` starts a frame. "
+                "If each row is a whole frame, give --frame-size."
             )
         self.tell(with_repaired_times(recording).describe())
         return recording

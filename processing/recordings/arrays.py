@@ -13,6 +13,7 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
+from processing.recordings.layouts import joined_bytes
 from processing.recordings.recording import (
     NOT_ONE_FRAME,
     Choices,
@@ -44,8 +45,11 @@ def open_npy(path: Path, files: ExitStack, choices: Choices) -> Contents:
     if path.stat().st_size >= offset + math.prod(shape) * dtype.itemsize:
         return contents
     axis = (choices.time_axis or 0) % len(shape)
-    if axis != (len(shape) - 1 if fortran else 0) or shape[axis] != contents.count:
+    in_bytes = math.prod(shape) != contents.count * math.prod(contents.shape)
+    in_order = axis == (len(shape) - 1 if fortran else 0) and shape[axis] == contents.count
+    if not in_order or (in_bytes and (fortran or dtype != np.uint8)):
         raise Unreadable("is cut short, and stored so that no frame is whole. Copy it again.")
+    dtype = np.dtype("<u2") if in_bytes else dtype
     image = contents.shape[:: -1 if fortran else 1]
     count, read = packed_frames(path, offset, dtype, image, contents.count)
     return replace(contents, count=count, read=(lambda a, b: read(a, b).mT) if fortran else read)
@@ -53,6 +57,8 @@ def open_npy(path: Path, files: ExitStack, choices: Choices) -> Contents:
 
 def npy_frame(path: Path) -> np.ndarray:
     frame = np.load(path, mmap_mode="r", allow_pickle=False).squeeze()
+    if frame.ndim == 3 and frame.shape[2] == 2 and frame.dtype == np.uint8:
+        frame = joined_bytes(frame)
     if frame.ndim > 2:
         raise Unreadable(NOT_ONE_FRAME)
     if frame.ndim < 2 or frame.dtype.kind not in "iuf":

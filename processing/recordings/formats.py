@@ -13,6 +13,7 @@ from processing.recordings import (
     flir,
     folder,
     images,
+    layouts,
     matlab,
     pixels,
     sfmov,
@@ -24,15 +25,15 @@ from processing.recordings import (
 from processing.recordings.recording import Choices, Contents, Recording, Unreadable, naming
 from processing.recordings.unsupported import advice_on
 
-_ARRAY_READERS = {
+_READERS_WITH_CHOICES = {
     ".npy": arrays.open_npy,
     ".npz": arrays.open_npz,
     ".mat": matlab.open_mat,
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nc"), arrays.open_hdf5),
+    **dict.fromkeys(text_frames.SUFFIXES, text_frames.open_text),
 }
 _EXPORT_READERS = {
     **dict.fromkeys((".tif", ".tiff"), images.open_tiff),
-    **dict.fromkeys(text_frames.SUFFIXES, text_frames.open_text),
     **dict.fromkeys(video.SUFFIXES, video.open_video),
 }
 _CAMERA_READERS = {
@@ -41,7 +42,7 @@ _CAMERA_READERS = {
     ".ptw": cedip.open_ptw,
     ".hcc": telops.open_hcc,
 }
-_SUFFIXES = (*_ARRAY_READERS, *_EXPORT_READERS, *_CAMERA_READERS)
+_SUFFIXES = (*_READERS_WITH_CHOICES, *_EXPORT_READERS, *_CAMERA_READERS)
 _FOLDER = "a folder with a numbered TIFF, PNG, CSV, SEQ, .npy or .mat file for each frame"
 
 
@@ -51,12 +52,15 @@ def open_recording(
     frame_rate: float | None = None,
     time_axis: int | None = None,
     variable: str | None = None,
+    time_variable: str | None = None,
+    frame_size: tuple[int, int] | None = None,
 ) -> Recording:
     """Open a file, or a folder of numbered frames, without loading the frames.
 
     Times are those of an array file's own time variable, or else count from the first frame.
     `frame_rate` overrides the file's rate. `time_axis` and `variable` say where the frames are
-    in NumPy, HDF5 and .mat files.
+    in NumPy, HDF5 and .mat files, and `time_variable` where their times are. `frame_size` is the
+    width and height of frames that are stored as one row each.
     """
     path = Path(path)
     if frame_rate is not None and not 0 < frame_rate < math.inf:
@@ -65,12 +69,15 @@ def open_recording(
         if path.is_dir():
             contents = _open_folder(path, files)
         else:
-            contents = _open_file(path, files, Choices(frame_rate, time_axis, variable))
+            choices = Choices(frame_rate, time_axis, variable, time_variable, frame_size)
+            contents = _open_file(path, files, choices)
         if contents.count < 1:
             raise Unreadable("holds no frames.")
+        if frame_size is not None:
+            contents = layouts.in_frame_size(contents, frame_size)
         # A camera's own format says what its bytes mean; an export has lost that.
         if contents.saturation is None and path.suffix.lower() not in _CAMERA_READERS:
-            contents = pixels.mended(path, contents)
+            contents = pixels.mended(path, layouts.without_picture(path, contents))
         times, source = timing.settle(path, contents, frame_rate)
         return Recording(
             str(path),
@@ -91,8 +98,8 @@ def _open_file(path: Path, files: ExitStack, choices: Choices) -> Contents:
     suffix = path.suffix.lower()
     if advice := advice_on(path):
         raise Unreadable(advice)
-    if suffix in _ARRAY_READERS:
-        return _ARRAY_READERS[suffix](path, files, choices)
+    if suffix in _READERS_WITH_CHOICES:
+        return _READERS_WITH_CHOICES[suffix](path, files, choices)
     if suffix in _EXPORT_READERS:
         return _EXPORT_READERS[suffix](path, files)
     if suffix in _CAMERA_READERS:

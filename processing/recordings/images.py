@@ -23,6 +23,8 @@ from processing.recordings.recording import (
     warn_truncated,
 )
 
+_MOST_DECODED = 2**31 - 1  # bytes that OpenCV takes at once
+
 
 def open_tiff(path: Path, files: ExitStack) -> Contents:
     with _quiet_tifffile():
@@ -117,18 +119,29 @@ def _page(path: Path, tiff: tifffile.TiffFile, index: int) -> np.ndarray:
         image = page.asarray()
         return _grey(np.moveaxis(image, 0, -1) if page.axes == "SYX" else image)
     # tifffile needs a further package for LZW and the float predictor, which OpenCV has built in.
-    with quiet_opencv() as (cv2, _):
-        done, images = cv2.imreadmulti(str(path), index, 1, flags=cv2.IMREAD_UNCHANGED)
-    if not done:
+    with quiet_opencv() as cv2:
+        decoded = cv2.imdecode(_page_alone(path, tiff, page), cv2.IMREAD_UNCHANGED)
+    if decoded is None:
         raise Unreadable(f"page {index + 1} cannot be decoded. Save it without compression.")
-    return _grey(images[0])
+    return _grey(decoded)
+
+
+def _page_alone(path: Path, tiff: tifffile.TiffFile, page: tifffile.TiffPage) -> np.ndarray:
+    """The file's bytes, in a private view whose header names this page as the first.
+
+    OpenCV gets bytes and no path, because on Windows it cannot open one that is not ASCII.
+    """
+    data = np.memmap(path, np.uint8, "c")[:_MOST_DECODED]
+    size = tiff.tiff.offsetsize  # the header ends with one such offset, and is twice as long
+    data[size : 2 * size] = list(struct.pack(tiff.tiff.offsetformat, page.offset))
+    return data
 
 
 def decode_png(data: bytes) -> np.ndarray:
     if not data.startswith(b"\x89PNG") or b"IEND" not in data[-4096:]:
         raise Unreadable("is not a whole PNG image. Copy or export it again.")
     check_size(struct.unpack_from(">II", data, 16))
-    with quiet_opencv() as (cv2, _):
+    with quiet_opencv() as cv2:
         image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
     if image is None:
         raise Unreadable("is a damaged PNG image. Copy or export it again.")

@@ -1,10 +1,10 @@
 """OpenCV, without the messages that it and its decoders write to the terminal."""
 
 import os
-import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 _STDERR = 2
@@ -12,20 +12,20 @@ _REDIRECTING = threading.RLock()
 
 
 @contextmanager
-def quiet_opencv() -> Iterator[tuple[Any, Callable[[], int]]]:
-    """The module, and a function that gives how many bytes its decoders have complained so far.
+def quiet_opencv() -> Iterator[Any]:
+    """Gives the module.
 
     libpng and FFmpeg write past OpenCV's logger, so the process's stderr is set aside meanwhile.
     """
     import cv2  # slow to import
 
-    with _REDIRECTING, tempfile.TemporaryFile() as sink:
+    with _REDIRECTING, Path(os.devnull).open("wb") as sink:
         terminal = os.dup(_STDERR)
         level = cv2.utils.logging.getLogLevel()
         try:
             cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
             os.dup2(sink.fileno(), _STDERR)
-            yield cv2, lambda: os.fstat(sink.fileno()).st_size
+            yield cv2
         finally:
             os.dup2(terminal, _STDERR)
             os.close(terminal)

@@ -126,6 +126,8 @@ class Choices(NamedTuple):
     frame_rate: float | None = None
     time_axis: int | None = None
     variable: str | None = None
+    time_variable: str | None = None
+    frame_size: tuple[int, int] | None = None  # width and height, where a frame is one row
 
 
 @dataclass(frozen=True)

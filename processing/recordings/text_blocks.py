@@ -39,6 +39,7 @@ class Block:
     headings: list[str] = field(default_factory=list)
     label: int | None = None  # the N of `Frame N`
     size: tuple[int, int] | None = None  # as the file states it, in either order
+    time: tuple[float, float | None] | None = None  # and its unit in s, where its row gives one
     rows: list[str] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)  # where the rows are, from 1
     ended: bool = True  # whether a line end follows the last row
@@ -57,7 +58,7 @@ def blocks(path: Path) -> Iterator[Block]:
     """A frame starts with a label, under a heading, or else after empty lines."""
     width, parting_gap, height = _layout(path)
     block, size, characters, first = Block(), None, 0, True
-    for line in _lines(path, width):
+    for line in text_lines(path, width):
         relabelled = line.label not in (None, block.label)
         parted = parting_gap and line.gap >= parting_gap and len(block.rows) >= height
         if block.rows and (relabelled or not line.is_row or parted or _is_full(block)):
@@ -99,11 +100,11 @@ class _Layout(NamedTuple):
 
 
 def _layout(path: Path) -> _Layout:
-    first_lines = islice(_lines(path, 0), _MOST_HEADINGS)
+    first_lines = islice(text_lines(path, 0), _MOST_HEADINGS)
     width = median_high([_width(line.text) for line in first_lines if line.is_row] or [0])
     gaps: list[int] = []
     label = None
-    for line in islice(_lines(path, width), 2 * MOST_ROWS):
+    for line in islice(text_lines(path, width), 2 * MOST_ROWS):
         if gaps and line.is_row and (gaps[-1] < 0 or line.label not in (None, label)):
             return _Layout(width)  # headings or labels part the frames
         label = label if line.label is None else line.label
@@ -118,7 +119,7 @@ def _layout(path: Path) -> _Layout:
     return _Layout(width, parting, height) if times > 1 else _Layout(width)
 
 
-def _lines(path: Path, width: int) -> Iterator[_Line]:
+def text_lines(path: Path, width: int) -> Iterator[_Line]:
     """The lines that are not empty."""
     with path.open("rb") as raw:
         encoding = wide_encoding(raw.read(4096)) or "utf-8"

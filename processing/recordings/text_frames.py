@@ -8,13 +8,16 @@ import re
 from array import array
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from _coatwave_errors import InputError
+from processing.recordings.layouts import in_frame_size
 from processing.recordings.recording import (
     NOT_ONE_FRAME,
+    Choices,
     Clock,
     Contents,
     Unreadable,
@@ -24,6 +27,7 @@ from processing.recordings.recording import (
 )
 from processing.recordings.scratch import scratch_file
 from processing.recordings.text_blocks import Block, blocks
+from processing.recordings.text_rows import find_rows
 from processing.recordings.timing import DAY, SECONDS
 from processing.text import parse_grid
 
@@ -33,7 +37,7 @@ _VALUE = r"([0-9]+(?:[.,][0-9]+)?(?:e[-+]?[0-9]+)?)"
 _IS = r'[ \t=:;,"]+'
 _TIME_OF_DAY = re.compile(r"([0-9]{1,2}):([0-9]{2}):([0-9]{2})[.,:]([0-9]+)(?![0-9:]|[.,][0-9])")
 _TIME = re.compile(
-    rf'(?:^[#% ]*|[;,\t("] *)(?:t|zeit|(?:frame|rel\w*|elapsed)?[ _]?time(?: ?stamp)?)'
+    rf'(?:^[#% ]*|[;,\t("] *)(?:(?:frame|rel\w*|elapsed)?[ _]?time(?: ?stamp)?|zeit|t)'
     rf"(?:[ _]?[(\[/]?([a-zµ]+)[)\]]?)??{_IS}{_VALUE}(?![0-9:./-]) *([a-zµ]*)",
     re.IGNORECASE | re.MULTILINE,
 )
@@ -46,8 +50,21 @@ _PHASES = re.compile(  # IRBIS's word for them, or the headings of a table
 _SPACINGS = (str.maketrans(';,|"', "    "), str.maketrans(';,|"', " .  "))
 
 
-def open_text(path: Path, files: ExitStack) -> Contents:
-    return _copied(path, (("", block) for block in blocks(path)), files)
+def open_text(path: Path, files: ExitStack, choices: Choices) -> Contents:
+    """Frames as blocks of rows or, if there is no series of those, a frame in each row."""
+    rows = find_rows(path, choices.frame_size)
+    if rows is None or choices.frame_size is None:
+        try:
+            contents = _copied(path, (("", block) for block in blocks(path)), files)
+            if rows is None or contents.count > 1:
+                return contents
+        except Unreadable:
+            if rows is None:
+                raise
+    size = choices.frame_size or rows.size()
+    contents = _copied(path, (("", block) for block in rows.blocks(path)), files)
+    clock = contents.clock and replace(contents.clock, source="the start of each row")
+    return in_frame_size(replace(contents, clock=clock), size)
 
 
 def open_frames(folder: Path, paths: list[Path], files: ExitStack) -> Contents:
@@ -92,7 +109,7 @@ def _copied(path: Path, source: Iterator[tuple[str, Block]], files: ExitStack) -
                 break
             check_size(frame.shape, len(times) + 1)
             file.write(frame.astype(np.float32).tobytes())
-            time, unit = _time(headings)
+            time, unit = block.time or _time(headings)
             times.append(time)
             units.add(unit)
             numbers.append(math.nan if block.label is None else block.label)
@@ -103,7 +120,8 @@ def _copied(path: Path, source: Iterator[tuple[str, Block]], files: ExitStack) -
     clock = None
     if np.isfinite(times).all() and len(units) == 1:
         unit = units.pop()
-        readings = np.unwrap(times, period=DAY) if unit == 1 else np.array(times)
+        of_day = unit == 1 and max(times) <= DAY
+        readings = np.unwrap(times, period=DAY) if of_day else np.array(times)
         clock = Clock(readings, "the lines above its frames", unit)
     labels = np.array(numbers)
     if (back := np.flatnonzero(np.diff(labels) < 0)).size and path.is_file():

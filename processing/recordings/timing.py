@@ -102,7 +102,7 @@ def _at_given_rate(
 ) -> np.ndarray:
     """Even times, in which the file still says where frames were lost and where its zero is."""
     stated, zero, places = nominal, 0.0, None
-    if clock is not None and (unit := clock.unit or _unit_for(clock, rate)):
+    if clock is not None and (unit := clock.unit or unit_for(clock, rate)):
         stated, zero = 1 / (unit * _step(clock)), _zero(clock, unit)
         if _same(stated, rate):
             places = _nearest_places(_elapsed(clock) * unit * rate)
@@ -116,7 +116,7 @@ def _by_clock(
     path: Path, contents: Contents, clock: Clock, nominal: float | None
 ) -> tuple[np.ndarray, str]:
     step = _step(clock)
-    unit = clock.unit or (nominal and _unit_for(clock, nominal)) or _evident_unit(clock)
+    unit = clock.unit or (nominal and unit_for(clock, nominal)) or _evident_unit(clock)
     if not unit:
         if nominal and (math.isclose(step, 1) or step > _FEWEST_TICKS):
             return _places(path, contents, clock) / nominal, f"its frame rate and {clock.source}"
@@ -133,7 +133,7 @@ def _by_clock(
     return _zero(clock, unit) + _elapsed(clock) * unit, source
 
 
-def _unit_for(clock: Clock, rate: float) -> float | None:
+def unit_for(clock: Clock, rate: float) -> float | None:
     """The unit in which the clock shows this rate."""
     step = _step(clock)
     if math.isclose(step, 1):  # frame numbers

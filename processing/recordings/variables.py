@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from processing.recordings.layouts import joined_bytes
 from processing.recordings.names import Order, in_order
 from processing.recordings.recording import Choices, Clock, Contents, Unreadable, check_size
-from processing.recordings.timing import DAY, SECONDS
+from processing.recordings.timing import DAY, SECONDS, unit_for
 
 TIME_NAME = re.compile(
     r"(?:tt?|zeit|date_?num|date_?time"
@@ -19,10 +20,11 @@ TIME_NAME = re.compile(
     rf"(?:_?(?:vec|vector|axis|array|ir))?(?:_?(?P<unit>{'|'.join(SECONDS)}))?",
     re.IGNORECASE,
 )
+_UNIT_IN_NAME = re.compile(rf"(?:^|[_ (\[])(?P<unit>{'|'.join(SECONDS)})[)\]]?$", re.IGNORECASE)
 RATE_NAME = re.compile(
     r"(?:frame_?rate|sampl(?:e|ing)_?(?:rate|freq(?:uency)?)|fps|fs)(?:_?hz)?", re.IGNORECASE
 )
-_COUNTER_NAME = re.compile(r"frame_?(?:numbers?|no|nr|ids?|index|idx|counter)", re.IGNORECASE)
+COUNTER_NAME = re.compile(r"frame_?(?:numbers?|no|nr|ids?|index|idx|counter)", re.IGNORECASE)
 _LAST_NUMBER = re.compile(r"[0-9]+(?=[^0-9]*$)")
 _FEWEST_IN_SERIES = 4  # fewer numbered arrays are rather runs than frames
 _FEW = 10
@@ -75,19 +77,30 @@ def contents_of(
     path: Path | None, variables: dict[str, Variable], choices: Choices, usual_axis: int
 ) -> Contents:
     """The frames, which must be able to fit into the file at `path`, if one is given."""
-    variables = _with_series(variables, choices)
+    variables = _with_series({k: _in_words(item) for k, item in variables.items()}, choices)
     try:
         name = _choose(variables, choices.variable)
         frames = variables[name]
         if path is not None:
             check_stored(path, frames.size)
-        clocks = _clocks(variables, name)
+        stated = _nearest(variables, name, RATE_NAME).values()
+        rates = {float(item.values().item()) for item in stated if item.rank == 0}
+        rate = rates.pop() if len(rates) == 1 else None
+        if choices.time_variable is not None:
+            clocks = _asked_clock(variables, name, choices.time_variable)
+        else:
+            clocks = _clocks(_nearest(variables, name, TIME_NAME), frames.shape)
+        if not clocks:
+            expected = usual_axis if choices.time_axis is None else choices.time_axis
+            length = frames.shape[0 if frames.order else expected % len(frames.shape)]
+            clocks = _unnamed_clock(variables, name, length, choices.frame_rate or rate)
         lengths = [len(clock.readings) for clock in clocks]
         axis = 0 if frames.order else _time_axis(frames, choices.time_axis, lengths, usual_axis)
     except _Question as question:
         # All that is missing is asked for at once.
         leaves = [_leaf(name) for name in variables]
         timed = any(TIME_NAME.fullmatch(leaf) or RATE_NAME.fullmatch(leaf) for leaf in leaves)
+        timed |= "--time-variable" in str(question)
         more = (
             "" if timed or choices.frame_rate else " It holds no times, so give --frame-rate too."
         )
@@ -99,19 +112,31 @@ def contents_of(
 
     clocks = [clock for clock in clocks if len(clock.readings) == count]
     clock = min(clocks, key=lambda clock: clock.unit is None, default=None)
-    counters = _nearest(variables, name, _COUNTER_NAME).values()
+    counters = _nearest(variables, name, COUNTER_NAME).values()
     numbers = next((item.values().ravel() for item in counters if item.size == count), None)
     if frames.order:
         clock = clock or frames.order.clock
         numbers = frames.order.numbers if numbers is None else numbers
-    stated = _nearest(variables, name, RATE_NAME).values()
-    rates = {float(item.values().item()) for item in stated if item.rank == 0}
-    rate = rates.pop() if len(rates) == 1 else None
     return Contents(image, count, read, clock, numbers, rate, unit=frames.unit)
 
 
 class _Question(Unreadable):
     """What an option answers."""
+
+
+def _in_words(item: Variable) -> Variable:
+    """Without the axis that holds each pixel's two bytes, if there is one."""
+    # MATLAB puts time last, after the channels.
+    axes = [axis for axis in (-1, -2) if item.rank == 4 and item.shape[axis] == 2]
+    if not axes:
+        return item
+    axis = axes[0] % len(item.shape)
+
+    def take(index: Index) -> np.ndarray:
+        pairs = item.take((*index[:axis], slice(None), *index[axis:]))
+        return joined_bytes(np.moveaxis(pairs, axis, -1))
+
+    return Variable((*item.shape[:axis], *item.shape[axis + 1 :]), take, item.unit)
 
 
 def _with_series(variables: dict[str, Variable], choices: Choices) -> dict[str, Variable]:
@@ -173,10 +198,14 @@ def _leaf(name: str) -> str:
 
 
 def _nearest(
-    variables: dict[str, Variable], name: str, pattern: re.Pattern[str]
+    variables: dict[str, Variable],
+    name: str,
+    pattern: re.Pattern[str],
+    among: dict[str, Variable] | None = None,
 ) -> dict[str, Variable]:
     """The variables of such a name in the smallest group around `name` that has any."""
-    found = {k: item for k, item in variables.items() if k != name and pattern.fullmatch(_leaf(k))}
+    among = variables if among is None else among
+    found = {k: item for k, item in among.items() if k != name and pattern.fullmatch(_leaf(k))}
     group = name
     while group:
         if inside := {k: item for k, item in found.items() if k.startswith(group + "/")}:
@@ -187,13 +216,52 @@ def _nearest(
     return {k: item for k, item in found.items() if k.rpartition("/")[0] not in others}
 
 
-def _clocks(variables: dict[str, Variable], name: str) -> list[Clock]:
-    """The time variables that are as long as an axis of the frames."""
-    clocks, shape = [], variables[name].shape
-    for other, item in _nearest(variables, name, TIME_NAME).items():
+def _asked_clock(variables: dict[str, Variable], name: str, asked: str) -> list[Clock]:
+    shape = variables[name].shape
+    if clocks := _clocks({k: x for k, x in variables.items() if k == asked.strip("/")}, shape):
+        return clocks
+    fitting = [k for k, item in variables.items() if item.rank == 1 and item.size in shape]
+    raise _Question(
+        f"has no array {asked!r} with a value for each frame. Give --time-variable as one of: "
+        f"{', '.join(fitting[:20]) or 'there is none'}."
+    )
+
+
+def _unnamed_clock(
+    variables: dict[str, Variable], name: str, count: int, rate: float | None
+) -> list[Clock]:
+    """The one array that rises steadily with the frames, whatever its name and its group."""
+    steady = {
+        other: item
+        for other, item in variables.items()
+        if item.rank == 1
+        and item.size == count
+        and (not item.unit or item.unit.split()[0].lower() in SECONDS)
+        and _rises_steadily(item.values().ravel())
+    }
+    clocks = _clocks(_nearest(variables, name, re.compile(".*"), steady), (count,))
+    if rate:  # then only one that agrees with the rate, which serves to show lost frames
+        return [clock for clock in clocks if unit_for(clock, rate)][:1]
+    if len(clocks) > 1:
+        listing = ", ".join(clock.source.removeprefix("the variable ") for clock in clocks[:20])
+        raise _Question(f"which array holds the times? Give --time-variable as one of: {listing}.")
+    return clocks
+
+
+def _rises_steadily(values: np.ndarray) -> bool:
+    """As times do. Steps of 1 are those of an index, and a sensor's readings are less even."""
+    steps = np.diff(values.astype(float))
+    usual = np.median(steps)
+    return bool(0 < usual != 1 and np.mean(np.abs(steps / usual - 1) < 0.5) > 0.6)
+
+
+def _clocks(candidates: dict[str, Variable], shape: tuple[int, ...]) -> list[Clock]:
+    """Those of the time variables that are as long as an axis of the frames."""
+    clocks = []
+    for other, item in candidates.items():
         source, lengths = f"the variable {other}", [n for n in item.shape if n != 1]
         if len(lengths) == 1 and item.size in shape:
-            named = TIME_NAME.fullmatch(_leaf(other))
+            named = TIME_NAME.fullmatch(_leaf(other)) or _UNIT_IN_NAME.search(_leaf(other))
             words = item.unit.split() or [(named and named["unit"]) or ""]  # "ms since ..."
             unit = SECONDS.get(words[0].lower())
             clocks.append(Clock(item.values().ravel(), source, unit, own_zero=True))

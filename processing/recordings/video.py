@@ -1,7 +1,6 @@
 """Video that OpenCV reads. It is made to be looked at, so it is the last resort."""
 
 import re
-from array import array
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from processing.recordings.opencv import quiet_opencv
 from processing.recordings.recording import (
     IN_COLOUR,
+    MOST_FRAMES,
     Clock,
     Contents,
     Unreadable,
@@ -18,6 +18,7 @@ from processing.recordings.recording import (
     log,
     warn_truncated,
 )
+from processing.recordings.video_scan import scan
 
 SUFFIXES = (".avi", ".mp4", ".m4v", ".mov", ".mkv", ".webm", ".wmv", ".mpg", ".mpeg")
 
@@ -39,7 +40,7 @@ def open_video(path: Path, files: ExitStack) -> Contents:
     player = _Player(path)
     files.callback(player.close)
     first = player.read(0, 1)
-    times, rate = player.scan()
+    times, rate = _whole_frames(path)
     log.warning(
         "%s is a video. Automatic gain and compression can shift the phase by more than its "
         "uncertainty, and it may play at another rate than it was recorded. Prefer raw frames.",
@@ -56,6 +57,38 @@ def open_video(path: Path, files: ExitStack) -> Contents:
     )
 
 
+def _whole_frames(path: Path) -> tuple[np.ndarray, float]:
+    """The time of each whole frame in ms, and the nominal rate. Headers miscount frames."""
+    found = scan(path, MOST_FRAMES)
+    times, count = np.array(found.times), len(found.times)
+    check_size((1, 1), count)
+    if not count:
+        raise Unreadable(_DAMAGED)
+    faulty = [frame for frame in found.complaints if 0 < frame < count]
+    if len(faulty) >= count / 2:  # it is about a habit of the program that wrote the frames
+        faulty = []
+    ends_early = found.claimed > max(count, np.ptp(times) * 1e-3 * found.rate + 1) + 1
+    is_cut = ends_early or count in found.complaints
+    # Only the frames just before the cut of a truncated file may be faulty.
+    damaged = [frame for frame in faulty if not is_cut or frame < count - _READ_AHEAD]
+    damaged += found.holes
+    if not found.finished or (ends_early and _is_whole_avi(path)):
+        damaged += faulty or [count]
+    if damaged:
+        raise Unreadable(f"is damaged at frame {min(damaged) + 1}. Copy or export it again.")
+    if is_cut:
+        times = times[: min([*faulty, count - 1])]  # the last one may be incomplete
+        warn_truncated(path, len(times))
+    return times, found.rate
+
+
+def _is_whole_avi(path: Path) -> bool:
+    """Such a file has no timestamps, so frames that are missing in it shift all later ones."""
+    with path.open("rb") as file:
+        start = file.read(8)
+    return start[:4] == b"RIFF" and int.from_bytes(start[4:], "little") + 8 == path.stat().st_size
+
+
 class _Player:
     """Decodes from the start, and goes back there when it must: seeking is not exact."""
 
@@ -68,33 +101,9 @@ class _Player:
         if self._capture is not None:
             self._capture.release()
 
-    def scan(self) -> tuple[np.ndarray, float]:
-        """The time of each whole frame in ms, and the nominal rate. Headers miscount frames."""
-        times, complaints = array("d"), array("q")
-        with quiet_opencv() as (cv2, complained):
-            self._rewind(cv2)
-            rate = self._capture.get(cv2.CAP_PROP_FPS)
-            claimed = self._capture.get(cv2.CAP_PROP_FRAME_COUNT)
-            while self._capture.grab():
-                times.append(self._capture.get(cv2.CAP_PROP_POS_MSEC))
-                complaints.append(complained())
-                check_size((1, 1), len(times))
-            self._next, at_end = len(times), complained() > complaints[-1]
-        faulty = 1 + np.flatnonzero(np.diff(complaints))
-        # A complaint about most frames is about a habit of the program that wrote them.
-        if 0 < len(faulty) < len(times) / 2:
-            if faulty[0] < len(times) - _READ_AHEAD:
-                raise Unreadable(f"is damaged at frame {faulty[0] + 1}. Copy or export it again.")
-            del times[faulty[0] :]
-            warn_truncated(self._path, len(times))
-        elif at_end or claimed > max(len(times), (times[-1] - times[0]) * 1e-3 * rate + 1) + 1:
-            del times[-1]  # it may be incomplete
-            warn_truncated(self._path, len(times))
-        return np.array(times), rate
-
     def read(self, start: int, stop: int) -> np.ndarray:
         frames: list[np.ndarray] = []
-        with quiet_opencv() as (cv2, _):
+        with quiet_opencv() as cv2:
             if self._capture is None or start < self._next:
                 self._rewind(cv2)
             while self._next < stop:
@@ -111,7 +120,7 @@ class _Player:
 
     def _rewind(self, cv2: Any) -> None:
         self.close()
-        # With one thread, a complaint comes while its own frame is being read.
+        # With one thread, the decoder cannot write to the terminal between two reads.
         settings = [cv2.CAP_PROP_N_THREADS, 1]
         capture = cv2.VideoCapture(str(self._path.resolve()), cv2.CAP_FFMPEG, settings)
         self._capture, self._next = capture, 0

@@ -8,6 +8,7 @@ import pytest
 from numba.core import event
 from scipy.io import loadmat
 
+from _coatwave_errors import InputError
 from processing import LockIn, PixelFlag, demodulate, phase_variance_factor, warm_up
 from tests.processing.heating import SAMPLES, steady_wave, temperature
 
@@ -266,3 +267,9 @@ def test_a_real_battery_cell_lags_its_current_by_a_quarter_period(samples):
     run = loadmat(samples / "SRun4c.mat")["RunM"]
     cell, current = demodulate(run[:, [2, 5]], run[:, 0], 1 / 100.04).phase
     assert 85 < error(cell, current) < 95
+
+
+def test_a_stray_time_is_refused_by_its_frame():
+    times = np.concatenate([[0], 21600 + np.arange(119) * 0.114])
+    with pytest.raises(InputError, match="from frame 0 to frame 1"):
+        demodulate(np.random.default_rng(0).random((120, 8, 8)), times, 1.1)

@@ -137,7 +137,7 @@ def test_the_stored_recordings_of_120_um(tmp_path, kind):
     assert np.degrees(run.phase_common_std).max() < 0.1
 
 
-@pytest.mark.parametrize("name", ["stray-stamp"])
+@pytest.mark.parametrize("name", ["stray-stamp", "two-bytes"])
 def test_the_stored_recordings_of_27_degrees(tmp_path, name):
     cli("demodulate", DATA / f"{name}-1.1Hz.npz", "--patch", "0,0,8,12", "-o", tmp_path / "a.nc")
     phase = xr.load_dataset(tmp_path / "a.nc").phase

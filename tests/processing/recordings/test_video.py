@@ -1,3 +1,4 @@
+import cv2
 import numpy as np
 import pytest
 
@@ -56,3 +57,28 @@ def test_false_colour_a_playlist_and_a_missing_index_are_refused(tmp_path, capfd
         with pytest.raises(InputError, match="colour" if path.stem == "iron" else "not a video"):
             open_recording(path)
     assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "size"),
+    [("a.avi", "FFV1", 3000), ("a.mkv", "MJPG", 40), ("a.mkv", "FFV1", 40), ("a.mp4", "mp4v", 200)],
+)
+def test_a_video_that_is_damaged_in_the_middle_is_refused(tmp_path, name, codec, size):
+    video(path := tmp_path / name, np.stack([GREY] * 3, -1), codec)
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2 : len(data) // 2 + size] = bytes(size)
+    path.write_bytes(data)
+    with pytest.raises(InputError, match=r"is damaged at frame \d\d"):
+        open_recording(path)
+
+
+def test_opencv_gets_no_path_of_a_compressed_tiff(tmp_path, monkeypatch):
+    """On Windows it cannot open one that is not ASCII."""
+    cv2.imwritemulti(str(tmp_path / "a.tif"), list(GREY[:5]), [cv2.IMWRITE_TIFF_COMPRESSION, 5])
+    (tmp_path / "Prüfung").mkdir()
+    path = (tmp_path / "a.tif").rename(tmp_path / "Prüfung" / "a.tif")
+    before = path.read_bytes()
+    for name in ("imread", "imreadmulti"):
+        monkeypatch.delattr(cv2, name)
+    np.testing.assert_array_equal(load(path, frame_rate=25)[0], GREY[:5])
+    assert path.read_bytes() == before
