@@ -75,7 +75,7 @@ def open_npz(path: Path, files: ExitStack, choices: Choices) -> Contents:
     def unpack(member: zipfile.ZipInfo) -> Path:
         check_stored(path, member.file_size)
         with archive.open(member) as packed, (target := scratch_file(files)).open("wb") as file:
-            shutil.copyfileobj(packed, file)
+            shutil.copyfileobj(packed, file, 1 << 16)  # Windows' default takes 16 times as much
         return target
 
     def load(member: zipfile.ZipInfo, index: Index) -> np.ndarray:
