@@ -3,7 +3,6 @@
 import logging
 import threading
 from collections.abc import Callable
-from contextlib import nullcontext
 
 from _coatwave_errors import InputError
 from acquisition.errors import DeviceError, SourceMayBeOn, causes
@@ -12,7 +11,6 @@ from coatwave.measuring.referencing import Correction
 from coatwave.measuring.session import Session, connected
 from coatwave.monitoring.board import Board
 from coatwave.monitoring.cycle import Outcome
-from coatwave.monitoring.heap import freed_memory_kept
 from coatwave.monitoring.jobs import Job
 from coatwave.monitoring.line import Line
 from coatwave.monitoring.records import Record
@@ -77,9 +75,7 @@ class Gauge:
             if not self._ready:
                 on_ready()
                 self._ready = True
-            # Sliding windows would scatter over a kept heap, and take a fifth more memory.
-            with freed_memory_kept() if self._board.triggered else nullcontext():
-                self._measure(job, line, session)
+            self._measure(job, line, session)
 
     def _halted(self) -> bool:
         return self._until.is_set() or not self._board.wants(self._task)
