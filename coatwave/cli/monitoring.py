@@ -100,6 +100,7 @@ def result_line(record: dict[str, Any]) -> str:
         record["part_id"] and f"part {record['part_id']}",
         (record["verdict"] or "").upper(),
         *(key.upper() for key in ("alarm", "drift", "simulated") if record[key]),
+        record.get("rig_drifted") and "RIG CHECK FAILED",
         f"Not measured: {record['aborted']}"
         if record["aborted"]
         else "; ".join(map(text, record["readings"])),

@@ -16,6 +16,7 @@ class MonitorTable(Table):
     mode: Literal["continuous", "triggered"] = "continuous"
     retention: Duration = 30 * DAY  # of the history
     kept_maps: Annotated[float, BeforeValidator(_SIZE.parse)] = 500e6  # bytes, in the history
+    keep_all_maps: bool = False  # those of passed parts too, and each as numbers
     disturbance: Share = 0.015  # of the wave, by which a stretch of a window may differ
 
     @field_validator("retention")

@@ -25,7 +25,7 @@ class Chart:
     """
 
     def __init__(self) -> None:
-        self._alarm = self._drift = False
+        self.alarm = self._drift = False
         self._passes = self._clear_passes = 0
         self._undecided = 0.0
         self.cause: Verdict | None = None  # for which the newest result raises the alarm
@@ -47,7 +47,7 @@ class Chart:
             self._drift = self._average < low or self._average > high
         low, high = self._limits(reading, CONTROL_SHARE)
         return {
-            "alarm": self._alarm,
+            "alarm": self.alarm,
             "drift": self._drift,
             "average_um": _micrometres(self._average),
             "control_min_um": _micrometres(low),
@@ -64,7 +64,7 @@ class Chart:
         self._undecided = self._undecided + news if reading.verdict is Verdict.UNDECIDED else 0.0
         raises = reading.verdict is Verdict.FAIL or round(self._undecided, 6) >= UNDECIDED_IN_A_ROW
         self.cause = reading.verdict if raises else None
-        self._alarm = raises or (self._alarm and not over)
+        self.alarm = raises or (self.alarm and not over)
 
     def _limits(self, reading: Reading, share: float) -> tuple[float, float]:
         centre = self._centre
@@ -89,6 +89,20 @@ class Alarms:
         seen = set() if new_part else {cause for cause in self._seen if cause[:2] in ringing}
         self.pending = bool(ringing) and (self.pending or bool(causes - seen))
         self._seen = seen | causes
+        return charted
+
+    def lasting(self) -> dict[str, Any]:
+        """What must survive a restart, as JSON."""
+        ringing = [list(key) for key, chart in self._charts.items() if chart.alarm]
+        return {"ringing": ringing, "pending": self.pending}
+
+    def resume(self, lasting: dict[str, Any], blanks: Sequence[Reading]) -> list[dict[str, Any]]:
+        """Take up what `lasting` gave. Gives each blank reading as JSON, with its alarm."""
+        self.pending = lasting["pending"]
+        charted = Alarms().add(blanks)
+        for entry in charted:
+            key = entry["region"], entry["layer"]
+            entry["alarm"] = self._charts[key].alarm = list(key) in lasting["ringing"]
         return charted
 
 

@@ -1,10 +1,11 @@
 """The one state machine behind the page, HTTP, OPC UA and Modbus.
 
-Three rules keep a part from getting another's verdict:
+Four rules keep a part from getting another's verdict:
 
 - An accepted trigger is promised a sequence number, and exactly one result gets it. If the part
   cannot be measured in time, that result says so.
 - Whatever is measured belongs to one `Task`. Once that has ended, its results are thrown away.
+- Every trigger is in the history before it is answered, whether it is accepted or refused.
 - The measuring thread always has a deadline. Past it, the heartbeat stands and nothing is valid.
 """
 
@@ -12,12 +13,15 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Literal
 
+from _coatwave_errors import InputError
+from coatwave.monitoring import resuming
 from coatwave.monitoring.cycle import Maps, Outcome
 from coatwave.monitoring.history import History
 from coatwave.monitoring.jobs import Job, Jobs
-from coatwave.monitoring.records import Record, part_id_from, unpadded
+from coatwave.monitoring.records import Label, Record, unpadded
 from coatwave.monitoring.results import Results
 from coatwave.monitoring.standard import Standard
 from coatwave.monitoring.tasks import Pace, Reason, Refused, Task
@@ -25,6 +29,7 @@ from coatwave.monitoring.tasks import Pace, Reason, Refused, Task
 STOP_SECONDS = 5.0  # that a request to stop waits for the source to be off
 CONNECT_SECONDS = 120.0  # also to compile the kernels, or to give up on a lost device
 GRACE_SECONDS = 10.0  # for an overdue result whose frames may have been taken in time
+ANALYSIS_SECONDS = 30.0  # to fit and judge frames that came in time, on however slow a PC
 TOO_LATE = "The part was not measured in time, and another may be there by now."
 
 Activity = Literal["measuring", "waiting", "stopped", "fault"]
@@ -34,7 +39,8 @@ class Board:
     """No method waits for a device while it holds the lock."""
 
     def __init__(self, jobs: Jobs, history: History, *, simulated: bool, laser: bool) -> None:
-        self.jobs, self.job, self.laser = jobs, jobs.first, laser
+        self._start = resuming.starting_job(history, jobs)  # it holds until a job is chosen
+        self.jobs, self.job, self.laser = jobs, self._start.job, laser
         self.running = True  # as last asked; a fault takes it back
         self.source_may_be_on = False
         self.shape: tuple[int, int] | None = None  # (y, x), once connected
@@ -48,6 +54,7 @@ class Board:
         self._busy = self._begun = False  # whether the task's answer is owed, and in the making
         self._part: Task | None = None  # whose id the results carry
         self._part_seen = False
+        self._analysis_began: float | None = None
         self._expected = 0
         self._current = self._acknowledged = False
         self._started = self._beat = time.monotonic()
@@ -73,6 +80,8 @@ class Board:
         working = self._activity in ("measuring", "waiting")
         if not self.running:
             return "stopping" if working else self._activity
+        if self._start.undecided:
+            return "fault"
         if time.monotonic() > self._due:
             return "stale"
         if not working or self._connected_for is not self.job:
@@ -82,6 +91,8 @@ class Board:
     def _obstacle(self) -> Refused | None:
         """Why no part can be measured now. In continuous mode, one part displaces another."""
         state = self._state()
+        if self._start.undecided:
+            return Refused(Reason.NOT_READY, self._start.undecided)
         if state not in ("measuring", "waiting"):
             return Refused(Reason.NOT_READY, f"No part can be measured in the state '{state}'.")
         if self._task and self._task.standard:
@@ -100,7 +111,7 @@ class Board:
 
     def _end_task(self, why: str) -> None:
         task, owed = self._task, self._busy
-        self._task, self._busy, self._begun = None, False, False
+        self._task, self._busy, self._begun, self._analysis_began = None, False, False, None
         self._withdraw()
         if task and owed:
             self.results.abort(task, why)
@@ -123,6 +134,7 @@ class Board:
             valid = self._current and state in ("measuring", "waiting")
             valid &= despite_acknowledgement or not self._acknowledged
             source = "on" if self._activity == "measuring" else "off"
+            fault = self._start.undecided if self.running else self._fault
             status = {
                 "state": state,
                 "ready": self._obstacle() is None,
@@ -131,11 +143,26 @@ class Board:
                 "expected_sequence": self._expected,
                 "heartbeat": int(self._beat - self._started),
                 "source": "unknown" if self.source_may_be_on else source,
-                "fault": self._fault if state == "fault" else None,
+                "fault": fault if state == "fault" else None,
                 "job_number": self.job.number,
                 "checking": bool(self._task and self._task.standard),
             }
             return status | self.results.shown(valid)
+
+    def for_operator(self) -> Record:
+        """`latest`, and what only the page shows."""
+        with self._now():
+            return self.latest(despite_acknowledgement=True) | {
+                "unmeasured": self.results.unmeasured,
+                "last_finding": self.results.last_finding,
+                "resumed": self._start.resumed,
+                "job_undecided": bool(self._start.undecided),
+            }
+
+    def is_measuring(self, sequence: int) -> bool:
+        """Whether the part that was promised this number still waits for its result."""
+        with self._now():
+            return self._busy and self._task is not None and self._task.sequence == sequence
 
     def maps(self) -> Maps:
         with self._now():
@@ -145,6 +172,8 @@ class Board:
 
     def start(self) -> None:
         with self._now():
+            if self._start.undecided and self.running:
+                raise Refused(Reason.NOT_READY, self._start.undecided)
             if self.running:
                 return
             if self.laser:
@@ -158,42 +187,62 @@ class Board:
             self.running = True
             self._changed.notify_all()
 
-    def stop(self) -> None:
-        """Returns once the source is off, or after `STOP_SECONDS`."""
+    def stop(self, patience: float = STOP_SECONDS) -> None:
+        """Returns once the source is off, or after `patience` seconds."""
         with self._now():
             self.running = False
             self._end_task("The monitor was stopped.")
-            self._changed.wait_for(lambda: self._state() != "stopping", STOP_SECONDS)
+            self._changed.wait_for(lambda: self._state() != "stopping", patience)
 
     def choose_job(self, wanted: str) -> None:
         """Reads files, so it may take a moment. A stopped monitor stays stopped."""
         job = self.jobs.load(wanted)
         with self._now():
-            if job.same_as(self.job):
-                return
-            if self._busy:
-                raise Refused(Reason.BUSY, "A part is being measured. Wait for its result.")
-            self._end_task("")
-            self.job = job
-            self.results.change_job(job)
+            if not job.same_as(self.job):
+                if self._busy:
+                    raise Refused(Reason.BUSY, "A part is being measured. Wait for its result.")
+                self._end_task("")
+                self.job = job
+                self.results.change_job(job)
+            self._start = resuming.Start(self.job)
+            resuming.remember_job(self.results.history, self.jobs, self.job)
 
-    def trigger(self, part_id: str | None, job: str | None = None) -> Record:
+    def trigger(
+        self,
+        part_id: str | None,
+        job: str | None = None,
+        batch: str | None = None,
+        operator: str | None = None,
+    ) -> Record:
         """Answers like `latest`. With `job`, it is refused unless that job is the present one."""
+        label = Label(part_id, batch, operator)
         with self._now():
-            self.doubt_result()
-            part_id = part_id_from(part_id)
-            if (job := unpadded(job or "")) and not self.job.answers_to(job):
-                raise Refused(Reason.OTHER_JOB, f"The job is {self.job.name}. Change it first.")
-            if obstacle := self._obstacle():
-                raise obstacle
-            self._expected = self.results.history.next_sequence()
-            self._ask(Task(self._expected, part_id), "The next part came before this one's result.")
+            try:
+                label = label.checked()
+                if (job := unpadded(job or "")) and not self.job.answers_to(job):
+                    raise Refused(Reason.OTHER_JOB, f"The job is {self.job.name}. Change it first.")
+                if obstacle := self._obstacle():
+                    raise obstacle
+            except (Refused, InputError) as error:
+                self.refuse_trigger(str(error), label)
+                raise
+            task = Task(self.results.history.next_sequence(), label)
+            self._ask(task, "The next part came before this one's result.")
+            self._expected = task.sequence or 0
+            self.results.promise(task)
             return self.latest()
 
-    def doubt_result(self) -> None:
+    def refuse_trigger(self, why: str, label: Label | None = None) -> None:
         """Even a trigger that is refused tells that another part has come."""
+        label = (label or Label()).printable()
         with self._now():
             self._withdraw()
+            part = self._part  # by now, only a part that waits for its result
+            if part and not self.triggered:
+                self._end_task("Another trigger came before this part's result.")
+            elif part and label.part_id and label.part_id == part.label.part_id:
+                return  # one label was scanned twice, and its part has a record
+            self.results.refuse(label, why)
 
     def check(self, fields: dict[str, str]) -> None:
         """Measure the check standard, which must be in place."""
@@ -212,7 +261,15 @@ class Board:
 
     def acknowledge_alarm(self) -> None:
         with self._now():
-            self.results.alarms.pending = False
+            self.results.acknowledge_alarm()
+
+    def dismiss_unmeasured(self, up_to: int) -> None:
+        with self._now():
+            self.results.dismiss(up_to)
+
+    def dismiss_resumed(self) -> None:
+        with self._now():
+            self._start = replace(self._start, resumed=None)
 
     # For the measuring thread.
 
@@ -226,6 +283,16 @@ class Board:
             self._changed.notify_all()
             return started
 
+    def give_up_resumed_job(self, error: InputError) -> bool:
+        """The job from before the restart does not work. False if there is no such job."""
+        with self._now():
+            if not self._start.resumed:
+                return False
+            self._start = resuming.cannot_resume(self.jobs, self.job.name, error)
+            self.job = self._start.job
+            self.results.start_with(self.job)
+            return True
+
     def connected(self, job: Job, shape: tuple[int, int], pace: Pace) -> None:
         """Connecting has read the source back as off."""
         with self._now():
@@ -236,7 +303,7 @@ class Board:
     def _settle(self) -> None:
         """With the source off: take up the state that was asked for."""
         self._activity = "waiting" if self.triggered else "measuring"
-        if not self.running or self._connected_for is not self.job:
+        if not self.running or self._connected_for is not self.job or self._start.undecided:
             self._activity = "stopped"
         self._due = time.monotonic() + self._pace.idle
         self._changed.notify_all()
@@ -266,6 +333,12 @@ class Board:
             else:
                 self._due = min(now + seconds, task.asked + self._pace.part)
 
+    def analysing(self, task: Task) -> None:
+        """The frames are in. The devices have done their part, so a slow fit is no hang."""
+        with self._now():
+            if self._task is task and (now := time.monotonic()) <= self._due:
+                self._analysis_began, self._due = now, now + ANALYSIS_SECONDS
+
     def wants(self, task: Task) -> bool:
         with self._now():
             return self._task is task
@@ -284,7 +357,8 @@ class Board:
             self._busy = False
             self.results.add(outcome, self._part, first, self._pace.news)
             self._current, self._acknowledged = True, False
-            self._due = ended + self._pace.update
+            began, self._analysis_began = self._analysis_began, None
+            self._due = (ended if began is None else time.monotonic()) + self._pace.update
             if self.triggered:
                 self._task = None
                 self._settle()

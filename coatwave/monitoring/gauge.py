@@ -50,9 +50,12 @@ class Gauge:
                     self._work_on(board.job, on_ready)
                 except (DeviceError, InputError) as error:
                     interrupted = any(isinstance(e, KeyboardInterrupt) for e in causes(error))
-                    if interrupted or not self._ready:
+                    if interrupted:
                         raise
-                    self._latch(error)
+                    if self._ready:
+                        self._latch(error)
+                    elif not (isinstance(error, InputError) and board.give_up_resumed_job(error)):
+                        raise
         except KeyboardInterrupt:
             if not board.source_may_be_on:
                 raise
@@ -67,7 +70,7 @@ class Gauge:
         rig, correction = self._equip(job)
         with connected(job.recipe, rig, correction.stored) as session:
             self._source = rig.source.identity
-            line = Line(session, correction, self._halted, self._allow)
+            line = Line(session, correction, self._halted, self._allow, self._analysing)
             self._board.results.history.describe(
                 session.provenance().stated() | correction.provenance()
             )
@@ -82,6 +85,9 @@ class Gauge:
 
     def _allow(self, seconds: float) -> None:
         self._board.allow(self._task, seconds)
+
+    def _analysing(self) -> None:
+        self._board.analysing(self._task)
 
     def _measure(self, job: Job, line: Line, session: Session) -> None:
         board = self._board

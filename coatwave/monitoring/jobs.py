@@ -7,7 +7,7 @@ from pathlib import Path
 from _coatwave_errors import InputError
 from coatwave.config.recipe import Recipe, load_recipe
 from coatwave.measuring.referencing import Correction
-from coatwave.monitoring.records import unpadded
+from coatwave.monitoring.records import Record, unpadded
 
 MOST_JOBS = 2000
 LARGEST_NUMBER = 0xFFFF  # one Modbus register
@@ -23,6 +23,10 @@ class Job:
     @property
     def number(self) -> int:
         return job_number(self.name)
+
+    @property
+    def regions(self) -> list[Record]:
+        return [region.model_dump(exclude_none=True) for region in self.recipe.tables.region]
 
     def answers_to(self, wanted: str) -> bool:
         return _answers(self.name, wanted)

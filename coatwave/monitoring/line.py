@@ -22,7 +22,10 @@ SLACK_SECONDS = 3.0  # to start a burst and fit a map, before a result counts as
 
 
 class Line:
-    """Measuring on one connection. `allow` hears how many seconds a part's next burst may take."""
+    """Measuring on one connection.
+
+    `allow` hears how many seconds a part's next burst may take, and `analysing` that a fit begins.
+    """
 
     def __init__(
         self,
@@ -30,6 +33,7 @@ class Line:
         correction: Correction,
         halted: Callable[[], bool],
         allow: Callable[[float], None],
+        analysing: Callable[[], None],
     ) -> None:
         tables, shape = session.recipe.tables, session.rig.camera.info.shape
         regions = list(named_masks(session.recipe, shape).values()) or [np.ones(shape, bool)]
@@ -37,6 +41,7 @@ class Line:
             regions = [*(mask & ~session.patch for mask in regions), session.patch]
         watch = Watch(regions, tables.monitor.disturbance)
         self._station, self._source, self._allow = session.station, session.rig.source, allow
+        self._analysing = analysing
         self._triggered, self._prepared = tables.monitor.mode == "triggered", True
         self._cycle = Cycle(session, correction, watch)
         self._windows = Windows(session, watch, halted)
@@ -86,6 +91,10 @@ class Line:
             if (problem := self._cycle.add(windows[-1])) is not None:
                 return self._cycle.disturbed(windows[-1], problem)
         self._prepared = self._source.found_ready  # the next part begins with this burst too
+        return self._outcome()
+
+    def _outcome(self) -> Outcome:
+        self._analysing()
         return self._cycle.outcome()
 
     def follow(self, report: Callable[[Outcome], None], *, new_part: bool) -> None:
@@ -98,7 +107,7 @@ class Line:
 
         def update(window: Window) -> None:
             problem = self._cycle.add(window)
-            report(self._cycle.disturbed(window, problem) if problem else self._cycle.outcome())
+            report(self._cycle.disturbed(window, problem) if problem else self._outcome())
 
         while self._windows.measure(self._schedules[self._cycle.next_step()], update):
             pass

@@ -1,6 +1,7 @@
 """A result as JSON, which is how the history, the page and the line all get it."""
 
 from collections.abc import Sequence
+from dataclasses import asdict, astuple, dataclass
 from datetime import UTC, datetime
 from typing import Any
 
@@ -25,11 +26,27 @@ def unpadded(text: str) -> str:
     return text.strip(" \t\r\n\0")
 
 
-def part_id_from(text: str | None) -> str | None:
-    part_id = unpadded(text or "")
-    if not part_id.isprintable() or len(part_id) > LONGEST_PART_ID:
-        raise InputError(f"part_id must be one line of at most {LONGEST_PART_ID} characters.")
-    return part_id or None
+@dataclass(frozen=True)
+class Label:
+    """What a trigger says of its part."""
+
+    part_id: str | None = None
+    batch: str | None = None
+    operator: str | None = None
+
+    def checked(self) -> "Label":
+        """Without padding. Raises `InputError` for a text that is no single short line."""
+        for name, text in asdict(self).items():
+            if not (text := unpadded(text or "")).isprintable() or len(text) > LONGEST_PART_ID:
+                raise InputError(
+                    f"{name} must be one line of at most {LONGEST_PART_ID} characters."
+                )
+        return self.printable()
+
+    def printable(self) -> "Label":
+        """As much of it as can be stored, for the record of a refusal."""
+        texts = (unpadded(text or "")[:LONGEST_PART_ID] for text in astuple(self))
+        return Label(*("".join(c if c.isprintable() else "�" for c in t) or None for t in texts))
 
 
 def findings(outcome: Outcome, charted: Sequence[Record]) -> Record:

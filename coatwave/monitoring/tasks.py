@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass, field
 from enum import IntEnum
 
+from coatwave.monitoring.records import Label
 from coatwave.monitoring.standard import Standard
 
 
@@ -31,7 +32,7 @@ class Task:
     """A part, a check standard or, with neither, whatever is in view."""
 
     sequence: int | None = None  # promised to the part's first result
-    part_id: str | None = None
+    label: Label = field(default_factory=Label)
     standard: Standard | None = None
     asked: float = field(default_factory=time.monotonic)
 

@@ -70,10 +70,16 @@ def whole_number(given: Mapping[str, str], name: str, default: int = 0, most: in
 
 
 async def fields(request: Request, **examples: object) -> dict[str, str]:
-    """The fields named in `examples`, as text, from JSON, a form or the query.
+    return (await fields_and_others(request, examples))[0]
 
-    The stated content type is often wrong, and is ignored. Other fields are too, unless they
-    come alone: then they are likely a misspelling.
+
+async def fields_and_others(
+    request: Request, examples: Mapping[str, object]
+) -> tuple[dict[str, str], list[str]]:
+    """The fields named in `examples`, as text, from JSON, a form or the query; and the other names.
+
+    The stated content type is often wrong, and is ignored. Other fields are refused if they come
+    alone, because then they are likely a misspelling.
     """
     body = b""
     async for piece in request.stream():
@@ -91,6 +97,9 @@ async def fields(request: Request, **examples: object) -> dict[str, str]:
         raise wrong from None
     sent = dict(request.query_params) | sent
     known = {name: sent[name] for name in examples if name in sent}
-    if (sent and not known) or not all(isinstance(value, str | None) for value in known.values()):
+    others = [name.encode(errors="replace").decode() for name in sent if name not in known]
+    if others and not known:
+        raise InputError(f"{others[0][:80]!r} is not a field. {wrong}")
+    if not all(isinstance(value, str | None) for value in known.values()):
         raise wrong
-    return {name: value for name, value in known.items() if value is not None}
+    return {name: value for name, value in known.items() if value is not None}, others

@@ -13,7 +13,7 @@ from typing import Any
 from _coatwave_errors import InputError
 from coatwave.monitoring.records import Record, unpadded
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 APPLICATION_ID = 0x43574156  # "CWAV"
 
 RESULT_1 = {
@@ -42,13 +42,19 @@ _READING_2 = {
     **dict.fromkeys(["beyond", "reason", "budget", "rule"], "TEXT"),
     "spot_pixels": "INTEGER",
 }
-RESULT, READING = RESULT_1 | _RESULT_2, READING_1 | _READING_2
+_RESULT_3 = {"batch": "TEXT", "operator": "TEXT", "rig_drifted": "INTEGER"}
+RESULT_2 = RESULT_1 | _RESULT_2
+RESULT, READING = RESULT_2 | _RESULT_3, READING_1 | _READING_2
 _LISTS = {"frequencies_hz": float, "flags": str}  # stored with spaces between the items
-_TRUTHS = ("simulated", "alarm", "drift")
+_TRUTHS = ("simulated", "alarm", "drift", "rig_drifted")
 
 
 def _columns(types: Mapping[str, str]) -> str:
     return ", ".join(f"{name} {kind}" for name, kind in types.items())
+
+
+def _added(table: str, types: Mapping[str, str]) -> str:
+    return "".join(f"ALTER TABLE {table} ADD {name} {kind};" for name, kind in types.items())
 
 
 _VERSION_1 = f"""
@@ -63,8 +69,8 @@ PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = 1;
 """
 _VERSION_2 = f"""
-{"".join(f"ALTER TABLE results ADD {name} {kind};" for name, kind in _RESULT_2.items())}
-{"".join(f"ALTER TABLE readings ADD {name} {kind};" for name, kind in _READING_2.items())}
+{_added("results", _RESULT_2)}
+{_added("readings", _READING_2)}
 CREATE TABLE parts (
     first_sequence INTEGER PRIMARY KEY,
     sequence INTEGER NOT NULL UNIQUE REFERENCES results ON DELETE CASCADE,
@@ -81,21 +87,42 @@ CREATE TABLE numbering (reserved INTEGER NOT NULL);
 INSERT INTO numbering SELECT coalesce(max(seq), 0) FROM sqlite_sequence;
 PRAGMA user_version = 2;
 """
+_VERSION_3 = f"""
+{_added("results", _RESULT_3)}
+{_added("parts", _RESULT_3 | {"map_state": "TEXT"})}
+{_added("maps", {"regions": "TEXT", "numbers": "BLOB"})}
+{_added("checks", {"last_sequence": "INTEGER", "drifted": "INTEGER"})}
+{_added("numbering", {"applied": "INTEGER NOT NULL DEFAULT 0"})}
+CREATE INDEX parts_by_job ON parts (job, sequence);
+CREATE INDEX checks_by_sequence ON checks (simulated, last_sequence);
+CREATE TABLE held (sequence INTEGER PRIMARY KEY, record TEXT NOT NULL);
+CREATE TABLE state (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+UPDATE checks SET drifted = json_extract(description, '$.drifted'), last_sequence = coalesce(
+    (SELECT sequence FROM results WHERE time <= checks.time ORDER BY time DESC, sequence DESC), 0
+);
+UPDATE results SET rig_drifted = 1 WHERE (
+    SELECT drifted FROM checks WHERE simulated = results.simulated AND last_sequence < sequence
+    ORDER BY last_sequence DESC, rowid DESC
+);
+UPDATE parts SET rig_drifted = 1 WHERE sequence IN (SELECT sequence FROM results WHERE rig_drifted);
+PRAGMA user_version = 3;
+"""
 # One result stands for each part: its first fail, or else its last result.
 NOTE_PARTS = """
 INSERT INTO parts
 SELECT first_sequence, sequence, time, job, trim(part_id), simulated,
-    CASE WHEN aborted IS NULL THEN coalesce(verdict, 'measured') ELSE 'aborted' END
+    CASE WHEN aborted IS NULL THEN coalesce(verdict, 'measured') ELSE 'aborted' END,
+    batch, operator, rig_drifted, NULL
 FROM results WHERE first_sequence IS NOT NULL AND sequence >= ? ORDER BY sequence
 ON CONFLICT (first_sequence) DO UPDATE
-SET sequence = excluded.sequence, time = excluded.time, outcome = excluded.outcome
+SET sequence = excluded.sequence, time = excluded.time, outcome = excluded.outcome, map_state = NULL
 WHERE outcome != 'fail'
 """
 
 
 def create_if_empty(file: sqlite3.Connection) -> None:
     if file.execute("SELECT count(*) FROM sqlite_master").fetchone()[0] == 0:
-        file.executescript(f"BEGIN; {_VERSION_1} {_VERSION_2} COMMIT;")
+        file.executescript(f"BEGIN; {_VERSION_1} {_VERSION_2} {_VERSION_3} COMMIT;")
 
 
 def version_of(file: sqlite3.Connection, path: Path) -> int:
@@ -111,9 +138,11 @@ def version_of(file: sqlite3.Connection, path: Path) -> int:
 
 def migrate(file: sqlite3.Connection, path: Path) -> None:
     """In one transaction, which only adds: a failure leaves the file as it was."""
-    if version_of(file, path) == 1:
-        with file:
-            file.executescript(f"BEGIN; {_VERSION_2}")
+    if (version := version_of(file, path)) == FORMAT_VERSION:
+        return
+    with file:
+        file.executescript(f"BEGIN; {_VERSION_2 if version == 1 else ''} {_VERSION_3}")
+        if version == 1:
             _find_parts(file)
             file.execute(NOTE_PARTS, (0,))
 
@@ -180,4 +209,4 @@ def values(row: sqlite3.Row, names: Mapping[str, str]) -> Record:
         found[name] = [_LISTS[name](item) for item in stored[name].split()]
     if "budget" in found:
         found["budget"] = json.loads(found["budget"] or "[]")
-    return found | {name: bool(found[name]) for name in found.keys() & _TRUTHS}
+    return found | {name: bool(found[name]) for name in found.keys() & stored & set(_TRUTHS)}

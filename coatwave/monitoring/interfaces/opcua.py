@@ -12,13 +12,12 @@ from typing import Any
 
 from asyncua import Server, ua
 from asyncua.common.callback import CallbackType
-from asyncua.crypto.cert_gen import setup_self_signed_certificate
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.user_managers import UserManager
-from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from _coatwave_errors import InputError
 from coatwave.monitoring.board import Board
+from coatwave.monitoring.interfaces.opcua_certificate import application_uri, key_and_certificate
 from coatwave.monitoring.interfaces.opcua_nodes import Nodes
 from coatwave.monitoring.tasks import Refused
 from coatwave.web.server import authority, free_port, in_own_loop
@@ -26,6 +25,17 @@ from coatwave.web.server import authority, free_port, in_own_loop
 NAMESPACE = "urn:coatwave:monitor"
 
 _Type, _Code = ua.VariantType, ua.StatusCodes
+# The standard requires these of a server, and asyncua leaves them Null. Some PLCs then refuse to
+# connect. For a limit, 0 means that there is none.
+_CAPABILITIES = {
+    "MaxBrowseContinuationPoints": ua.Variant(0, _Type.UInt16),
+    "MaxQueryContinuationPoints": ua.Variant(0, _Type.UInt16),
+    "MaxHistoryContinuationPoints": ua.Variant(0, _Type.UInt16),
+    "MinSupportedSampleRate": ua.Variant(0.0, _Type.Double),
+    "LocaleIdArray": ua.Variant(["en"], _Type.String),
+    "ServerProfileArray": ua.Variant([], _Type.String),
+    "SoftwareCertificates": ua.Variant([], _Type.ExtensionObject),
+}
 
 
 class _Users(UserManager):
@@ -43,23 +53,21 @@ class _Users(UserManager):
         return None
 
 
-async def _server(address: str, login: tuple[str, str] | None, folder: Path) -> Server:
+async def _server(address: str, host: str, login: tuple[str, str] | None, folder: Path) -> Server:
     server, name = Server(user_manager=_Users(login)), socket.gethostname()
     await server.init()
-    await server.set_application_uri(f"urn:{name}:coatwave")
+    await server.set_application_uri(application_uri(name))
+    for capability, value in _CAPABILITIES.items():
+        node = server.get_node(getattr(ua.ObjectIds, f"Server_ServerCapabilities_{capability}"))
+        await node.write_value(value)
+    await server.get_node(ua.ObjectIds.Server_Auditing).write_value(False)
     server.set_server_name("coatwave monitor")
     server.set_endpoint(address)
     if login is None:
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         server.set_identity_tokens([ua.AnonymousIdentityToken])
         return server
-    # Kept between starts, since clients are told once to trust it.
-    key, certificate = folder / "coatwave-opcua-key.pem", folder / "coatwave-opcua.der"
-    uses = [ExtendedKeyUsageOID.SERVER_AUTH]
-    await setup_self_signed_certificate(
-        key, certificate, server.get_application_uri(), name, uses, {}
-    )
-    key.chmod(0o600)
+    key, certificate = key_and_certificate(folder, name, host)
     await server.load_certificate(certificate)
     await server.load_private_key(key)
     server.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
@@ -74,11 +82,14 @@ class _Method:
     act: Callable[..., int | None]
     inputs: dict[str, ua.VariantType] = field(default_factory=dict)
     outputs: dict[str, ua.VariantType] = field(default_factory=dict)
+    on_bad_inputs: Callable[[str], None] = lambda why: None
 
     def call(self, arguments: tuple[ua.Variant, ...]) -> list[ua.Variant]:
         given = [argument.Value for argument in arguments]
         if len(given) > len(self.inputs) or not all(isinstance(v, str | int | None) for v in given):
-            raise InputError(f"The inputs are: {', '.join(self.inputs) or 'none'}.")
+            why = f"The inputs are: {', '.join(self.inputs) or 'none'}."
+            self.on_bad_inputs(why)
+            raise InputError(why)
         texts = ["" if value is None else str(value) for value in given]
         answer = self.act(*texts, *[""] * (len(self.inputs) - len(texts)))
         return [ua.Variant(answer and answer % 2**32, kind) for kind in self.outputs.values()]
@@ -90,12 +101,20 @@ def _methods(board: Board) -> dict[str, _Method]:
             raise InputError("Sequence must be the result's number, or 0 for the last result.")
         board.acknowledge(int(sequence or "0") or None)
 
+    def trigger(*texts: str) -> int:
+        return board.trigger(*texts)["expected_sequence"]
+
+    part = {"PartId": _Type.String, "Job": _Type.String}
+    promise = {"ExpectedSequence": _Type.UInt32}
     return {
         "ChooseJob": _Method(board.choose_job, {"Job": _Type.String}),
-        "Trigger": _Method(
-            lambda part_id, job: board.trigger(part_id, job)["expected_sequence"],
-            {"PartId": _Type.String, "Job": _Type.String},
-            {"ExpectedSequence": _Type.UInt32},
+        "Trigger": _Method(trigger, part, promise, board.refuse_trigger),
+        # A method of its own, because a PLC checks its call against the list of inputs.
+        "TriggerInBatch": _Method(
+            trigger,
+            part | {"Batch": _Type.String, "Operator": _Type.String},
+            promise,
+            board.refuse_trigger,
         ),
         "Acknowledge": _Method(acknowledge, {"Sequence": _Type.UInt32}),
         "AcknowledgeAlarm": _Method(board.acknowledge_alarm),
@@ -154,7 +173,7 @@ def serving(
     @asynccontextmanager
     async def opened() -> AsyncIterator[None]:
         nonlocal nodes
-        server = await _server(address, login, folder)
+        server = await _server(address, host, login, folder)
         server.socket_address = (host, port)
         nodes = await _populate(server, board)
         async with server:

@@ -16,6 +16,7 @@ _STATUS = {
     "State": ("state", _Type.String),
     "Source": ("source", _Type.String),
     "Fault": ("fault", _Type.String),
+    "HistoryFault": ("history_fault", _Type.String),
     "Simulated": ("simulated", _Type.Boolean),
     "Job": ("job", _Type.String),
     "JobNumber": ("job_number", _Type.UInt16),
@@ -36,6 +37,8 @@ _STATUS = {
 _RESULT = {
     "Time": ("time", _Type.DateTime),
     "PartId": ("part_id", _Type.String),
+    "Batch": ("batch", _Type.String),
+    "Operator": ("operator", _Type.String),
     "Verdict": ("verdict", _Type.String),
     "Alarm": ("alarm", _Type.Boolean),
     "Drift": ("drift", _Type.Boolean),

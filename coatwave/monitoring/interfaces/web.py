@@ -4,34 +4,46 @@ import asyncio
 import json
 import socket
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
-from starlette.requests import Request
+from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 
 from _coatwave_errors import InputError
-from coatwave.monitoring import history
 from coatwave.monitoring.board import Board
 from coatwave.monitoring.cycle import layer_names
-from coatwave.monitoring.history import parts
+from coatwave.monitoring.history.maps import NoSuchMap
+from coatwave.monitoring.interfaces import openapi
+from coatwave.monitoring.interfaces.web_history import HistoryRoutes
 from coatwave.monitoring.jobs import job_number
+from coatwave.monitoring.records import Record
 from coatwave.monitoring.standard import REPEATS
 from coatwave.monitoring.tasks import Refused
 from coatwave.monitoring.views import Pictures, View
 from coatwave.run.results import LEAST_SOUND
 from coatwave.web import server
-from coatwave.web.routes import application, fields, picture_response, whole_number
+from coatwave.web.routes import (
+    application,
+    fields,
+    fields_and_others,
+    picture_response,
+    whole_number,
+)
 
-MOST_RESULTS = 2000  # in one answer
 MOST_STREAMS = 64
 _QUIET_SECONDS = 2.0
 _PAGE = Path(__file__).parents[1] / "page"
-_STATUS = ("state", "busy", "valid", "source", "fault", "job", "expected_sequence", "alarm_pending")
+_STATUS = (
+    *("state", "busy", "valid", "source", "fault", "job"),
+    *("expected_sequence", "alarm_pending", "history_fault"),
+)
+
+Fields = dict[str, str]
 
 
 class Site:
@@ -43,31 +55,30 @@ class Site:
         self.closing = False
 
     def app(self) -> Starlette:
-        questions = {
-            "/api/latest": self._latest,
-            "/api/events": self._events,
-            "/api/jobs": self._jobs,
-            "/api/history": self._results,
-            "/api/history.csv": self._table,
-            "/api/parts": self._parts,
-            "/api/map": self._kept_map,
-            "/page/latest": self._for_operator,
-            "/page/layout": self._layout,
-            "/page/map": self._map,
-            "/page/pixel": self._pixel,
+        stored = HistoryRoutes(self._board)
+        questions: dict[str, Callable[[Request], object]] = {
+            "latest": self._latest,
+            "events": self._events,
+            "health": self._health,
+            "jobs": self._jobs,
+            "history": stored.results,
+            "history.csv": stored.table,
+            "parts": stored.parts,
+            "checks": stored.checks,
+            "map": stored.map,
+            "openapi.json": lambda request: JSONResponse(openapi.description()),
         }
-        commands = {
-            "/api/start": self._start,
-            "/api/stop": self._stop,
-            "/api/job": self._choose_job,
-            "/api/trigger": self._trigger,
-            "/api/acknowledge": self._acknowledge,
-            "/api/acknowledge-alarm": self._acknowledge_alarm,
-            "/api/check": self._check,
-        }
-        routes = [Route(path, handler) for path, handler in questions.items()]
-        routes += [Route(path, handler, methods=["POST"]) for path, handler in commands.items()]
-        return application(_PAGE, routes, {Refused: 409})
+        routes = [
+            *(Route(f"/api/{name}", questions[name]) for name in openapi.QUESTIONS),
+            *(self._command(name) for name in openapi.COMMANDS),
+            Route("/page/latest", self._for_operator),
+            Route("/page/layout", self._layout),
+            Route("/page/map", self._map),
+            Route("/page/pixel", self._pixel),
+            Route("/page/kept", stored.about_map),
+            Route("/page/dismiss", self._dismiss, methods=["POST"]),
+        ]
+        return application(_PAGE, routes, {Refused: 409, NoSuchMap: 404})
 
     async def _latest(self, request: Request) -> Response:
         return JSONResponse(self._board.latest())
@@ -99,83 +110,53 @@ class Site:
         finally:
             self._streams -= 1
 
+    async def _health(self, request: Request) -> Response:
+        """A monitor that someone has stopped is healthy."""
+        latest = self._board.latest()
+        found = [
+            latest["fault"],
+            latest["state"] == "stale" and "A device or a result is overdue.",
+            latest["source"] == "unknown" and "The source may still be on.",
+            latest["history_fault"],
+        ]
+        problems = [problem for problem in found if problem]
+        health = {"healthy": not problems, "problems": problems}
+        health |= {key: latest[key] for key in ("state", "heartbeat")}
+        return JSONResponse(health, 503 if problems else 200)
+
     def _jobs(self, request: Request) -> Response:
         names = self._board.jobs.names()
         return JSONResponse([{"job": name, "job_number": job_number(name)} for name in names])
 
-    # Commands. Those that wait do so outside Starlette's threads, and so never behind viewers.
+    def _command(self, name: str) -> Route:
+        """It runs outside Starlette's threads, and so never waits behind viewers."""
+        board, examples = self._board, openapi.COMMANDS[name].examples
+        actions: dict[str, Callable[[Fields], Record | None]] = {
+            "trigger": lambda sent: board.trigger(sent.pop("part_id", None), **sent),
+            "acknowledge": lambda sent: board.acknowledge(
+                whole_number(sent, "sequence") if sent else None
+            ),
+            "job": lambda sent: board.choose_job(sent.get("job", "")),
+            "start": lambda sent: board.start(),
+            "stop": lambda sent: board.stop(),
+            "acknowledge-alarm": lambda sent: board.acknowledge_alarm(),
+            "check": board.check,
+        }
 
-    async def _start(self, request: Request) -> Response:
-        self._board.start()
-        return await self._latest(request)
+        async def answer(request: Request) -> Response:
+            sent: Fields = {}
+            ignored: list[str] = []
+            try:
+                if examples:  # no mistake in a body may keep a stop from acting
+                    sent, ignored = await fields_and_others(request, examples)
+            except (InputError, HTTPException, ClientDisconnect) as error:
+                if name == "trigger":
+                    board.refuse_trigger(getattr(error, "detail", str(error) or "It was cut off."))
+                raise
+            latest = await asyncio.to_thread(actions[name], sent) or board.latest()
+            return JSONResponse(latest | {"ignored": ignored})
 
-    async def _stop(self, request: Request) -> Response:
-        await asyncio.to_thread(self._board.stop)
-        return await self._latest(request)
-
-    async def _choose_job(self, request: Request) -> Response:
-        sent = await fields(request, job="12-door")
-        await asyncio.to_thread(self._board.choose_job, sent.get("job", ""))
-        return await self._latest(request)
-
-    async def _trigger(self, request: Request) -> Response:
-        try:
-            sent = await fields(request, part_id="A-17", job="12-door")
-        except (InputError, HTTPException):
-            self._board.doubt_result()
-            raise
-        return JSONResponse(self._board.trigger(sent.get("part_id"), sent.get("job")))
-
-    async def _acknowledge(self, request: Request) -> Response:
-        sent = await fields(request, sequence=412)
-        self._board.acknowledge(whole_number(sent, "sequence") if sent else None)
-        return await self._latest(request)
-
-    async def _acknowledge_alarm(self, request: Request) -> Response:
-        self._board.acknowledge_alarm()
-        return await self._latest(request)
-
-    async def _check(self, request: Request) -> Response:
-        example = {"known_um": 60.2, "known_std_um": 0.5, "region": "left", "layer": "paint"}
-        self._board.check(await fields(request, **example))
-        return await self._latest(request)
-
-    # The history.
-
-    def _stored(self) -> Path:
-        store = self._board.results.history
-        store.catch_up()
-        return store.path
-
-    def _results(self, request: Request) -> Response:
-        return JSONResponse(history.read(self._stored(), _limit(request), _filter(request)))
-
-    def _table(self, request: Request) -> Response:
-        return StreamingResponse(
-            history.csv_pieces(self._stored(), _filter(request)),
-            media_type="text/csv",
-            headers={"content-disposition": 'attachment; filename="history.csv"'},
-        )
-
-    def _parts(self, request: Request) -> Response:
-        query = request.query_params
-        if (outcome := query.get("outcome") or None) not in (None, *parts.OUTCOMES):
-            raise InputError(f"outcome must be one of {', '.join(parts.OUTCOMES)}.")
-        found = parts.overview(
-            self._stored(),
-            _filter(request),
-            simulated=self._board.latest()["simulated"],
-            limit=_limit(request),
-            before=whole_number(query, "before", 2**62),
-            outcome=outcome,
-        )
-        return JSONResponse(found)
-
-    def _kept_map(self, request: Request) -> Response:
-        sequence, index = (whole_number(request.query_params, n) for n in ("sequence", "index"))
-        if (picture := parts.kept_map(self._stored(), sequence, index)) is None:
-            raise HTTPException(404, f"No such map of result {sequence} is kept.")
-        return picture_response(picture)
+        return Route(f"/api/{name}", answer, methods=["POST"])
 
     # For the page alone.
 
@@ -183,12 +164,18 @@ class Site:
         return f"{id(self._board.job)} {self._board.shape}"
 
     async def _for_operator(self, request: Request) -> Response:
-        latest = self._board.latest(despite_acknowledgement=True)
-        return JSONResponse(latest | {"layout": self._layout_id()})
+        return JSONResponse(self._board.for_operator() | {"layout": self._layout_id()})
+
+    async def _dismiss(self, request: Request) -> Response:
+        sent = await fields(request, unmeasured=412, resumed=1)
+        if "resumed" in sent:
+            self._board.dismiss_resumed()
+        if "unmeasured" in sent:
+            self._board.dismiss_unmeasured(whole_number(sent, "unmeasured"))
+        return await self._for_operator(request)
 
     async def _layout(self, request: Request) -> Response:
         board, job = self._board, self._board.job
-        regions = [region.model_dump(exclude_none=True) for region in job.recipe.tables.region]
         return JSONResponse(
             {
                 "id": self._layout_id(),
@@ -198,7 +185,7 @@ class Site:
                 "repeats": REPEATS,
                 "shape": board.shape,
                 "layers": layer_names(job.recipe),
-                "regions": regions,
+                "regions": job.regions,
             }
         )
 
@@ -212,16 +199,6 @@ class Site:
 
 def _status(latest: dict[str, object]) -> list[object]:
     return [latest[key] for key in _STATUS]
-
-
-def _limit(request: Request) -> int:
-    return whole_number(request.query_params, "limit", 100, MOST_RESULTS)
-
-
-def _filter(request: Request) -> history.Filter:
-    query = request.query_params
-    after = whole_number(query, "after") if "after" in query else None
-    return history.Filter.from_query(query, after)
 
 
 def _view(request: Request) -> View:

@@ -9,14 +9,14 @@ function names(readings, layout) {
 // Each of these gives the look, the headline and the detail.
 function withoutResult(state, layout) {
   const disarmed = layout.laser ? " The laser is disarmed: restart the monitor at its console." : "";
-  const lost = state.aborted && !state.busy ? ` ${state.part_id ?? "The last part"} was not measured.` : "";
+  if (state.job_undecided && state.state === "fault") return ["undecided", "CHOOSE A JOB", state.fault];
   if (state.state === "fault") return ["fault", "⚠ FAULT", state.fault + disarmed];
   if (state.state === "stale") return ["stale", "⚠ STALE", "A device or a result is overdue. Nothing here is current."];
-  if (state.state === "stopped") return ["idle", "■ STOPPED", `Nothing is being measured.${lost}${disarmed}`];
+  if (state.state === "stopped") return ["idle", "■ STOPPED", `Nothing is being measured.${disarmed}`];
   if (state.state === "stopping") return ["idle", "STOPPING", "Turning the source off."];
   if (state.state === "starting") return ["idle", "STARTING", "Connecting to the camera and the source."];
   if (state.checking) return ["idle", "CHECKING", "Measuring the check standard."];
-  if (state.state === "waiting") return ["idle", "READY", `Waiting for a part. A trigger turns the source on.${lost}`];
+  if (state.state === "waiting") return ["idle", "READY", "Waiting for a part. A trigger turns the source on."];
   return ["idle", "MEASURING", "Waiting for the result."];
 }
 
@@ -48,7 +48,7 @@ function paint(look, headline, detail) {
 
 function showAlarm(state) {
   const button = byId("alarm");
-  const alarm = Boolean(state?.alarm);
+  const alarm = Boolean(state?.alarm || state?.alarm_pending);
   button.hidden = !(alarm || (state?.valid && state.drift));
   button.disabled = !state?.alarm_pending;
   button.dataset.kind = state?.alarm_pending ? "alarm" : alarm ? "acknowledged" : "drift";
@@ -62,7 +62,8 @@ export function showBanner(state, layout, unmeasured) {
   if (!state) paint("stale", "⚠ NO CONNECTION", "The monitor does not answer. Nothing here is current.");
   else if (!state.valid) paint(...withoutResult(state, layout));
   else if (unmeasured && state.verdict === "pass") {
-    paint("undecided", "NOT MEASURED", `${state.part_id ?? "The part before"} passed. ${unmeasured} has no result.`);
+    const before = state.first_sequence ? ` The part before it${state.part_id ? `, ${state.part_id},` : ""} passed.` : "";
+    paint("undecided", "NOT MEASURED", `${unmeasured} has no result.${before}`);
   } else paint(...withResult(state, layout));
   showAlarm(state);
   write(byId("sequence"), state?.sequence ? String(state.sequence) : "–");

@@ -8,6 +8,7 @@ const TREND_RESULTS = 300;
 let layout = null;
 let latest = null;
 let results = [];
+let fetched = null; // the sequence for which the results were last fetched
 let cards = new Map();
 
 function showCard(card, reading, valid) {
@@ -35,7 +36,7 @@ export function showCards(state) {
 }
 
 export function layOutCards(newLayout, state) {
-  [layout, latest, results] = [newLayout, state, []];
+  [layout, latest, results, fetched] = [newLayout, state, [], null];
   const judgedFirst = [...state.readings].sort((a, b) => (a.verdict === null) - (b.verdict === null));
   cards = new Map(
     judgedFirst.map((reading) => {
@@ -51,7 +52,7 @@ export function layOutCards(newLayout, state) {
 
 function drawTrends() {
   const series = new Map([...cards.keys()].map((key) => [key, []]));
-  for (const result of results.filter(({ simulated, job }) => simulated === latest.simulated && job === latest.job)) {
+  for (const result of results.filter((one) => one.simulated === latest.simulated && one.job === latest.job && !one.aborted)) {
     for (const reading of result.readings) {
       series.get(keyOf(reading))?.push({
         time: Date.parse(result.time),
@@ -70,10 +71,12 @@ function drawTrends() {
 
 async function followHistory() {
   const [last, shown] = [results.at(-1)?.sequence, cards];
-  if (!latest || last >= latest.sequence) return;
-  const near = latest.sequence - last < TREND_RESULTS;
+  const asked = latest?.sequence;
+  if (!latest || fetched === asked) return;
+  const near = asked - last < TREND_RESULTS;
   const more = await json(`/api/history?limit=${TREND_RESULTS}${near ? `&after=${last}` : ""}`);
   if (shown !== cards) return;
+  fetched = asked;
   results = [...(near ? results : []), ...more].slice(-TREND_RESULTS);
   drawTrends();
 }

@@ -5,6 +5,8 @@ import { byId, closeDialogs, keyOf, tell, when, write } from "./words.js";
 let latest = null;
 let refusal = "";
 
+const outcome = (check) => (check?.drifted ? "failed" : "passed");
+
 export function layOutCheck(layout, state) {
   const about = `Put the check standard in place. It is measured ${layout.repeats} times, and not counted as a part.`;
   write(byId("check-about"), about);
@@ -16,12 +18,16 @@ export function showCheck(state) {
   latest = state;
   const { check } = state;
   byId("run-check").disabled = !state.ready;
-  const found = check ? `${when(check.time)}: ${check.message}` : "";
+  // Checks that an earlier version stored do not begin with their outcome.
+  const heading = check?.drifted === null || check?.message.startsWith("Check ") ? "" : `Check ${outcome(check)}. `;
+  const found = check ? `${heading}${check.message} (${when(check.time)})` : "";
+  const last = state.last_finding;
+  write(byId("last-check"), last ? `Rig check ${outcome(last)}: ${when(last.time)}` : "The rig has not been checked");
   tell(byId("check-result"), refusal || (state.checking ? "Measuring. The source is on." : found));
   const drifted = refusal || state.checking ? null : check?.drifted;
   byId("check-result").dataset.look = { true: "fail", false: "pass" }[drifted] ?? "idle";
-  const why = check?.drifted ? ` ${check.message}` : "";
-  tell(byId("drifted"), state.rig_drifted ? `⚠ The rig failed its last check.${why}` : "");
+  write(byId("drifted").firstChild, state.rig_drifted ? `⚠ The rig failed its last check (${when(last.time)}). Results may be wrong until a check passes.` : "");
+  byId("drifted").hidden = !state.rig_drifted;
 }
 
 byId("open-check").addEventListener("click", () => {

@@ -2,7 +2,9 @@
 import { showBanner } from "./banner.js";
 import { layOutCards, showCards } from "./cards.js";
 import { layOutCheck, showCheck } from "./check.js";
+import { listenForJobs, offerJobs, showJob } from "./jobs.js";
 import { layOutMap, showMap } from "./live-map.js";
+import { isUnmeasured, laterUnmeasured, noteUnsent, showNotices } from "./notices.js";
 import { showPast } from "./past.js";
 import { json, post, repeat } from "./requests.js";
 import { listenForIds } from "./scanner.js";
@@ -13,14 +15,15 @@ const REFUSAL_MS = 10000;
 
 let layout = null;
 let latest = null; // null while the monitor does not answer
-let unmeasured = ""; // the part whose trigger was refused
+let offered = ""; // the refused id that waits in the field
 let accepted = null; // the id of the last trigger from this page
 let triggers = 0; // begun or ended, so that a state from before one can be told
 let triggering = 0;
 let refusalTimer;
 
 function show(state) {
-  showBanner(state, layout, unmeasured);
+  showNotices(state);
+  showBanner(state, layout, state && laterUnmeasured(state));
   byId("source").dataset.source = state?.source ?? "unknown";
   write(byId("source"), SOURCE[state?.source ?? "unknown"]);
   document.body.classList.toggle("valid", Boolean(state?.valid));
@@ -32,18 +35,10 @@ function show(state) {
   if (!state) return;
   byId("danger").hidden = state.source !== "unknown";
   byId("simulated").hidden = !state.simulated;
+  if (offered && !triggering && !isUnmeasured(offered)) offerId((offered = ""));
+  showJob(state);
   showCheck(state);
   showPast(state, layout);
-}
-
-async function offerJobs() {
-  if (!latest) return;
-  const select = byId("job");
-  const names = [...new Set([...(await json("/api/jobs")).map(({ job }) => job), latest.job])];
-  if (names.join("/") !== [...select.options].map((option) => option.value).join("/")) {
-    select.replaceChildren(...names.map((name) => new Option(name, name)));
-    select.value = latest.job;
-  }
 }
 
 async function poll() {
@@ -59,8 +54,8 @@ async function poll() {
       layOutCards(layout, state);
       layOutMap(layout);
       layOutCheck(layout, state);
+      showJob(state);
       await offerJobs();
-      byId("job").value = state.job;
     }
     if (before === triggers && !triggering) show((latest = state));
   } catch {
@@ -76,44 +71,42 @@ async function command(name, fields) {
   return !refusal;
 }
 
-function showUnmeasured(id, why) {
-  unmeasured = why ? id || "The part" : "";
-  const advice = `Put it in place, then scan it again or press "${byId("trigger").textContent}".`;
-  write(byId("unmeasured").firstChild, `${unmeasured} was NOT measured. ${why} ${advice}`);
-  byId("unmeasured").hidden = !why;
-  offerId(why ? id : "");
-}
-
 // An id that is refused is never queued: nobody could tell that its part is then the one in place.
 async function trigger(id) {
   triggering++;
   if (latest?.valid) show({ ...latest, valid: false, state: "measuring" });
-  const refusal = await post("/api/trigger", { part_id: id }).then(() => "", (error) => error.message);
+  const error = await post("/api/trigger", { part_id: id }).then(() => null, (failure) => failure);
+  const state = error && (await json("/page/latest").catch(() => null));
   triggering--;
   triggers++;
-  if (refusal && id && id === accepted && latest?.busy) return; // one label, scanned twice
-  if (!refusal) accepted = id;
-  showUnmeasured(id, refusal);
+  const listed = state?.unmeasured.some((part) => part.part_id === (id || null));
+  if (error && id && id === accepted && error.status === 409 && !listed && latest?.busy) return; // scanned twice
+  if (!error) accepted = id;
+  noteUnsent(id, error && !listed ? error.message : "");
+  offerId((offered = error ? id : ""));
 }
 
-const offerId = listenForIds(byId("part"), trigger);
-byId("dismiss").addEventListener("click", () => showUnmeasured("", ""));
+// On the Parts tab, a scan looks the part up, unless the focus is on a control that it would upset.
+function lookUpField(target) {
+  const search = byId("search");
+  const idle = !byId("past").hidden && !target.closest("header, #check") && !target.matches("input");
+  return target === search || idle ? search : null;
+}
+
+const offerId = listenForIds(byId("part"), trigger, lookUpField);
+listenForJobs((job) => command("job", { job }));
 byId("start").addEventListener("click", () => command("start"));
 byId("stop").addEventListener("click", () => command("stop"));
 byId("alarm").addEventListener("click", () => command("acknowledge-alarm"));
-byId("job").addEventListener("change", async ({ target }) => {
-  target.blur();
-  if (!(await command("job", { job: target.value }))) target.value = latest?.job;
-});
 for (const button of byId("tabs").children) {
   button.addEventListener("click", () => {
     press(byId("tabs"), button);
     for (const main of document.querySelectorAll("main")) main.hidden = main.id !== button.dataset.tab;
     byId("legend").hidden = byId("live").hidden;
     byId("csv").search = "";
+    button.blur();
   });
 }
 for (const button of document.querySelectorAll("[data-closes], [data-tab]")) button.addEventListener("click", closeDialogs);
 document.addEventListener("keydown", (event) => event.key === "Escape" && closeDialogs());
 repeat(poll, 200);
-repeat(offerJobs, 5000);

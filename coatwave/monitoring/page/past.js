@@ -1,13 +1,14 @@
-// Past parts: counts, capability, the list, and the kept map of one part.
-import { MapView } from "./map.js";
+// Past parts: the filters, counts, capability and the list.
+import { openPart } from "./kept.js";
 import { json, repeat } from "./requests.js";
-import { VERDICTS, amount, byId, closeDialogs, doubt, known, limitsText, spotsText, when, write } from "./words.js";
+import { badge, element, fill, row } from "./tables.js";
+import { amount, byId, failingSpot, known, limitsText, rigDoubt, when, write } from "./words.js";
 
 const LISTED = 50;
 const REFRESH_MS = 2000;
 const FEW_PARTS = 25; // with fewer, an index is little more than a guess
 const COUNTS = { total: "All", pass: "Pass", fail: "Fail", undecided: "Undecided", aborted: "Not measured" };
-const map = new MapView(byId("kept-view"), "kept-");
+const FILTERS = { search: "search", job: "of-job", failed_check: "failed-check" }; // and their fields
 
 let latest = null;
 let layout = null;
@@ -15,23 +16,7 @@ let outcome = "total";
 let before = null;
 let oldest = null;
 let shown = { query: null, until: 0, text: "" };
-let opened = null;
 
-function element(tag, text, look) {
-  const made = document.createElement(tag);
-  made.textContent = text;
-  if (look) made.dataset.look = look;
-  return made;
-}
-
-function row(...cells) {
-  const line = document.createElement("tr");
-  for (const cell of cells) line.insertCell().append(cell);
-  return line;
-}
-
-const fill = (id, rows) => byId(id).tBodies[0].replaceChildren(...rows);
-const badge = (name) => element("span", VERDICTS[name] ?? "", ["pass", "fail", "undecided"].includes(name) ? name : "idle");
 const figure = (value, places) => (known(value) ? value.toFixed(places) : "–");
 
 // The days are the operator's own, so their midnights are sent as times.
@@ -59,24 +44,36 @@ function showCapability(found) {
   const indices = (one) => [one.cp, one.cpk, one.ppk].map((index) => figure(index, 2));
   fill("capability", found.map((one) => row(place(one), limitsText(one), parts(one), figure(one.mean_um, 1), ...indices(one))));
   const few = found.some((one) => one.parts < FEW_PARTS) ? ` From fewer than ${FEW_PARTS} parts they are rough.` : "";
-  const lacking = found.some((one) => one.without_value) ? " Parts without a sound value are left out." : "";
+  const lacking = found.some((one) => one.without_value) ? " Parts without a usable value are left out." : "";
   write(byId("capability-note"), `Cp, Cpk and Ppk take one value a part.${few}${lacking}`);
+}
+
+// A part that failed by a spot is listed with that spot, because its mean may look good.
+function thicknessCell(part) {
+  const telling = part.readings.find((reading) => reading.verdict === part.verdict) ?? part.readings[0];
+  const [mean, spot] = [amount(telling)[0], failingSpot(telling)];
+  const region = part.readings.length > 1 && !part.aborted && telling.region;
+  const remark = [region, spot && `mean ${mean}`].filter(Boolean).join(", ");
+  return [spot || mean, element("small", remark)];
 }
 
 function partRow(part) {
   const open = element("button", String(part.sequence));
-  const telling = part.readings.find((reading) => reading.verdict === part.verdict) ?? part.readings[0];
-  const line = row(open, when(part.time), part.part_id ?? "–", part.job ?? "–", badge(part.outcome), amount(telling)[0]);
-  line.addEventListener("click", () => openPart(part));
+  const doubt = element("small", rigDoubt(part) && `⚠ ${rigDoubt(part)}`);
+  doubt.className = "warning";
+  const id = [part.part_id ?? "–", element("small", part.batch ?? "")];
+  const line = row(open, when(part.time), id, part.job ?? "–", [badge(part.outcome), doubt], thicknessCell(part));
+  line.addEventListener("click", () => openPart(part, layout));
   return line;
 }
 
 async function refresh() {
   if (byId("past").hidden || !latest) return;
   const query = days();
+  for (const [name, id] of Object.entries(FILTERS)) if (byId(id).value.trim()) query.set(name, byId(id).value);
+  if (outcome !== "total") query.set("outcome", outcome);
   byId("csv").search = query.toString();
   query.set("limit", LISTED);
-  if (outcome !== "total") query.set("outcome", outcome);
   if (before) query.set("before", before);
   if (shown.query === query.toString() && performance.now() < shown.until) return;
   const asked = performance.now();
@@ -85,6 +82,7 @@ async function refresh() {
   const pause = Math.max(REFRESH_MS, 10 * (performance.now() - asked)); // a long history must not keep the PC busy
   shown = { query: query.toString(), until: performance.now() + pause, text };
   if (text === earlier) return;
+  offerJobs(found.jobs);
   showCounts(found.counts);
   showCapability(found.capability);
   fill("parts", found.parts.map(partRow));
@@ -94,33 +92,10 @@ async function refresh() {
   byId("newest").hidden = !before;
 }
 
-async function drawKept() {
-  const [part, index] = [opened, Math.max(byId("kept-layer").selectedIndex, 0)];
-  const camera = part.maps[index] === null;
-  const wanted = () => opened === part;
-  map.clear("");
-  const options = { unit: camera ? " counts" : " µm", thermal: camera, wanted };
-  const drawn = await map.load(`/api/map?sequence=${part.sequence}&index=${index}`, options).catch(() => false);
-  if (!drawn && wanted()) map.clear("No map is kept");
-}
-
-function openPart(part) {
-  opened = part;
-  write(byId("kept-title"), `${part.part_id ?? "Part"}: ${VERDICTS[part.outcome]}`);
-  const about = [`Result ${part.sequence}`, new Date(part.time).toLocaleString(), part.job, part.aborted];
-  write(byId("kept-about"), about.filter(Boolean).join(" · "));
-  const remarks = (r) => [r.reason || doubt(r, layout.least_sound), spotsText(r), limitsText(r) && `limits ${limitsText(r)}`];
-  const cells = (r) => [`${r.region}, ${r.layer}`, badge(r.verdict), amount(r).join(" ").replace(/ µm$/, "")];
-  fill("kept-readings", part.readings.map((r) => row(...cells(r), remarks(r).filter(Boolean).join(" · "))));
-  byId("kept-readings").hidden = Boolean(part.aborted);
-  byId("kept-layer").replaceChildren(...part.maps.map((layer) => new Option(layer ?? "camera")));
-  byId("kept-layer").selectedIndex = part.maps.length - 1;
-  byId("kept-layer").hidden = part.maps.length < 2;
-  byId("kept-view").hidden = ["pass", "measured", "aborted"].includes(part.outcome);
-  map.layOut(layout.shape ?? [4, 5], part.job === latest.job ? layout.regions : []);
-  closeDialogs();
-  byId("kept").show();
-  if (!byId("kept-view").hidden) drawKept();
+function offerJobs(jobs) {
+  const select = byId("of-job");
+  const missing = jobs.filter((job) => ![...select.options].some((option) => option.value === job));
+  select.append(...missing.map((job) => new Option(job, job)));
 }
 
 function chooseDay(day) {
@@ -138,12 +113,26 @@ for (const [name, label] of Object.entries(COUNTS)) {
   button.dataset.outcome = name;
   button.addEventListener("click", () => ([outcome, before] = [name, null]));
 }
-const localToday = () => new Date(Date.now() - new Date().getTimezoneOffset() * 60000).toISOString().slice(0, 10);
-byId("today").addEventListener("click", () => chooseDay(localToday()));
+const localDay = (date) => new Date(date - date.getTimezoneOffset() * 60000).toISOString().slice(0, 10);
+byId("today").addEventListener("click", () => chooseDay(localDay(new Date())));
 byId("ever").addEventListener("click", () => chooseDay(""));
 byId("filter").addEventListener("input", () => (before = null));
 byId("filter").addEventListener("submit", (event) => event.preventDefault());
 byId("older").addEventListener("click", () => (before = oldest));
 byId("newest").addEventListener("click", () => (before = null));
-byId("kept-layer").addEventListener("change", drawKept);
+// The next scan replaces this one, also if the reader ends it with a tab.
+byId("search").addEventListener("keydown", (event) => {
+  const { selectionStart, selectionEnd, value } = event.target;
+  if (event.key !== "Enter" && (event.key !== "Tab" || selectionEnd - selectionStart === value.length)) return;
+  event.preventDefault();
+  event.target.select();
+});
+byId("list-doubtful").addEventListener("click", async () => {
+  document.querySelector('[data-tab="past"]').click();
+  const checks = await json("/api/checks?limit=2000").catch(() => []);
+  const lastGood = checks.find((check) => !check.drifted);
+  byId("filter").reset();
+  [byId("failed-check").value, byId("since").value] = ["before", lastGood ? localDay(new Date(lastGood.time)) : ""];
+  [outcome, before] = ["total", null];
+});
 repeat(refresh, 100);

@@ -37,7 +37,7 @@ export function limitsText({ min_um: min, max_um: max }) {
 // Why the thickness is not to be trusted, or "".
 export function doubt(reading, leastSound) {
   if (reading.flags.length) return reading.flags.join(", ").replaceAll("_", " ");
-  return reading.sound_share < leastSound ? `only ${Math.floor(100 * reading.sound_share)} % of pixels sound` : "";
+  return reading.sound_share < leastSound ? `only ${Math.floor(100 * reading.sound_share)} % of the pixels usable` : "";
 }
 
 const decimals = (std) => Math.min(Math.max(-Math.floor(Math.log10(std)), 0), 2);
@@ -57,6 +57,19 @@ export function spotsText({ lowest_um: lowest, highest_um: highest, share_outsid
   const spots = known(lowest) && known(highest) && `spots ${+lowest.toPrecision(3)} to ${+highest.toPrecision(3)}`;
   const outside = share > 0 && `${+(100 * share).toPrecision(2)} % out`;
   return [spots, outside].filter(Boolean).join(" · ");
+}
+
+// The spots that made a reading fail although its mean is within the limits, or "".
+export function failingSpot({ verdict, thickness_um: mean, lowest_um: lowest, highest_um: highest, min_um: min, max_um: max }) {
+  const outside = (value) => known(value) && (value < (min ?? -Infinity) || value > (max ?? Infinity));
+  if (verdict === "pass" || !known(mean) || outside(mean)) return "";
+  const spots = [lowest, highest].filter(outside).map((value) => +value.toPrecision(3));
+  return spots.length ? `${spots.length > 1 ? "spots" : "spot"} ${spots.join(" and ")}` : "";
+}
+
+export function rigDoubt(part) {
+  if (part.aborted) return "";
+  return part.rig_drifted ? "after a failed check" : part.before_failed_check ? "before a failed check" : "";
 }
 
 export function when(time) {

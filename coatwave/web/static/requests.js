@@ -16,7 +16,7 @@ export async function post(path, fields) {
   const answer = await request(path, { method: "POST", body: JSON.stringify(fields) }, 8000).catch(() => {
     throw new Error("The request was not answered.");
   });
-  if (!answer.ok) throw new Error((await answer.json()).error);
+  if (!answer.ok) throw Object.assign(new Error((await answer.json()).error), { status: answer.status });
   return answer.json();
 }
 

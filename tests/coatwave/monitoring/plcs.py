@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from asyncua import sync, ua
 from pymodbus.client import ModbusTcpClient
 
-from tests.coatwave.monitoring.rigs import client_for
+from tests.coatwave.monitoring.rigs import client_for, wait_for
 
 KEYS = {
     "ready": "Ready",
@@ -93,6 +93,7 @@ class Modbus:
     def command(self, name):
         bit = 1 << self.BITS.index(name)
         self.client.write_register(0, bit)
+        wait_for(lambda: self.read(200, ">H") != (0,))
         done, refusal = self.read(200, ">HH")
         self.client.write_register(0, 0)
         assert (done, self.read(200, ">H")) == (bit, (0,))

@@ -16,7 +16,7 @@ from coatwave.monitoring import monitor
 from coatwave.monitoring.alarms import Alarms
 from coatwave.monitoring.board import Board
 from coatwave.monitoring.cycle import Maps, Outcome
-from coatwave.monitoring.history import History
+from coatwave.monitoring.history import History, ToKeep
 from coatwave.monitoring.interfaces import web
 from coatwave.monitoring.jobs import Jobs
 from coatwave.monitoring.records import findings, timestamp
@@ -202,8 +202,9 @@ def store(history, micrometres=60.0, *, age=0.0, flags=0, region="all", **keys):
     sequence, found = history.next_sequence(), outcome(micrometres, flags=flags, region=region)
     heading = {"sequence": sequence, "first_sequence": sequence, "job": "line", "aborted": None}
     heading |= {"time": timestamp(time.time() - age), "part_id": None, "simulated": True}
+    heading |= {"batch": None, "operator": None, "rig_drifted": False}
     record = heading | findings(found, Alarms().add(found.readings)) | keys
-    history.add(record, found.maps)
+    history.add(record, ToKeep(found.maps))
     history.catch_up(30)
     return record
 

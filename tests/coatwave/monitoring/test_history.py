@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from coatwave.monitoring.history import Filter, export_csv, parts, read, writing
+from coatwave.monitoring.history import Filter, export_csv, maps, parts, read, read_checks, writing
 from inversion import Flag
 from tests.coatwave.monitoring.rigs import ODD_NAME, history_at, store, wait_for
 
@@ -28,7 +28,7 @@ def sequences(records):
 
 def overview(path, **query):
     wanted = Filter.from_query(query, None)
-    return parts.overview(path, wanted, simulated=True, limit=99, before=2**62, outcome=None)
+    return parts.overview(path, wanted, simulated=True, limit=99, before=2**62)
 
 
 @contextmanager
@@ -45,6 +45,7 @@ def test_results_come_back_as_they_went_in(path):
         records = [store(history), store(history, 70, flags=flags, part_id=part_id), store(history)]
         for stored, given in zip(read(path, 10), records, strict=True):
             assert given["readings"][0].items() <= stored["readings"][0].items()
+            assert stored.pop("before_failed_check") is False
             assert stored | {"notes": [], "readings": None} == given | {"readings": None}
     assert sequences(read(path, 2)) == [2, 3]
     assert sequences(read(path, 1, Filter(after=1))) == [2]
@@ -119,7 +120,7 @@ def test_other_files_are_refused_and_left_alone(path, kind):
         if kind == "newer":
             shutil.copy(VERSION_1, path)
         with closing(sqlite3.connect(path)) as file:
-            file.executescript("CREATE TABLE orders (id); PRAGMA user_version = 3")
+            file.executescript("CREATE TABLE orders (id); PRAGMA user_version = 4")
     before = path.read_bytes()
     with pytest.raises(ValueError, match="Upgrade" if kind == "newer" else "--history"):
         history_at(path)
@@ -135,19 +136,22 @@ def test_version_1_is_read_as_it_is_and_continued_whole(path):
         assert file.execute("PRAGMA user_version").fetchone() == (1,)
     with history_at(path, retention=FOR_EVER) as history:
         assert store(history)["sequence"] == 3
-    assert read(path, 10)[:2] == [first | {"first_sequence": 1}, second | {"first_sequence": 2}]
+    marks = {"rig_drifted": False, "before_failed_check": False}
+    assert read(path, 10)[:2] == [
+        one | marks | {"first_sequence": one["sequence"]} for one in (first, second)
+    ]
     assert overview(path)["counts"].items() >= {"total": 3, "pass": 2, "fail": 1}.items()
 
 
 def test_version_2_is_read_and_continued(path):
     shutil.copy(DATA / "history-v2.sqlite", path)
     with history_at(path, retention=FOR_EVER) as history:
-        assert history.last_check(simulated=True)["known_um"] == 60
+        assert read_checks(path, True, 1)[0]["known_um"] == 60
         aborted, failed, _ = overview(path)["parts"]
         assert history.next_sequence() == 4
     assert (aborted["part_id"], aborted["outcome"]) == ("A-3", "aborted")
     assert (failed["job"], failed["readings"][0]["lowest_um"]) == ("line", 41)
-    assert parts.kept_map(path, failed["sequence"], 0).png.startswith(b"\x89PNG")
+    assert maps.kept_map(path, failed["sequence"], 0).picture.png.startswith(b"\x89PNG")
 
 
 def test_the_parts_of_version_1_are_found(path):
@@ -208,11 +212,12 @@ def test_the_date_filter(path, query, found):
 
 def test_the_oldest_maps_make_room_within_the_limit(path):
     with history_at(path, kept_maps=5000) as history:
-        for sequence in range(1, 11):
+        for _ in range(10):
             store(history, 70)
-            wait_for(lambda sequence=sequence: parts.kept_map(path, sequence, 0))
-    kept = [parts.kept_map(path, sequence, 0) for sequence in range(1, 11)]
-    size = len(kept[-1].png)
+            wait_for(lambda: overview(path)["parts"][0]["maps"])
+    listed = overview(path)["parts"][::-1]
+    kept, size = [one["maps"] for one in listed], len(maps.kept_map(path, 10, 0).picture.png)
+    assert "kept_maps" in listed[0]["no_map"]
     assert [bool(one) for one in kept] == [False] * (10 - 5000 // size) + [True] * (5000 // size)
     assert 1 < 5000 // size < 10
     assert len(read(path, 99)) == 10
