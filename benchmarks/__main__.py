@@ -11,6 +11,7 @@ NAMES = (
     "sweep_rate",
     "startup",
     "monitor_load",
+    "line_rules",
     "plan_gain",
     "part_time",
     "real_parts",

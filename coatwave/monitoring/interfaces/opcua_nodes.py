@@ -98,6 +98,10 @@ def _variant(value: Any, kind: ua.VariantType) -> ua.Variant:
         value = float(value or 0.0)  # None goes with a Bad status, which hides the value
     elif kind is _Type.UInt32:
         value = NO_PART if value is None else value % 2**32
+    elif kind is _Type.Boolean:
+        value = bool(value)
+    else:
+        value = value or 0
     return ua.Variant(value, kind)
 
 

@@ -43,6 +43,10 @@ class Http:
         answer = self.command("trigger", part_id=part_id, job=job)
         return answer and answer["expected_sequence"]
 
+    def result(self):
+        latest = self.client.get("/api/latest").json()
+        return latest["sequence"], latest["first_sequence"], latest["verdict_code"]
+
     def status(self):
         latest = self.client.get("/api/latest").json()
         return {key: latest[key] for key in KEYS} | {"um": latest["readings"][0]["thickness_um"]}
@@ -68,6 +72,10 @@ class OpcUa:
 
     def trigger(self, part_id, job=None):
         return self.command("trigger", part_id, str(job or ""))
+
+    def result(self):
+        names = ("Sequence", "FirstSequence", "VerdictCode")
+        return self.client.read_values([self._node(f"Monitor/{name}") for name in names])
 
     def status(self):
         names = [*KEYS.values(), "Readings/all/paint/Thickness"]

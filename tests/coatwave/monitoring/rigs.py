@@ -1,8 +1,10 @@
 """Small benches, a monitor in a thread, and a board that is fed by hand."""
 
+import shutil
+import sqlite3
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import cache
 from types import SimpleNamespace
@@ -213,6 +215,29 @@ def history_at(path, **keeping):
     return History(path, recipe().tables.monitor.model_copy(update=keeping))
 
 
+def left_by_a_kill(history, copy):
+    """Copies the files as they are at this moment, and gives the copy's path."""
+    with history._changed:  # the journal cannot be cleared between the two copies
+        shutil.copy(f"{history.path}-pending", f"{copy}-pending")
+        with closing(sqlite3.connect(history.path)) as old, closing(sqlite3.connect(copy)) as new:
+            old.backup(new)
+    return copy
+
+
+@contextmanager
+def disk_trouble(history, kind):
+    """Another program has "locked" the file, or the disk is "full" for the rest of the test."""
+    with closing(sqlite3.connect(history.path, timeout=30)) as other:
+        if kind == "locked":
+            other.execute("BEGIN IMMEDIATE")
+        elif kind == "full":
+            history.catch_up(30)
+            full = "SELECT RAISE(ABORT, 'database or disk is full')"
+            trigger = f"CREATE TEMP TRIGGER full BEFORE UPDATE ON numbering BEGIN {full}; END"
+            history._file.execute(trigger)
+        yield
+
+
 class Fed:
     """A board whose measuring thread is the test. Its one region has an odd name."""
 
@@ -229,6 +254,15 @@ class Fed:
     def publish(self, micrometres=60.0, *, stale=False, **more):
         found = outcome(micrometres, region=ODD_NAME, age=601 if stale else 0, **more)
         self.board.publish(self.board.next_task(0), found)
+
+    def measure(self, part_id, micrometres, **more):
+        self.board.trigger(part_id)
+        self.publish(micrometres, **more)
+
+    def check(self, drifted):
+        self.board.check({"known_um": "60"})
+        task = self.board.next_task(0)
+        self.board.publish_check(task, task.standard.judged(outcome(60 + 5 * drifted).readings * 5))
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import time
 import pytest
 
 from coatwave.monitoring.history import read
+from coatwave.monitoring.tasks import Pace
 from inversion import Flag
 from tests.coatwave.monitoring.rigs import ODD_NAME, TRIGGERED, Fed, history_at, outcome
 
@@ -125,3 +126,33 @@ def test_a_late_acknowledgement_leaves_the_newer_result(history):
     fed.board.acknowledge(2)
     assert not fed.board.latest()["valid"]
     assert fed.board.latest(despite_acknowledgement=True)["verdict"] == "pass"
+
+
+@pytest.mark.parametrize("mode", [TRIGGERED, ""])
+def test_a_slow_fit_is_not_stale_but_one_that_hangs_is(history, later, mode):
+    fed = Fed(history, mode)
+    fed.board.connected(fed.board.job, (24, 32), Pace(3, 6, 6))
+    fed.board.trigger("A")
+    task = fed.board.next_task(0)
+    later(4)
+    fed.board.analysing(task)
+    later(20)
+    assert (fed.board.latest()["state"], fed.board.latest()["heartbeat"] >= 24) == (
+        "measuring",
+        True,
+    )
+    fed.board.publish(task, outcome(60, region=ODD_NAME, age=20))
+    assert [fed.board.latest()[key] for key in ("valid", "part_id")] == [True, "A"]
+    if not mode:
+        fed.board.analysing(task)
+        later(31)
+        assert fed.board.latest()["state"] == "stale"
+
+
+def test_in_continuous_mode_a_refused_trigger_ends_the_part_that_waits(history):
+    fed = Fed(history)
+    fed.board.trigger("A")
+    with pytest.raises(Exception, match="Change it first"):
+        fed.board.trigger("B", "another job")
+    fed.publish(60)
+    assert rows(history) == [("A", "undecided"), ("B", "undecided"), (None, "pass")]

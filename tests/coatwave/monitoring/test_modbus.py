@@ -8,7 +8,14 @@ from urllib.parse import urlsplit
 import pytest
 
 from coatwave.web.guards import clients_for
-from tests.coatwave.monitoring.rigs import TRIGGERED, UNEVEN, Fed, history_at
+from tests.coatwave.monitoring.rigs import (
+    TRIGGERED,
+    UNEVEN,
+    Fed,
+    disk_trouble,
+    history_at,
+    wait_for,
+)
 
 pytest.importorskip("asyncua")
 pytest.importorskip("pymodbus")
@@ -110,3 +117,11 @@ def test_a_browser_that_is_pointed_at_the_port_is_hung_up_on(tmp_path):
     with served(tmp_path) as fed:
         assert answer_to(fed, b"POST / HTTP/1.1\r\n\r\n" + TRIGGER) == b""
         assert not fed.board.latest()["busy"]
+
+
+def test_a_history_that_cannot_be_written_has_a_register(tmp_path):
+    with served(tmp_path) as fed, modbus_plc(fed.address) as plc:
+        with disk_trouble(fed.history, "locked"):
+            assert plc.trigger("A")
+            wait_for(lambda: plc.read(223, ">H") == (1,))
+        wait_for(lambda: plc.read(223, ">H") == (0,))

@@ -7,6 +7,7 @@ from tests.coatwave.monitoring.rigs import (
     ODD_NAME,
     TRIGGERED,
     UNEVEN,
+    disk_trouble,
     fed_site,
     recipe_text,
     wait_for,
@@ -175,3 +176,102 @@ def test_a_shift_on_an_upright_tablet(page, tmp_path):
         page.select_option("#job", "2-bonnet")
         expect(page.locator(".region")).to_have_text("all")
         expect(page.locator("#headline")).to_have_text("STARTING")
+
+
+@pytest.fixture
+def site(page, tmp_path):
+    (tmp_path / "2-bonnet.toml").write_text(recipe_text(), encoding="utf-8")
+    with fed_site(tmp_path, more=TRIGGERED, jobs=tmp_path) as site:
+        page.goto(site.address)
+        expect(page.locator("#headline")).to_have_text("READY")
+        yield site
+
+
+def test_every_screen_tells_of_an_unmeasured_part_until_it_is_measured(page, tmp_path):
+    headline, notice = page.locator("#headline"), page.locator("#unmeasured")
+    with fed_site(tmp_path) as site:
+        page.goto(site.address)
+        site.board.trigger("A")
+        site.board.stop(patience=0)
+        site.board.next_task(0)
+        site.board.start()
+        site.publish()
+        expect(headline).to_have_text("NOT MEASURED")
+        expect(notice).to_contain_text("A was NOT measured. The monitor was stopped.")
+        site.measure("A", 60)
+        expect(headline).to_have_text("✓ PASS")
+        expect(notice).to_be_hidden()
+
+        site.client.post("/api/trigger?part_id=B&job=9")
+        site.measure("C", 60)
+        expect(page.locator("#part-id")).to_have_text("C")
+        expect(notice).to_contain_text("B was NOT measured")
+        page.click("#dismiss")
+        expect(notice).to_be_hidden()
+
+        with disk_trouble(site.history, "locked"):
+            site.publish()
+            expect(page.locator("#history-fault")).to_contain_text("cannot be written")
+
+
+def test_what_the_field_shows_is_stored_and_an_empty_one_fires_nothing(page, site):
+    page.press("#part", "Enter")
+    page.keyboard.type("LOT7-")
+    page.wait_for_timeout(750)
+    scan(page, "00042")
+    until(page, lambda: site.board.latest()["busy"])
+    site.publish()
+    assert [site.board.latest()[key] for key in ("sequence", "part_id")] == [1, "LOT7-00042"]
+
+    site.measure("x" * 150 + "-END", 60)
+    expect(page.locator("#part-id")).to_contain_text("END")
+    text, cell = (page.locator(name).bounding_box() for name in ("#part-id", "dd.part"))
+    assert text["x"] < cell["x"]
+    assert text["x"] + text["width"] == pytest.approx(cell["x"] + cell["width"], abs=1)
+
+
+def test_an_arrow_key_changes_no_job_until_it_is_confirmed(page, site):
+    expect(page.locator("#job option")).to_have_count(2)
+    page.press("#job", "ArrowDown")
+    expect(page.locator("#change-job")).to_be_visible()
+    page.click("#banner")
+    expect(page.locator("#job")).to_have_value("line")
+    assert site.board.job.name == "line"
+    page.press("#job", "ArrowDown")
+    page.click("#change-job")
+    until(page, lambda: site.board.job.name == "2-bonnet")
+
+
+def test_a_part_is_looked_up_without_being_measured(page, site):
+    site.measure("good", 60)
+    site.measure("spotty", 60, **UNEVEN)
+    site.check(drifted=True)
+    site.measure("late", 60)
+    site.board.choose_job("2")
+    expect(page.locator("#last-check")).to_contain_text("Rig check failed")
+    page.click("#list-doubtful")
+    rows = page.locator("#parts tbody tr")
+    expect(rows).to_contain_text(["spotty", "good"])
+    expect(rows).to_have_count(2)
+    for wanted in ("good", "spotty"):
+        scan(page, wanted)
+        expect(rows).to_have_count(1)
+        expect(rows).to_contain_text([wanted])
+    expect(rows).to_contain_text(["spots 41 and 79"])
+    assert "search=spotty" in page.get_attribute("#csv", "href")
+    assert site.history.last_issued == 3
+    rows.click()
+    expect(page.locator("#kept-outlines")).to_have_text(ODD_NAME)
+    expect(page.locator("#kept-legend")).to_be_visible()
+    expect(page.locator("#kept-doubt")).to_contain_text("before a failed check")
+
+
+def test_stop_keeps_its_place_on_a_tablet(page, site):
+    for width in (600, 768, 1024):
+        page.set_viewport_size({"width": width, "height": 900})
+        places = []
+        for unknown, words in [(True, "unknown"), (False, "off")]:
+            site.board.fail("The generator does not answer.", unknown)
+            expect(page.locator("#source")).to_contain_text(words)
+            places.append(page.locator("#stop").bounding_box())
+        assert places[0] == places[1]
