@@ -130,7 +130,7 @@ class Gauge:
 
     def _tell(self) -> None:
         untold = self._board.results.untold
-        while untold:
+        while untold and self._ready:
             self._on_result(untold.popleft())
 
     def _latch(self, error: Exception) -> None:

@@ -68,6 +68,7 @@ class Session:
         self._answers: dict[Command, _Answer] = {}  # for each bit that is set
         self._outcome = _Outcome()
         self._has_written = self._reads_status = False
+        self._id_written: float | None = None  # when, unless a trigger has used the id since
         self._repeated: Session | None = None  # whose trigger this one may be about to repeat
         self._running: asyncio.Task[None] | None = None  # the last commands
 
@@ -81,6 +82,12 @@ class Session:
             return unfinished and not self.connected
         return unfinished or not answer.seen
 
+    def _can_hand_over_id(self) -> bool:
+        """Whether the id was written for a trigger that is to come on another connection."""
+        if self.connected or self._id_written is None or Command.TRIGGER in self._answers:
+            return False
+        return not self._reads_status or monotonic() - self._id_written < GIVE_UP_SECONDS
+
     def begin_writing(self) -> None:
         """Call before each request that writes."""
         earlier, self._writers[self._address] = self._writers.get(self._address), self
@@ -88,8 +95,12 @@ class Session:
             self._has_written = True
             return
         self._has_written, self._running = True, earlier._running
-        taken = JOB + 1 if earlier.connected else STATUS  # another PLC keeps its id to itself
+        taken = JOB + 1 if earlier.connected else STATUS  # another PLC keeps its texts to itself
         self._registers[:taken] = earlier._registers[:taken]
+        if earlier._can_hand_over_id():
+            self._id_written = earlier._id_written
+        else:
+            self._clear(PART_ID)
         self._registers[COMMANDS] &= ~_SENT_AGAIN.value
         self._answers = {c: a for c, a in earlier._answers.items() if c not in _SENT_AGAIN}
         self._outcome = replace(earlier._outcome)
@@ -131,6 +142,8 @@ class Session:
             if address <= field.start < address + len(values):
                 self._clear(field)  # or a short text would get the tail of a longer one
         registers[address : address + len(values)] = values
+        if address < PART_ID.stop and address + len(values) > PART_ID.start:
+            self._id_written = monotonic()
         if address == COMMANDS:
             held = Command(registers[COMMANDS] & sum(Command))
             self._answers = {c: answer for c, answer in self._answers.items() if c in held}
@@ -172,7 +185,7 @@ class Session:
         answer = _Answer(monotonic(), text_in(self._registers, PART_ID))
         self._answers |= dict.fromkeys(commands, answer)
         if Command.TRIGGER in commands:
-            self._outcome.expected = 0
+            self._outcome.expected, self._id_written = 0, None
         if Command.STOP in commands and self._running and not self._running.done():
             self._board.stop(patience=0)  # the source does not wait for a slow command
         work = self._obey(commands, answer, self._registers[:], self._running)

@@ -6,6 +6,12 @@ function names(readings, layout) {
   return named.slice(0, 4).join(", ") + (named.length > 4 ? ` and ${named.length - 4} more` : "");
 }
 
+function direction(readings) {
+  const thin = readings.some((r) => (r.lowest_um ?? r.thickness_um ?? Infinity) < (r.min_um ?? -Infinity));
+  const thick = readings.some((r) => (r.highest_um ?? r.thickness_um ?? -Infinity) > (r.max_um ?? Infinity));
+  return thin === thick ? "" : thin ? "too thin. " : "too thick. ";
+}
+
 // Each of these gives the look, the headline and the detail.
 function withoutResult(state, layout) {
   const disarmed = layout.laser ? " The laser is disarmed: restart the monitor at its console." : "";
@@ -25,7 +31,7 @@ function withResult(state, layout) {
   const reasons = (reasonOf) => [...new Set(concerned.map(reasonOf))].slice(0, 2).join("; ").replaceAll(".;", ";");
   if (state.verdict === "fail") {
     const why = reasons((reading) => reading.reason || "out of tolerance");
-    return ["fail", VERDICTS.fail, `${names(concerned, layout)}: ${why}`];
+    return ["fail", VERDICTS.fail, `${names(concerned, layout)}: ${direction(concerned)}${why}`];
   }
   if (state.verdict === "undecided") {
     const why = reasons((reading) => reading.reason || doubt(reading, layout.least_sound) || "too close to a limit");

@@ -1,7 +1,7 @@
 // A card for each region and layer, with its trend.
 import { json, repeat } from "./requests.js";
 import { drawTrend } from "./trend.js";
-import { VERDICTS, amount, byId, doubt, keyOf, limitsText, scatterText, spotsText, write } from "./words.js";
+import { VERDICTS, amount, byId, doubt, failingSpot, keyOf, limitsText, scatterText, spotsText, write } from "./words.js";
 
 const TREND_RESULTS = 300;
 
@@ -24,6 +24,7 @@ function showCard(card, reading, valid) {
   part("verdict").dataset.look = valid ? reading.verdict ?? "undecided" : "idle";
   write(part("warning"), valid && reading.alarm ? "⚠ ALARM" : valid && reading.drift ? "△ DRIFT" : "");
   write(part("spots"), valid ? spotsText(reading) : "");
+  part("spots").classList.toggle("failing", valid && Boolean(failingSpot(reading)));
   const limits = limitsText(reading) && `limits ${limitsText(reading)}`;
   const usual = [limits, valid && scatterText(reading)].filter(Boolean).join(" · ");
   write(part("remark"), (reading.verdict !== "fail" && flagged) || usual);

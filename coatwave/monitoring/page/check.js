@@ -22,7 +22,7 @@ export function showCheck(state) {
   const heading = check?.drifted === null || check?.message.startsWith("Check ") ? "" : `Check ${outcome(check)}. `;
   const found = check ? `${heading}${check.message} (${when(check.time)})` : "";
   const last = state.last_finding;
-  write(byId("last-check"), last ? `Rig check ${outcome(last)}: ${when(last.time)}` : "The rig has not been checked");
+  write(byId("last-check"), last ? `Rig check ${outcome(last)}\n${when(last.time)}` : "No rig check yet");
   tell(byId("check-result"), refusal || (state.checking ? "Measuring. The source is on." : found));
   const drifted = refusal || state.checking ? null : check?.drifted;
   byId("check-result").dataset.look = { true: "fail", false: "pass" }[drifted] ?? "idle";

@@ -24,11 +24,10 @@ export const isUnmeasured = (id) => all().some((part) => part.part_id === id);
 
 function unmeasuredText(parts) {
   const last = parts.at(-1);
-  const advice = `Put it in place, then scan it again or press "${byId("trigger").textContent}".`;
   const earlier = parts.slice(0, -1).reverse().map(nameOf);
   const more = earlier.length > NAMED ? " and others (see Parts)" : "";
   const others = earlier.length ? ` Also not measured: ${earlier.slice(0, NAMED).join(", ")}${more}.` : "";
-  return `${nameOf(last)} was NOT measured. ${last.aborted} ${advice}${others}`;
+  return `${nameOf(last)} was NOT measured. ${last.aborted} Put it in place, and measure it again.${others}`;
 }
 
 // `state` is null while the monitor does not answer.

@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 
 from acquisition import DeviceError, SourceMayBeOn
+from coatwave.monitoring.cycle import Cycle
 from coatwave.monitoring.history import read
 from tests.coatwave.monitoring.rigs import (
     ONE,
@@ -246,3 +247,21 @@ def test_a_part_in_work_when_the_monitor_ends_leaves_a_row(tmp_path):
         begun.wait(30)
     ((part_id, why),) = [(row["part_id"], row["aborted"]) for row in read(stage.history, 9)]
     assert (part_id, why) == ("last", "The monitor was ended.")
+
+
+def test_a_fit_that_outlasts_the_slack_for_devices_is_not_stale(tmp_path, monkeypatch):
+    stage, states, fit, real = (
+        Stage(tmp_path, recipe(ONE, TRIGGERED)),
+        [],
+        Cycle.outcome,
+        time.monotonic,
+    )
+
+    def slow(cycle):
+        monkeypatch.setattr(time, "monotonic", lambda: real() + 15)
+        states.append(client.get("/api/latest").json()["state"])
+        return fit(cycle)
+
+    monkeypatch.setattr(Cycle, "outcome", slow)
+    with stage.running() as client:
+        assert (measure_part(client, "A")["verdict"], states) == ("pass", ["measuring"])

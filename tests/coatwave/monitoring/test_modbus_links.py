@@ -96,6 +96,24 @@ def test_the_id_of_a_second_plc_labels_no_other_part(fed):
     assert stored(fed) == [(None, "pass"), ("of the second", "undecided")]
 
 
+@pytest.mark.parametrize(
+    ("left", "label"), [("just now", "A"), ("long ago", None), ("refused", None)]
+)
+def test_an_id_outlives_its_link_only_for_the_trigger_that_follows_it(fed, left, label):
+    link = fed.link()
+    link.read(214, ">H")
+    link.write(2, *words("A"))
+    if left == "refused":
+        link.write(0, TRIGGER, 9)
+        answer(link)
+        link.write(0, 0, 0)
+    fed.now += 3 * (left == "long ago")
+    link.drop()
+    trigger(link, None)
+    fed.publish()
+    assert stored(fed)[-1] == (label, "pass")
+
+
 def test_a_short_id_gets_no_tail_from_a_refused_one(fed):
     link = fed.link()
     link.write(1, 9)
