@@ -186,6 +186,9 @@ class Line(RuleBasedStateMachine):
     @rule(name=PLCS, requests=st.integers(1, 5), then_measured=st.booleans(), silent=st.booleans())
     def link_drops_in_a_handshake(self, name, requests, then_measured, silent):
         """The next part comes at once, before anything else can clear up."""
+        if then_measured:  # on a line that is ready, so that there is a pass to be mistaken
+            self.start()
+            self._publish()
         self.plc_goes_on(name, requests, good=True)
         self.link_drops(name, silent, gives_up=True)
         if then_measured:
