@@ -16,7 +16,7 @@ from coatwave.run.results import COVERAGE, LEAST_SOUND
 TOLERANCE_SHARE = 0.2
 SPREAD = 6.0  # standard deviations
 LEAST_INDEX = 1.33  # of Cg and Cgk, for a capable gauge
-FEWEST_REPEATS = 25  # that the usual rules ask for
+FEWEST_REPEATS = 25  # for a verdict, as the usual rules ask
 BIAS_SIGNIFICANCE = 0.05
 SCATTER_SIGNIFICANCE = 0.01  # of both tails together
 
@@ -70,7 +70,7 @@ def faults(reading: Reading) -> list[str]:
         return flag_names(reading.flags)
     if reading.beyond or not math.isfinite(reading.thickness + reading.std):
         return ["no number"]
-    return ["too few sound pixels"] if reading.sound < LEAST_SOUND else []
+    return ["too few valid pixels"] if reading.sound < LEAST_SOUND else []
 
 
 def _rms(values: Sequence[float]) -> float:
@@ -105,14 +105,17 @@ def check_standard(readings: Sequence[Reading], known: float, known_std: float =
             bias,
             True,
             f"{len(readings) - len(sound)} of {len(readings)} readings of the standard were not "
-            f"sound ({why or 'none was taken'}). Check that it is in place; if it is, take a new "
-            "reference.",
+            f"valid ({why or 'none was taken'}). Check that the standard is in place. If it is, "
+            "take a new reference.",
         )
     allowed = allowed_bias(sound, known_std)
-    found = f"The standard reads {bias * 1e6:+z.2f} µm off, and may by {allowed * 1e6:.2f} µm."
+    found = (
+        f"The standard reads {abs(bias) * 1e6:.2f} µm too {'thick' if bias > 0 else 'thin'}; "
+        f"up to {allowed * 1e6:.2f} µm is allowed."
+    )
     if abs(bias) <= allowed:
-        return Check(bias, False, found)
-    return Check(bias, True, f"{found} The rig has drifted: take a new reference, and check again.")
+        return Check(bias, False, f"Check passed. {found}")
+    return Check(bias, True, f"The rig has drifted. {found} Take a new reference, and check again.")
 
 
 @dataclass(frozen=True)
@@ -161,8 +164,10 @@ class Study:
 
     @property
     def capable(self) -> bool | None:
-        """None if it cannot be said. Indices from only the sound repeats prove nothing."""
+        """None if it cannot be said. Indices from only the valid repeats prove nothing."""
         cgk = self.repeats.cgk(self.width)  # never above Cg
         if math.isnan(cgk) or not self.complete:
             return None
-        return cgk >= LEAST_INDEX and not self.flagged
+        if self.flagged:
+            return False
+        return cgk >= LEAST_INDEX if len(self.readings) >= FEWEST_REPEATS else None

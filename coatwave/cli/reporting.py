@@ -21,7 +21,7 @@ def report(
     overwrite: options.Overwrite = False,
     require_pass: options.RequirePass = False,
 ) -> None:
-    """Write a run as one HTML page that prints well."""
+    """Write a report of a run, as one HTML file that you can print."""
     from coatwave.cli.results import exit_by
     from coatwave.outputs.report import report_page
     from coatwave.run import Verdict

@@ -19,29 +19,34 @@ def study(
     recipe_path: options.RecipePath,
     known: Annotated[
         str,
-        typer.Option(metavar="THICKNESS", help='Of the part, as in "60 um" or "60 ± 0.5 um" (1σ).'),
+        typer.Option(metavar="THICKNESS", help='The true value: "60 um", or "60 ± 0.5 um" (1σ).'),
     ],
     out: options.Out,
     rig_path: options.RigPath = None,
     dry_run: options.DryRun = False,
     reference: options.ReferencePath = None,
-    repeats: Annotated[int, typer.Option(min=2, max=1000, help="How often to measure.")] = 25,
+    repeats: Annotated[
+        int, typer.Option(min=2, max=1000, help="How often to measure. A verdict needs 25.")
+    ] = 25,
     pause: Annotated[
-        bool, typer.Option("--pause", help="Wait before each repeat, to put the part back.")
+        bool, typer.Option("--pause", help="Wait for you to put the part back each time.")
     ] = False,
     layer: Annotated[
-        str | None, typer.Option(help="Whose thickness is known; by default the total.")
+        str | None, typer.Option(help="The layer to study. The default is the total.")
     ] = None,
     region: Annotated[
-        str | None, typer.Option(help="Where it is known; by default the first region.")
+        str | None, typer.Option(help="The region to study. The default is the first.")
     ] = None,
     tolerance: Annotated[
         str | None,
-        typer.Option(metavar="WIDTH", help="For Cg and Cgk; by default the recipe's max − min."),
+        typer.Option(metavar="WIDTH", help="The tolerance's width. The default is max − min."),
     ] = None,
     arm_laser: options.ArmLaser = False,
     overwrite: options.Overwrite = False,
     as_json: options.AsJson = False,
+    part_id: Annotated[str | None, typer.Option("--part-id", help="The known part's id.")] = None,
+    batch: Annotated[str | None, typer.Option("--batch", help="The part's batch.")] = None,
+    operator: Annotated[str | None, typer.Option("--operator", help="Who measures it.")] = None,
 ) -> None:
     """Measure a part of known thickness repeatedly: bias, Cg and Cgk."""
     from coatwave.config.recipe import load_recipe
@@ -70,6 +75,9 @@ def study(
                     reference=reference,
                     put_back=_wait_for_part if pause else None,
                     progress=progress,
+                    part_id=part_id,
+                    batch=batch,
+                    operator=operator,
                 )
                 with closing(studying.study(recipe, rig, request)) as stages:
                     for stage in stages:

@@ -4,9 +4,9 @@ Where it can be done, tomlkit is given only the lines of the table that changes.
 file, it gathers the tables of one name in one place, and parts them from their comments.
 """
 
+import copy
 import difflib
 import re
-import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,6 +15,8 @@ from typing import Any
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import Table
+
+from coatwave.config.toml import values_in
 
 Edit = Callable[[str], str]
 
@@ -118,17 +120,16 @@ def _edit(in_document: Callable[[Any], None], in_lines: Callable[[list[str]], No
     does not for a table that is written inline or with dotted keys."""
 
     def edit(text: str) -> str:
-        document = tomlkit.parse(text)
-        before, wanted = document.unwrap(), document.unwrap()
+        wanted = copy.deepcopy(before := values_in(text))
         in_document(wanted)
         if wanted == before:
             return text
-        with suppress(LookupError, TOMLKitError, tomllib.TOMLDecodeError):
+        with suppress(LookupError, TOMLKitError):
             lines = re.findall(r".*\n", text)
             in_lines(lines)
-            if tomllib.loads(changed := "".join(lines)) == wanted:
+            if values_in(changed := "".join(lines)) == wanted:
                 return changed
-        in_document(document)
+        in_document(document := tomlkit.parse(text))
         return _with_comments_of(text, tomlkit.dumps(document))
 
     return edit

@@ -9,10 +9,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
-import tomlkit
 from pydantic import BaseModel
 
 from coatwave.config import edits
+from coatwave.config.toml import values_in
 
 REGION, TOLERANCE = "region", "tolerance"
 SHAPES = ("rectangle", "circle", "polygon")
@@ -46,7 +46,7 @@ Entries = dict[Key, Entry]
 
 def entries_of(text: str, checked: BaseModel, keys: Sequence[Key] = ()) -> Entries:
     """`checked` is the text's model. `keys` are those that an earlier call or `rewritten` gave."""
-    document = tomlkit.parse(text).unwrap()
+    document = values_in(text)
     entries: Entries = {
         Key(name): _entry(table, getattr(checked, name))
         for name, table in document.items()

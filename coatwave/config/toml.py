@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
@@ -70,6 +71,14 @@ def read_text(path: Path, kind: str) -> str:
         raise InputError(f"{path}: {error}") from None
     warn_of_code_page(path, data, text)
     return text
+
+
+def values_in(text: str) -> dict[str, Any]:
+    """tomllib is ten times quicker. tomlkit reads newer TOML, and its errors name the line."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomlkit.parse(text).unwrap()
 
 
 def parse(model: type[Model], text: str, origin: str | Path) -> Model:

@@ -16,8 +16,9 @@ from coatwave.config.rig import Rig
 from coatwave.measuring import dry_runs, referencing
 from coatwave.measuring.referencing import AnyReference, Correction
 from coatwave.measuring.session import Progress, connected, with_progress
-from coatwave.measuring.sweeping import each_warning_once
+from coatwave.measuring.sweeping import Options, each_warning_once
 from coatwave.run import now
+from coatwave.run.provenance import LABELS
 
 
 @dataclass(frozen=True)
@@ -32,19 +33,24 @@ class Request:
     # Called with each repeat's number, from 1, and returns once the part has been put back.
     put_back: Callable[[int], None] | None = None
     progress: Progress | None = None
+    part_id: str | None = None
+    batch: str | None = None
+    operator: str | None = None
 
 
 def study(recipe: Recipe, rig: Rig | None, request: Request) -> Generator[Study, None, None]:
     """The study after each repeat. Without a rig, the bench's part has the known thickness."""
     region, layer = _subject(recipe, request)
     lower, upper = limits(recipe, region, layer)
+    checked = Options(part_id=request.part_id, batch=request.batch, operator=request.operator)
+    labels = {name: getattr(checked, name) for name in LABELS}
     with each_warning_once():
         reference, place = request.reference, None
         if rig is None:
             rig, reference, place = _on_the_bench(recipe, layer, request)
         correction = Correction(reference)
         with connected(recipe, rig, correction.stored) as session:
-            provenance = replace(correction.admit(session), started=now())
+            provenance = replace(correction.admit(session), started=now(), **labels)
             so_far = Study(
                 region,
                 layer,

@@ -19,13 +19,13 @@ def budget_section(run: Run) -> Iterator[Html]:
     if not sound:
         return
     note = (
-        "Scatter changes from one measurement to the next. The systematic part is shared by all "
-        "pixels: it says how sure the thickness is, and hardly affects how even the coat is. "
-        "The squares add up to that of the total."
+        "These tables list what the uncertainty comes from. A systematic error is the same for all "
+        "pixels. It shifts the whole map, but hardly changes the differences within it. The "
+        "squares of the entries add up to the square of the total."
     )
     if len(sound) > MOST_BUDGETS:
         sound.sort(key=lambda reading: -reading.std)
-        note += f" These are the {MOST_BUDGETS} widest of {len(sound)} readings."
+        note += f" Of {len(sound)} readings, the {MOST_BUDGETS} most uncertain are shown."
     yield tag("h2", "Uncertainty budget")
     yield tag("p", note, kind="note")
     for reading in sound[:MOST_BUDGETS]:

@@ -16,15 +16,15 @@ _SOUND_COLOUR = "#f2f2ee"
 # Causes come before their effects, and a pixel with several flags takes the first one's colour.
 # The colours are Okabe and Ito's, which colour-blind readers tell apart, and a dark red.
 FLAG_KEY = {
-    Flag.SATURATED: ("#f0e442", "the camera clipped"),
-    Flag.NO_SIGNAL: ("#000000", "a dead or missing pixel, or a wave lost in noise"),
-    Flag.DISTURBED: ("#7a1f1f", "the scene changed during the measurement"),
-    Flag.NO_REFERENCE: ("#cc79a7", "the rig's own phase has not been removed"),
-    Flag.POOR_FIT: ("#d55e00", "the phases are not those of this stack at any thickness"),
-    Flag.MODEL_MISMATCH: ("#e69f00", "no plausible part explains the phases here"),
-    Flag.AT_BOUND: ("#0072b2", "the thickness may lie beyond the layer's bounds"),
-    Flag.AMBIGUOUS: ("#009e73", "another thickness fits as well"),
-    Flag.NOT_RESOLVED: ("#56b4e9", "the phases say too little about a layer"),
+    Flag.SATURATED: ("#f0e442", "The pixel was too bright for the camera."),
+    Flag.NO_SIGNAL: ("#000000", "The pixel is dead or missing, or its signal is lost in noise."),
+    Flag.DISTURBED: ("#7a1f1f", "The scene changed during the measurement."),
+    Flag.NO_REFERENCE: ("#cc79a7", "No reference was used to remove the rig's own delay."),
+    Flag.POOR_FIT: ("#d55e00", "No thickness of the recipe's layers explains the phases."),
+    Flag.MODEL_MISMATCH: ("#e69f00", "The phases in this area do not match the recipe's model."),
+    Flag.AT_BOUND: ("#0072b2", "The thickness may lie beyond the layer's bounds."),
+    Flag.AMBIGUOUS: ("#009e73", "Another thickness fits the phases equally well."),
+    Flag.NOT_RESOLVED: ("#56b4e9", "The measurement is too uncertain to give a thickness."),
 }
 
 
@@ -32,7 +32,7 @@ def draw_flags(axes: Axes, run: Run, flags: np.ndarray) -> None:
     colours = np.empty((*flags.shape, 3), np.float32)
     colours[:] = to_rgb(_SOUND_COLOUR)
     left = flags != 0
-    entries = [_entry("sound", _SOUND_COLOUR, ~left)]
+    entries = [_entry("valid", _SOUND_COLOUR, ~left)]
     for flag, (colour, _) in FLAG_KEY.items():
         if (shown := left & (flags & flag != 0)).any():
             colours[shown], left = to_rgb(colour), left & ~shown

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from coatwave.analysis.summary import SIMULATED
 from coatwave.outputs.pictures import ALARM_COLOUR, png
+from coatwave.run import Provenance
 
 _PRINT_DPI = 150
 _HEAD = """<meta charset="utf-8">
@@ -17,10 +18,6 @@ _HEAD = """<meta charset="utf-8">
 <meta http-equiv="Content-Security-Policy"
  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 """
-_ON_EVERY_PAGE = (
-    f'@page {{ @top-center {{ content: "{SIMULATED}"; color: {ALARM_COLOUR}; '
-    "font: bold 9pt sans-serif; } }"
-)
 
 
 @dataclass(frozen=True)
@@ -38,15 +35,27 @@ def tag(name: str, *children: Content, kind: str = "") -> Html:
     return Html(f"<{opening}>{inside}</{name}>")
 
 
-def page(title: str, parts: Sequence[Html], simulated: bool) -> str:
-    """A whole document, which needs no other file."""
+def page(title: str, parts: Sequence[Html], stated: Provenance, file: str = "") -> str:
+    """A whole document, which needs no other file. Each printed sheet names the part."""
     style = files("coatwave.outputs").joinpath("report.css").read_text(encoding="utf-8")
-    if simulated:
-        title, style = f"SIMULATED: {title}", style + _ON_EVERY_PAGE
+    part = f"Part {stated.part_id}" if stated.part_id else "No part id was given"
+    style += _on_every_sheet("bottom-left", ", ".join(filter(None, [part, file])), "black")
+    # Browsers that cannot print in the margins print the title there.
+    title = ", ".join(filter(None, [stated.part_id, title, file]))
+    if stated.simulated:
+        title = f"SIMULATED: {title}"
+        style += _on_every_sheet("top-center", SIMULATED, ALARM_COLOUR)
         parts = [tag("p", SIMULATED, kind="simulated"), *parts]
     head = tag("head", Html(_HEAD), tag("title", title), tag("style", Html(style)))
     body = "\n".join(part.source for part in parts)
     return f'<!DOCTYPE html>\n<html lang="en">\n{head.source}\n<body>\n{body}\n</body>\n</html>\n'
+
+
+def _on_every_sheet(margin: str, text: str, colour: str) -> str:
+    """Escaped, so that no text can end the string or the style sheet."""
+    safe = "".join(c if c.isalnum() or c in " ,.:-" else f"\\{ord(c):06x} " for c in text)
+    look = f"color: {colour}; font: bold 8pt sans-serif; overflow-wrap: anywhere"
+    return f'@page {{ @{margin} {{ content: "{safe}"; {look}; }} }}\n'
 
 
 def picture(figure: Figure, description: str) -> Html:

@@ -117,7 +117,7 @@ def thickness_figure(run: Run) -> Figure:
     for layer, row in zip(
         layers, figure.subplots(len(layers), columns, squeeze=False), strict=True
     ):
-        title = f"{layer.name}: {percent(float(np.mean(layer.flags == 0)))} sound, grey is flagged"
+        title = f"{layer.name}: {percent(float(np.mean(layer.flags == 0)))} valid, grey is flagged"
         draw_map(row[0], run, sound_micrometres(layer, layer.thickness), title, "thickness (µm)")
         outline_failing(row[0], layer)
         draw_map(

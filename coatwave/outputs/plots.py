@@ -8,8 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
 from matplotlib.patheffects import AbstractPathEffect, withStroke
 
+from coatwave.outputs.bare_spots import BareSpot
 from coatwave.outputs.flag_key import draw_flags
 from coatwave.outputs.pictures import (
     ALARM_COLOUR,
@@ -63,18 +65,26 @@ def details_figure(run: Run, layer: LayerMap) -> Figure:
     return marked(figure, run)
 
 
-def failing_figure(run: Run, layer: LayerMap, regions: Sequence[np.ndarray]) -> Figure:
-    """Red on a pale map. It needs no sound pixel, so a bare part has one too."""
-    assert layer.failing is not None
+def failing_figure(
+    run: Run, layer: LayerMap, regions: Sequence[np.ndarray], bare: Sequence[BareSpot] = ()
+) -> Figure:
+    """Red on a pale map. It needs no valid pixel, so a bare part has one too."""
+    failing = np.zeros(layer.flags.shape, bool) if layer.failing is None else layer.failing
     figure = Figure((PAGE_WIDTH, 3.4 * aspect(run) + 0.75), layout="constrained")
     axes, thickness = figure.subplots(), sound_micrometres(layer, layer.thickness)
     low, high = colour_scale(thickness)
     shade = np.nan_to_num(0.92 - 0.2 * np.clip((thickness - low) / (high - low), 0, 1), nan=0.6)
-    colours = np.where(layer.failing[..., None], to_rgb(FAILING_COLOUR), shade[..., None])
+    colours = np.where(failing[..., None], to_rgb(FAILING_COLOUR), shade[..., None])
     axes.imshow(colours, interpolation="nearest")
     _outline(axes, regions)
-    if layer.failing.mean() < _EASILY_MISSED:
-        outline(axes, layer.failing, FAILING_COLOUR, FAILING_COLOUR, 2.0)
+    if 0 < failing.mean() < _EASILY_MISSED:
+        outline(axes, failing, FAILING_COLOUR, FAILING_COLOUR, 2.0)
+    edge: list[AbstractPathEffect] = [withStroke(linewidth=2.5, foreground="white")]
+    for number, spot in enumerate(bare, 1):
+        width, height = (side + max(run.shape) / 30 for side in (spot.width, spot.height))
+        axes.add_artist(Ellipse((spot.x, spot.y), width, height, fill=False, path_effects=edge))
+        corner = (spot.x + width / 2, spot.y)
+        axes.annotate(f" B{number}", corner, va="center", fontsize=9, path_effects=edge)
     label_axes(axes, run)
     return marked(figure, run)
 
@@ -91,9 +101,16 @@ def _outline(axes: Axes, regions: Sequence[np.ndarray]) -> None:
         if mask.any() and not mask.all():
             outline(axes, mask, "white", "black")
             if 1 < len(regions) <= _MOST_LABELS:
-                y, x = (float(at.mean()) for at in np.nonzero(mask))
+                ys, xs = np.nonzero(mask)
+                corner = np.argmin(ys + xs)  # in the middle, the number could hide a flaw
                 axes.annotate(
-                    str(number), (x, y), color="white", ha="center", va="center", path_effects=edge
+                    str(number),
+                    (xs[corner], ys[corner]),
+                    (3, -3),
+                    textcoords="offset points",
+                    color="white",
+                    va="top",
+                    path_effects=edge,
                 )
 
 
@@ -115,7 +132,7 @@ def _draw_histogram(axes: Axes, thickness: np.ndarray, limits: Sequence[float]) 
     axes.hist(values.clip(*span), bins, range=span, color=LINE_COLOUR)
     for limit in limits:
         axes.axvline(limit, color=ALARM_COLOUR, linestyle="--", linewidth=1)
-    axes.set_title("sound pixels" + (", and limits" if limits else ""), fontsize=10)
+    axes.set_title("valid pixels" + (", with the limits" if limits else ""), fontsize=10)
     axes.set_xlabel("thickness (µm)", fontsize=9)
 
 

@@ -51,7 +51,10 @@ def provenance(run: Run, recipe: Recipe | None) -> list[Html]:
     if run.result and run.result.binning > 1:
         pairs.append(("Binning", str(run.result.binning)))
     pairs.append(("Report written", f"{now()} by coatwave {version('coatwave')}"))
-    parts = [_part("Provenance", facts(pairs), heading="h2"), _part("Signal", _signal(run))]
+    parts = [
+        _part("Record of the measurement", facts(pairs), heading="h2"),
+        _part("Signal", _signal(run)),
+    ]
     if recipe is not None:
         parts += [stack_section(run, recipe), calibration_section(recipe)]
     for name, label in _TEXTS.items():

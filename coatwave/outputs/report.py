@@ -5,18 +5,20 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from coatwave.analysis import summary, wording
+from coatwave.analysis import summary
 from coatwave.analysis.observations import Observed, under_recipe
 from coatwave.analysis.regions import region_masks
 from coatwave.analysis.summary import percent
 from coatwave.config.recipe import Recipe
+from coatwave.outputs.bare_spots import BareSpot, bare_spots
 from coatwave.outputs.budget import budget_section
 from coatwave.outputs.flag_key import FLAG_KEY
-from coatwave.outputs.markup import Content, Html, facts, page, picture, table, tag
+from coatwave.outputs.markup import Html, facts, page, picture, tag
 from coatwave.outputs.phase_fits import fit_figure, phase_fit
 from coatwave.outputs.pictures import (
     MOST_PHASE_MAPS,
     phase_figure,
+    ruler,
 )
 from coatwave.outputs.plots import (
     details_figure,
@@ -26,10 +28,12 @@ from coatwave.outputs.plots import (
     samples_figure,
 )
 from coatwave.outputs.provenance import provenance
+from coatwave.outputs.report_tables import readings_section
 from coatwave.run import LayerMap, PhaseReference, Reading, Run, Verdict, flag_names
-from coatwave.run.results import COVERAGE
 
 MOST_FITS = 12
+MOST_BARE_SPOTS = 50  # that the first printed page has room for
+_VALID = "A flag says why a thickness cannot be trusted. A pixel or reading without one is valid."
 _BY_CHANCE = 0.01  # share of pixels
 
 
@@ -43,7 +47,7 @@ def report_page(run: Run, name: str) -> str:
         parts.insert(1, tag("p", labels, kind="labels"))
     parts += _without_thickness(run) if recipe is None else _with_thickness(run, recipe)
     parts += provenance(run, recipe)
-    return page(f"{title}, {name}", parts, run.provenance.simulated)
+    return page(title, parts, run.provenance, name)
 
 
 def _banner(verdict: str, reason: str, kind: str = "", points: Sequence[str] = ()) -> Html:
@@ -55,7 +59,7 @@ def _without_thickness(run: Run) -> Iterator[Html]:
     if not run.provenance.complete:
         reason = "The sweep was interrupted. Complete it with `coatwave sweep --resume`."
     elif run.provenance.phase_reference == PhaseReference.RELATIVE:
-        reason = "The phases are relative: only their differences within an image mean anything."
+        reason = "The phases have no reference. Only differences within one image have a meaning."
     else:
         reason = "This run holds phases only. `coatwave invert` turns them into thickness."
     yield _banner("No thickness", reason, Verdict.UNDECIDED)
@@ -80,11 +84,15 @@ def _with_thickness(run: Run, recipe: Recipe) -> Iterator[Html]:
     observed = under_recipe(recipe, run)[1]
     masks = region_masks(recipe, run, observed)
     is_image = run.is_image
+    bare = bare_spots(run, masks) if is_image else []
     yield _verdict(run, found)
+    if bare:
+        yield _bare_spots(run, bare)
     if remarks := summary.remarks(run):
+        yield tag("h2", "Notes")
         yield tag("ul", *(tag("li", remark) for remark in remarks))
-    yield from _readings(found, is_image)
-    yield from _failing_areas(run, list(masks.values()))
+    yield from readings_section(found, is_image)
+    yield from _failing_areas(run, list(masks.values()), bare)
     yield from budget_section(run)
     if is_image:
         yield from _layers(run, found, list(masks.values()))
@@ -99,112 +107,80 @@ def _with_thickness(run: Run, recipe: Recipe) -> Iterator[Html]:
 
 def _verdict(run: Run, found: list[Reading]) -> Html:
     verdicts = Counter(reading.verdict for reading in found if reading.verdict)
-    sound = sum(not reading.flags for reading in found)
-    soundness = f"Sound readings: {sound} of {len(found)}."
+    valid = sum(not reading.flags for reading in found)
+    validity = f"Valid readings: {valid} of {len(found)}."
     if run.is_image:
-        soundness += f" Sound pixels: {percent(float(np.mean(run.analysed.total.flags == 0)))}"
-        soundness += " for the total." if len(run.analysed.layers) > 1 else "."
+        validity += f" Valid pixels: {percent(float(np.mean(run.analysed.total.flags == 0)))}"
+        validity += " for the total." if len(run.analysed.layers) > 1 else "."
     if verdicts:
         counts = ", ".join(f"{verdicts[each]} {each}" for each in Verdict if verdicts[each])
         verdict = str(run.analysed.verdict)
-        said = f"Against the limits: {counts}. {soundness}"
+        said = f"Readings with limits: {counts}. {validity}"
         return _banner(verdict.upper(), said, verdict, summary.reasons(run))
-    if not sound:
-        return _banner("No sound result", soundness, Verdict.UNDECIDED)
-    return _banner("No verdict", f"The recipe sets no limits. {soundness}")
+    if not valid:
+        return _banner("No valid result", validity, Verdict.UNDECIDED)
+    return _banner("No verdict", f"The recipe sets no limits. {validity}")
 
 
-def _readings(found: list[Reading], is_image: bool) -> Iterator[Html]:
-    regions = list(dict.fromkeys(reading.region for reading in found))
-    numbers = {region: str(number) for number, region in enumerate(regions, 1)}
+def _bare_spots(run: Run, spots: Sequence[BareSpot]) -> Html:
+    """Places are in the unit of the maps' axes."""
+    size, unit = ruler(run)
+    offset = 0.0 if unit == "pixels" else 0.5
 
-    def place(reading: Reading) -> list[Content]:
-        number = numbers[reading.region] if is_image and len(regions) > 1 else ""
-        return [number, *(tag("span", x, kind="name") for x in (reading.region, reading.layer))]
+    def length(pixels: float) -> str:
+        return f"{pixels:.0f}" if unit == "pixels" else f"{pixels * size:.1f}"
 
-    def unbroken(*texts: str) -> list[Content]:
-        return [tag("span", text, kind="number") if text else "" for text in texts]
+    def line(number: int, spot: BareSpot) -> Html:
+        place = f" at x {length(spot.x + offset)}, y {length(spot.y + offset)}"
+        extent = f"{length(spot.width)} × {length(spot.height)} {unit}"
+        regions = f"; in {', '.join(spot.regions)}" if run.recipe.tables.region else ""
+        doubt = "" if spot.is_sure else "; or a hole or shadow"
+        return tag("li", tag("b", f"B{number}"), f"{place}; {extent}{regions}{doubt}")
 
-    rows: list[list[Content]] = [
-        [
-            *place(reading),
-            _value(reading),
-            *unbroken(
-                wording.plus_minus(reading.scatter),
-                wording.plus_minus(reading.systematic_std),
-                wording.spots_text(reading),
-                percent(reading.sound) if is_image else "",
-            ),
-            "" if reading.beyond else ", ".join(flag_names(reading.flags)),
-        ]
-        for reading in found
-    ]
-    names = ["no.", "region" if is_image else "sample", "layer"]
-    heading = ["thickness ± 1σ (µm)", "scatter", "systematic", "spots (µm)", "pixels used", "flags"]
-    yield tag("h2", "Regions" if is_image else "Samples")
-    yield table([*names, *heading], rows)
-    if any(reading.flags and not reading.beyond for reading in found):
-        yield tag("p", "A value in brackets is flagged, and is not a measurement.", kind="note")
-    if not (judged := [reading for reading in found if reading.verdict]):
-        return
-    rows = [
-        [
-            *place(reading),
-            *unbroken(
-                wording.limits_text(reading.lower, reading.upper),
-                reading.rule or ("default" if reading.judged else "mean"),
-                f"{reading.spot} × {reading.spot}" if reading.spot else "",
-                wording.outside_text(reading),
-            ),
-            tag("span", str(reading.verdict), kind=str(reading.verdict)),
-        ]
-        for reading in judged
-    ]
-    heading = ["limits (µm)", "rule", "spot (pixels)", "area outside", "verdict"]
-    note = f"A pass clears the limits by {COVERAGE:g}σ, and a fail misses them by at least as much."
-    if any(reading.judged and not reading.rule for reading in judged):
-        note += (
-            " By default the mean is judged, and a region also fails if it has a bare area or "
-            "over a fifth of it is clearly outside."
-        )
-    yield tag("h2", "Against the limits")
-    yield table([*names, *heading], rows)
-    yield tag("p", note, kind="note")
-
-
-def _value(reading: Reading) -> Html:
-    text = wording.value_text(reading)
-    if reading.beyond:
-        return tag("span", text, kind="words")
-    return (
-        tag("span", f"({text})", kind="flagged")
-        if reading.flags
-        else tag("span", text, kind="value")
+    lines = [line(*entry) for entry in enumerate(spots[:MOST_BARE_SPOTS], 1)]
+    if (rest := len(spots) - len(lines)) > 0:
+        lines.append(tag("li", f"and {rest} smaller ones"))
+    note = (
+        "Here the coating is missing, or too thin to measure. Each line gives the centre, in "
+        f"{unit} from the top left of the image, and the size."
     )
+    title = "1 bare spot" if len(spots) == 1 else f"{len(spots)} bare spots"
+    if not any(spot.is_sure for spot in spots):
+        title, note = f"Possibly {title}", note.replace("is missing", "may be missing")
+    return tag("div", tag("h2", title), tag("ul", *lines), tag("p", note, kind="note"), kind="bare")
 
 
-def _failing_areas(run: Run, regions: list[np.ndarray]) -> Iterator[Html]:
+def _failing_areas(run: Run, regions: list[np.ndarray], bare: list[BareSpot]) -> Iterator[Html]:
+    """The first map also marks the bare spots."""
     for layer in reversed(run.analysed.maps) if run.is_image else ():
-        if layer.failing is not None and layer.failing.any():
-            title = f"Out of tolerance: {layer.name}"
-            yield tag(
-                "section", tag("h3", title), picture(failing_figure(run, layer, regions), title)
+        fails = layer.failing is not None and layer.failing.any()
+        if fails or bare:
+            title = (
+                f"Out of tolerance: {layer.name}, in red" if fails else "Where the bare spots are"
             )
+            figure = failing_figure(run, layer, regions, bare[:MOST_BARE_SPOTS])
+            yield tag("section", tag("h3", title), picture(figure, title))
+            bare = []
 
 
 def _flag_key(run: Run, found: list[Reading]) -> Iterator[Html]:
-    present = int(np.bitwise_or.reduce(run.analysed.flags | run.analysed.total.flags, axis=None))
+    present = int(np.bitwise_or.reduce([layer.flags for layer in run.analysed.maps], axis=None))
     for reading in found:
         present |= reading.flags
     if present:
         meanings = [
             (flag_names(flag)[0], text) for flag, (_, text) in FLAG_KEY.items() if flag & present
         ]
-        yield tag("section", tag("h3", "What the flags mean"), facts(meanings))
+        yield tag(
+            "section",
+            tag("h3", "What the flags mean"),
+            tag("p", _VALID, kind="note"),
+            facts(meanings),
+        )
 
 
 def _is_lost(layer: LayerMap, found: list[Reading]) -> bool:
-    """Whether no pixels are sound, or so few that they may have passed by chance."""
+    """Whether no pixels are valid, or so few that they may have passed by chance."""
     has_reading = any(reading.layer == layer.name and not reading.flags for reading in found)
     return bool(layer.flags.all() or (np.mean(layer.flags == 0) < _BY_CHANCE and not has_reading))
 
@@ -218,8 +194,9 @@ def _layers(run: Run, found: list[Reading], regions: list[np.ndarray]) -> Iterat
         note = ""
         if error := errors.get(layer.name):
             note = (
-                f"Against the simulated truth: mean error {100 * error['mean']:+.2f} %, "
-                f"RMS {100 * error['rms']:.2f} %, {percent(error['within_2_std'])} within 2σ."
+                f"Against the simulated truth, the mean error is {100 * error['mean']:+.2f} % and "
+                f"the RMS error is {100 * error['rms']:.2f} %. The true thickness lies within 2σ "
+                f"for {percent(error['within_2_std'])} of the valid pixels."
             )
         maps = picture(maps_figure(run, layer, regions), "Maps of thickness and uncertainty")
         yield tag(
@@ -227,13 +204,13 @@ def _layers(run: Run, found: list[Reading], regions: list[np.ndarray]) -> Iterat
         )
         title = f"Flags, histogram and profiles: {layer.name}"
         yield tag("section", tag("h3", title), picture(details_figure(run, layer), title))
-    # Single layers share their flags, so one map serves all that have nothing else to show.
     if lost := [layer for layer in (*singles, last) if _is_lost(layer, found)]:
+        flags = np.bitwise_or.reduce([layer.flags for layer in lost])
         yield tag(
             "section",
             tag("h2", f"Thickness: {', '.join(layer.name for layer in lost)}"),
-            tag("p", "Too few pixels are sound for a map of thickness. The flags say why."),
-            picture(flags_figure(run, lost[0].flags), "Map of flags"),
+            tag("p", "Too few pixels are valid for a map of thickness. The flags say why."),
+            picture(flags_figure(run, flags), "Map of flags"),
         )
 
 
@@ -245,17 +222,18 @@ def _fits(
         suspect = {r.region for r in found if r.flags or r.verdict not in (None, Verdict.PASS)}
         names.sort(key=lambda name: name not in suspect)
         note = (
-            f"{MOST_FITS} of {len(names)} are shown, first those that are flagged or do not pass."
+            f"Only {MOST_FITS} of {len(names)} are shown. Those that are flagged or do not pass "
+            "come first."
         )
-    yield tag("h2", "Measured against fitted phase")
-    if note:
-        yield tag("p", note, kind="note")
+    yield tag("h2", "Measured and fitted phase")
+    meaning = "If the model suits the part, the bars on the right reach the line at zero."
+    yield tag("p", f"{meaning} {note}", kind="note")
     for name in names[:MOST_FITS]:
         fit = phase_fit(run, observed, masks[name], name)
         if fit is None:
             yield tag("section", tag("h3", name), tag("p", "There is no signal to fit."))
             continue
-        state = "sound" if fit.sound else "flagged"
+        state = "valid" if fit.sound else "flagged"
         basis = state if not run.is_image else f"mean of {fit.pixels} {state} pixels"
         plot = picture(fit_figure(run, fit), f"Phase and residuals of {name}")
         yield tag("section", tag("h3", name, " ", tag("span", f"({basis})", kind="note")), plot)

@@ -44,7 +44,7 @@ def stack_section(run: Run, recipe: Recipe) -> Html:
     rows = []
     for layer in stack.layers:
         own = f"{layer.name}.thickness"
-        held = f"held at {term_text(own, layer.thickness, stds.get(own, 0.0))}"
+        held = f"fixed at {term_text(own, layer.thickness, stds.get(own, 0.0))}"
         rows.append(
             row(
                 layer.name,
@@ -57,13 +57,14 @@ def stack_section(run: Run, recipe: Recipe) -> Html:
     rows.append(row(stack.substrate.name, "substrate", sheet + unstated))
     heading = ["layer", "thickness", "diffusivity (mm²/s)", "effusivity (W √s/(m² K))"]
     effects = [(source_name(n), stated(n)) for n in (*EFFECTS, "beam_radius") if n in values]
-    note = "A ± is 1σ, and a value without one is taken as exact."
+    note = "Each ± is one standard deviation. A value without one is taken as exact."
     if len(stack.stated_effects) < len(EFFECTS):
-        note += " Effects that are not stated are estimated, and count in the budget."
+        note += " coatwave estimates the effects that the recipe does not state."
+        note += " They are part of the uncertainty budget."
     return tag(
         "section",
-        tag("h3", "Stack"),
-        table([*heading, "light's depth"], rows),
+        tag("h3", "Layers"),
+        table([*heading, "penetration depth of the light"], rows),
         *([tag("h3", "Stated effects"), facts(effects)] if effects else []),
         tag("p", note, kind="note"),
     )
@@ -72,7 +73,7 @@ def stack_section(run: Run, recipe: Recipe) -> Html:
 def calibration_section(recipe: Recipe) -> Html:
     stated, known = recipe.tables.calibration, recipe.stack.calibrated
     if stated is None or known is None:
-        return tag("section", tag("h3", "Calibration"), tag("p", "None."))
+        return tag("section", tag("h3", "Calibration"), tag("p", "The recipe is not calibrated."))
     ranges = zip(recipe.stack.fitted, known.ranges, strict=True)
     pairs = [
         ("Date", stated.date + (", on SIMULATED samples" if stated.simulated else "")),

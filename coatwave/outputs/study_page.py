@@ -7,15 +7,21 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from coatwave.analysis.gauge_study import TOLERANCE_SHARE, Study, faults
-from coatwave.analysis.summary import SIMULATED, with_uncertainty
+from coatwave.analysis.gauge_study import LEAST_INDEX, TOLERANCE_SHARE, Study, faults
+from coatwave.analysis.summary import SIMULATED
 from coatwave.outputs import study_words
 from coatwave.outputs.markup import Html, facts, page, picture, table, tag
+from coatwave.outputs.numbers import reading_text
 from coatwave.outputs.pictures import ALARM_COLOUR
 from coatwave.run import Verdict
 
 _KINDS = {True: Verdict.PASS, False: Verdict.FAIL, None: Verdict.UNDECIDED}
 _LINE_COLOUR = "#1f5fa8"
+_WHAT_IT_IS = (
+    "One part of known thickness was measured many times (a type-1 study). Cg compares the scatter "
+    "of the readings with the tolerance, and Cgk also counts their bias. The measuring system is "
+    f"capable if both are at least {LEAST_INDEX}."
+)
 
 
 def study_page(study: Study) -> str:
@@ -32,7 +38,7 @@ def study_page(study: Study) -> str:
     }
     parts = [
         tag("h1", title),
-        tag("p", "One part of known thickness, measured repeatedly (type 1).", kind="note"),
+        tag("p", _WHAT_IT_IS, kind="note"),
         tag(
             "div",
             tag("strong", heading),
@@ -41,31 +47,32 @@ def study_page(study: Study) -> str:
         ),
         facts(study_words.figures(study)),
         tag("ul", *(tag("li", remark) for remark in study_words.remarks(study))),
-        tag("h2", "Run chart"),
+        tag("h2", "Readings in the order of measurement"),
         picture(run_chart(study), "Each repeat's thickness, against the known value"),
         tag("h2", "Repeats"),
         _repeats(study),
-        tag("h2", "Provenance"),
+        tag("h2", "Record of the measurement"),
         facts((name, value) for name, value in rig.items() if value),
         tag("h3", "Recipe"),
         tag("pre", stated.recipe or ""),
         tag("h3", "Rig"),
         tag("pre", stated.rig or ""),
     ]
-    return page(title, parts, stated.simulated)
+    return page(title, parts, stated)
 
 
 def _repeats(study: Study) -> Html:
     rows = [
         [
             str(number),
-            reading.beyond or with_uncertainty(reading.thickness, reading.std),
-            "" if reading.beyond else study_words.length(reading.thickness - study.known, "+"),
+            reading.beyond or reading_text(reading, study_words.places(study)),
+            study_words.length(study, reading.thickness - study.known, "+"),
             ", ".join(faults(reading)),
         ]
         for number, reading in enumerate(study.readings, 1)
     ]
-    return table(["repeat", "µm (± 1 std)", "less the known value", "left out, because of"], rows)
+    heading = ["repeat", "thickness ± 1σ (µm)", "difference from the known thickness"]
+    return table([*heading, "why it was left out"], rows)
 
 
 def run_chart(study: Study) -> Figure:

@@ -14,20 +14,23 @@ from coatwave.analysis.gauge_study import (
     allowed_bias,
     faults,
 )
-from coatwave.run.results import COVERAGE
+from coatwave.outputs.numbers import decimals
+from coatwave.run.provenance import LABELS
 
 CG = f"{TOLERANCE_SHARE:g}·T / {SPREAD:g}s"
 CGK = f"({TOLERANCE_SHARE / 2:g}·T − |bias|) / {SPREAD / 2:g}s"
 
-_SCATTER = {
-    "matches": "matches the stated",
-    "smaller": "is smaller than the stated",
-    "larger": "is LARGER than the stated",
-}
+_SCATTER = {"matches": "matches it", "smaller": "is smaller", "larger": "is LARGER"}
+_FEWEST_DECIMALS = 2
 
 
-def length(metres: float, sign: str = "") -> str:
-    return f"{metres * 1e6:{sign}z.3f} µm" if math.isfinite(metres) else "–"
+def places(study: Study) -> int:
+    """The decimals of a length in µm that show how the repeats scatter."""
+    return max(_FEWEST_DECIMALS, decimals(study.repeats.std), decimals(study.stated_scatter))
+
+
+def length(study: Study, metres: float, sign: str = "") -> str:
+    return f"{metres * 1e6:{sign}z.{places(study)}f} µm" if math.isfinite(metres) else "–"
 
 
 def conclusion(study: Study) -> tuple[str, str]:
@@ -37,30 +40,38 @@ def conclusion(study: Study) -> tuple[str, str]:
         return "Incomplete", f"The study ended after {count} of {study.planned} repeats."
     if study.flagged:
         heading = "Not judged" if study.capable is None else "Not capable"
-        return heading, f"{study.flagged} of {count} repeats gave no sound thickness."
+        return heading, f"{study.flagged} of {count} repeats gave no valid thickness."
     if math.isnan(study.width):
-        return "Not judged", "Cg and Cgk need the width of a tolerance."
+        return "Not judged", "Cg and Cgk cannot be calculated without the width of a tolerance."
+    if count < FEWEST_REPEATS:
+        return "Not judged", (
+            f"{count} repeats are too few to judge. A verdict needs at least {FEWEST_REPEATS}."
+        )
     if study.capable is None:
-        return "Not judged", "The repeats do not differ, so they give no Cg or Cgk."
+        return "Not judged", "All repeats gave the same value, so Cg and Cgk cannot be calculated."
     if study.capable:
-        return "Capable", f"Cg and Cgk both reach {LEAST_INDEX}."
+        return "Capable", f"Cg and Cgk are both at least {LEAST_INDEX}."
     if study.repeats.cg(study.width) >= LEAST_INDEX:
-        return "Not capable", f"The bias takes Cgk below {LEAST_INDEX}. Calibrate the recipe."
+        return "Not capable", f"Cgk is below {LEAST_INDEX} because of bias. Calibrate the recipe."
     return "Not capable", (
-        f"The scatter takes Cg below {LEAST_INDEX}. Measure for longer, or with more power."
+        f"Cg is below {LEAST_INDEX} because the readings scatter too much. Measure for longer, "
+        "or with more power."
     )
 
 
 def figures(study: Study) -> list[tuple[str, str]]:
-    repeats = study.repeats
+    repeats, stated = study.repeats, study.provenance
     known = f"{study.known * 1e6:g}" + (f" ± {study.known_std * 1e6:g}" if study.known_std else "")
     rows = [
+        ("Part", stated.part_id or "not given (use --part-id)"),
+        *([("Batch", stated.batch)] if stated.batch else []),
+        ("Operator", stated.operator or "not given (use --operator)"),
         ("Measured", f"layer {study.layer}, region {study.region}"),
         ("Known thickness", f"{known} µm"),
         ("Repeats", _counts(study)),
-        ("Mean", length(repeats.mean)),
-        ("Standard deviation s", length(repeats.std)),
-        ("Bias", length(repeats.bias, "+")),
+        ("Mean", length(study, repeats.mean)),
+        ("Standard deviation s", length(study, repeats.std)),
+        ("Bias", f"{length(study, repeats.bias, '+')} (the mean minus the known thickness)"),
     ]
     if math.isfinite(repeats.t):
         p = "p < 0.001" if repeats.p < 0.001 else f"p = {repeats.p:.3f}"
@@ -68,13 +79,14 @@ def figures(study: Study) -> list[tuple[str, str]]:
         test = f"t = {repeats.t:z.2f}, {repeats.count - 1} degrees of freedom, {p}: {word}"
         rows.append(("t-test of the bias", test))
     if math.isnan(study.width):
-        remedy = "none. Give the recipe's [[tolerance]] a min and a max, or use --tolerance"
+        remedy = "none. Give the recipe's [[tolerance]] a min and a max, or use --tolerance."
         rows.append(("Cg and Cgk", remedy))
     elif math.isfinite(repeats.t):
+        rough = " (a rough estimate)" if repeats.count < FEWEST_REPEATS else ""
         rows += [
-            ("Tolerance's width T", f"{study.width * 1e6:.6g} µm"),
-            (f"Cg = {CG}", f"{repeats.cg(study.width):.2f}"),
-            (f"Cgk = {CGK}", f"{repeats.cgk(study.width):z.2f}"),
+            ("Width of the tolerance T", f"{study.width * 1e6:.6g} µm"),
+            (f"Cg = {CG}", f"{repeats.cg(study.width):.2f}{rough}"),
+            (f"Cgk = {CGK}", f"{repeats.cgk(study.width):z.2f}{rough}"),
         ]
     return rows + _against_stated(study)
 
@@ -83,44 +95,48 @@ def _counts(study: Study) -> str:
     seen = Counter(fault for reading in study.readings for fault in faults(reading))
     why = ", ".join(f"{count} × {fault}" for fault, count in seen.items())
     flagged = f"{study.flagged} flagged and left out of the figures ({why})"
-    return f"{len(study.sound)} sound, {flagged if seen else '0 flagged'}"
+    return f"{len(study.sound)} valid, {flagged if seen else '0 flagged'}"
 
 
 def _against_stated(study: Study) -> list[tuple[str, str]]:
+    """The study against what coatwave itself states with each reading."""
     rows, stated = [], study.stated_scatter
     if found := study.repeats.scatter_against(stated):
-        ratio = f"ratio {study.repeats.std / stated:.2f}"
-        rows.append(("Stated scatter", f"s {_SCATTER[found]} {length(stated)} ({ratio})"))
+        words = f"s {_SCATTER[found]} (ratio {study.repeats.std / stated:.2f})"
+        rows.append(("Stated scatter", f"{length(study, stated)}; {words}"))
     if study.sound:
-        allowed = length(allowed_bias(study.sound, study.known_std))
+        allowed = length(study, allowed_bias(study.sound, study.known_std))
         covers = "covers" if study.bias_is_covered else "does NOT cover"
-        band = f"{COVERAGE:g} std" + (" with the known value's" if study.known_std else "")
-        words = f"± {length(study.stated_std)} {covers} the bias ({band}: {allowed})"
-        rows.append(("Stated uncertainty", words))
+        words = f"it {covers} the bias (up to {allowed} is allowed)"
+        rows.append(("Stated uncertainty", f"± {length(study, study.stated_std)}; {words}"))
     return rows
 
 
 def remarks(study: Study) -> list[str]:
-    notes = []
+    notes, scatter = [], study.repeats.scatter_against(study.stated_scatter)
     if study.bias_is_covered is False:
         notes.append(
-            "Readings are further from the known value than their uncertainty says, so verdicts "
-            "near a limit can be wrong. Check the known value, take a new reference, or calibrate."
+            "The readings are further from the known thickness than their uncertainty allows, so "
+            "a verdict near a limit can be wrong. Check the known thickness, take a new "
+            "reference, or calibrate the recipe."
         )
-    if study.repeats.scatter_against(study.stated_scatter) == "larger":
+    if scatter == "larger":
         notes.append(
-            "Something changes between repeats that the uncertainty does not count. A slope in "
-            "the run chart is warming or drift; jumps are the trigger, or how the part lies."
+            "The readings scatter more than coatwave states. If they rise or fall steadily in the "
+            "chart, the part or the rig is warming up. If they jump, check the trigger and how "
+            "the part is placed."
         )
-    if study.repeats.scatter_against(study.stated_scatter) == "smaller":
+    if scatter == "smaller":
         notes.append(
-            "The stated scatter errs on the safe side. It also counts the reference's noise and "
-            "the rig's repeatability, which repeats on one reference do not show."
+            "The readings scatter less than coatwave states, which does no harm. The stated "
+            "scatter includes the noise of the reference and the rig's repeatability. Repeats "
+            "with one reference do not show those."
         )
-    if len(study.sound) < FEWEST_REPEATS:
-        notes.append(f"The usual rules ask for at least {FEWEST_REPEATS} sound repeats.")
     if not study.put_back:
-        notes.append("The part stayed in place, so s leaves out how it is put there (--pause).")
+        notes.append(
+            "The part stayed in place, so s does not include the effect of placing it. To "
+            "include that, use --pause."
+        )
     return notes
 
 
@@ -141,6 +157,7 @@ def as_json(study: Study) -> dict[str, Any]:
     }
     return {
         "simulated": study.provenance.simulated,
+        **{name: getattr(study.provenance, name) for name in LABELS},
         "complete": study.complete,
         "region": study.region,
         "layer": study.layer,

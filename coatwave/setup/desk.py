@@ -21,6 +21,7 @@ from coatwave.setup.findings import Findings
 from coatwave.setup.proposals import Proposals
 from coatwave.setup.rigs import NO_GENERATOR, NoGenerator
 
+PROPOSED = "the proposed settings"  # as the button that undoes them says
 _MOST_NOTES = 8
 _MERGED = "The page now shows those edits too."
 
@@ -76,6 +77,12 @@ class Desk:
                 self.findings = self.proposals = None
             self.reconnect |= reconnect
         self.wake.set()
+
+    def undo(self) -> None:
+        undos = self.editing.undos
+        self.change(Editing.undone)
+        if self.proposals and undos[-1].words == PROPOSED:
+            self.proposals = replace(self.proposals, accepted=False)
 
     def change_for_job(self, how: Callable[[Editing], Editing]) -> None:
         """For the thread that has the devices. The findings stay."""

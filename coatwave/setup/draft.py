@@ -8,7 +8,6 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Literal, Self
 
-import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from _coatwave_errors import InputError
@@ -18,7 +17,7 @@ from coatwave.config.entries import Entries, Key, entries_of, rewritten
 from coatwave.config.merging import Conflict, Merge, Side, recognised
 from coatwave.config.recipe import Recipe, RecipeFile
 from coatwave.config.rig import RigFile
-from coatwave.config.toml import InvalidFile, parse
+from coatwave.config.toml import InvalidFile, parse, values_in
 
 Kind = Literal["recipe", "rig file"]
 
@@ -176,7 +175,7 @@ def _has_several_layers(file: Text) -> bool:
 
 def _lacks_patch(rig_text: str) -> bool:
     try:
-        timing = tomlkit.parse(rig_text).unwrap().get("timing")
+        timing = values_in(rig_text).get("timing")
     except TOMLKitError:
         return False  # `parse` explains it
     return isinstance(timing, dict) and timing.get("mode") == "patch" and "patch" not in timing

@@ -13,9 +13,16 @@ MOST_UNDOS = 20
 
 
 @dataclass(frozen=True)
+class Undo:
+    words: str  # that name the change
+    before: Draft
+    since: tuple[tuple[Text, Mapping[str, Side]], ...] = ()  # files read since, with their answers
+
+
+@dataclass(frozen=True)
 class Editing:
     draft: Draft
-    undos: tuple[tuple[str, Draft], ...] = ()  # each change in words, and the draft before it
+    undos: tuple[Undo, ...] = ()
     # While a file on disk cannot be merged, the draft stays as it was, and one of these says why.
     unreadable: str = ""
     conflict: tuple[str, Conflict] | None = None  # with the file's name
@@ -27,13 +34,22 @@ class Editing:
             new.text == old.text for new, old in zip(draft.files, self.draft.files, strict=True)
         ):
             return replace(self, draft=draft)
-        undos = (*self.undos, (words, self.draft))[-MOST_UNDOS:]
+        undos = (*self.undos, Undo(words, self.draft))[-MOST_UNDOS:]
         return replace(self, draft=draft, undos=undos, seen=())
 
     def undone(self) -> Self:
         if not self.undos:
             raise InputError("There is nothing to undo.")
-        return replace(self, draft=self.undos[-1][1], undos=self.undos[:-1], seen=())
+        last = self.undos[-1]
+        draft = last.before
+        for disk, answers in last.since:  # edits in the file are not undone
+            if isinstance(merged := draft.merged(disk, answers), Conflict):
+                raise InputError(
+                    f"The page cannot undo {last.words}, because that conflicts with a later "
+                    f"edit of {disk.origin}. Change it back by hand."
+                )
+            draft = merged
+        return replace(self, draft=draft, undos=self.undos[:-1], seen=())
 
     def answered(self, conflict: str, side: str) -> Self:
         if self.conflict is None or conflict != self.conflict[1].id:
@@ -65,13 +81,9 @@ class Editing:
         draft = self.draft.merged(disk, self.answers)
         if isinstance(draft, Conflict):
             return replace(self, conflict=self.conflict or (disk.origin, draft))
-        # Undoing must not undo the file's edits too. It ends where it would conflict with them.
-        undos: list[tuple[str, Draft]] = []
-        for words, earlier in reversed(self.undos):
-            if isinstance(merged := earlier.merged(disk, {}), Conflict):
-                break
-            undos.insert(0, (words, merged))
-        return replace(self, draft=draft, undos=tuple(undos))
+        read = disk, self.answers
+        undos = tuple(replace(undo, since=(*undo.since, read)) for undo in self.undos)
+        return replace(self, draft=draft, undos=undos)
 
     @property
     def obstacle(self) -> str:

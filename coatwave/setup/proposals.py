@@ -75,7 +75,7 @@ def propose(basis: Draft, found: Findings, declined: Collection[str] | None = No
         items.append(_frequencies(planned, plan))
         warnings = plan["warnings"]
     except InputError as error:
-        warnings = [f"No sweep suits: {error}"]
+        warnings = [f"No frequencies can be proposed: {error}"]
     left = frozenset(item.key for item in items if not is_taken(item))
     return Proposals(basis, items, left, taking(items), warnings)
 
@@ -93,7 +93,7 @@ def _for_rig(draft: Draft, found: Findings) -> Iterator[Proposal]:
     yield _figures(found)
     repeats = draft.recipe.tables.reference.repeats
     if is_jittery(found) and repeats < _REFERENCE_REPEATS:
-        reason = "Until the phase repeats, this measures its scatter and counts it in every result."
+        reason = "The phase is unsteady. Repeats measure how much, so that results include it."
         edit = put("reference", "repeats", _REFERENCE_REPEATS)
         title = "Repeats of the reference"
         yield Proposal("repeats", title, str(repeats), str(_REFERENCE_REPEATS), reason, [edit])
@@ -127,13 +127,13 @@ def _power(
     percent = max(1, math.floor(100 * min(1, tested * min(factor, _MOST_FACTOR)) + 1e-6))
     now = round(100 * _power_of(draft), 6)
     if percent > now:
-        reason = "The rig has room for it. Tick it only if the coating stands the heat."
+        reason = "The rig allows more power. Tick this only if the coating can take the heat."
     elif percent == 100:
-        reason = "Neither the samples nor the camera come near a limit."
+        reason = "At full power, the samples and the camera stay within their limits."
     elif factor > _MOST_FACTOR:
-        reason = "There is room for more. Test again at this power before you go higher."
+        reason = "More power may be possible. Test again at this power before you go higher."
     else:
-        reason = f"With more, the {sample} {why}."
+        reason = f"With more power, the {sample} {why}."
     edits = [] if percent == now else [put("sweep", "power", f"{percent} %")]
     if edits and draft.recipe.tables.sweep is None:
         edits.insert(0, put("sweep", "frequencies", "auto"))
@@ -145,13 +145,13 @@ def _exposure(found: Findings, frame_rate: float) -> Proposal:
     info = found.trial.info
     exposure = now = found.figures.exposure
     fill = found.peak / info.saturation if info.saturation else math.nan
-    reason = "Nothing speaks for another."
+    reason = "There is no reason to change it."
     if found.saturated > SATURATED or fill > _MOST_FILL:
         exposure *= 0.5 if found.saturated > SATURATED else _FILL / fill
-        reason = "The brightest pixels are at or near saturation. Test again with it."
+        reason = "The brightest pixels are at or near saturation. Test again after this change."
     elif fill < _LEAST_FILL and info.kelvin is None:  # temperatures do not grow with exposure
         exposure = max(now, min(now * _MOST_FACTOR, 0.5 / frame_rate))
-        reason = f"The image uses {100 * fill:.0f} % of the camera's range. Test again with it."
+        reason = f"The image uses {100 * fill:.0f} % of the camera's range. Test again afterwards."
     text = f"{exposure * 1e3:.3g} ms"
     edits = [put("camera", "exposure", text)]
     return Proposal("exposure", "Exposure", f"{now * 1e3:.3g} ms", text, reason, rig=edits)
@@ -166,9 +166,9 @@ def clear_frame_rate(rate: float) -> float:
 def _frame_rate(found: Findings, rate: float) -> Proposal:
     now = found.figures.frame_rate
     if rate != now:
-        reason = f"At {now:g} Hz a lamp's mains ripple would shift every phase unnoticed."
+        reason = f"At {now:g} Hz a lamp's mains ripple would shift every phase without a warning."
     else:
-        reason = mains_warning(now) or "It does not divide the mains ripple."
+        reason = mains_warning(now) or "Mains ripple does no harm at this rate."
     edits = [put("camera", "frame_rate", f"{rate:g} Hz")]
     return Proposal("frame_rate", "Frame rate", f"{now:g} Hz", f"{rate:g} Hz", reason, rig=edits)
 
@@ -181,7 +181,7 @@ def _figures(found: Findings) -> Proposal:
         put("source", "irradiance", f"{_plain(max(figures.irradiance, 0.1))} W/m^2"),
         put("source", "time_constant", f"{_plain(figures.source_lag * 1e3)} ms"),
     ]
-    reason = "They go into the rig file, so that plans no longer guess them."
+    reason = "They go into the rig file, so that planning need not guess them."
     return Proposal("figures", "Noise, signal and lag", "", "as measured", reason, rig=edits)
 
 
@@ -210,7 +210,7 @@ def _frequencies(draft: Draft, plan: dict[str, Any]) -> Proposal:
     if table is not None and table.frequencies is None:
         now, reason = "auto", f'{reason} The recipe keeps its "auto".'
     elif own == best:
-        reason += " No other does better in that time."
+        reason += " No other frequencies do better in that time."
     else:
         for word, key in (("Better", "gains"), ("Worse", "costs")):
             reason += f" {word} in {listed(plan[key])}." if plan[key] else ""

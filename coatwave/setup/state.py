@@ -79,7 +79,7 @@ def state(desk: Desk) -> Json:
         "limits": _limits(recipe),
         "tolerances": list(_tolerances(draft)),
         "layers": _layers(recipe),
-        "undo": editing.undos[-1][0] if editing.undos else None,
+        "undo": editing.undos[-1].words if editing.undos else None,
         "unreadable": editing.unreadable,
         "conflict": editing.conflict and question(*editing.conflict),
         "reference": reference and {"file": _name(reference), "current": desk.has_reference},
@@ -189,10 +189,10 @@ def _findings(found: Findings) -> Iterator[Row]:
         kelvin = counts * found.kelvin_per_count
         return f"{kelvin:.3g} K" if kelvin >= 1 else f"{float(f'{kelvin * 1e3:.2g}'):g} mK"
 
-    uneven = "Move the source back or add a second, or keep the regions in the light."
+    uneven = "Move the source further away, add a second one, or move the regions into the light."
     yield (
         "Evenness",
-        f"the dimmest area gets {100 * found.evenness:.0f} % of the peak",
+        f"the dimmest area gets {100 * found.evenness:.0f} % of the brightest light",
         uneven if found.evenness < _LEAST_EVENNESS else "",
     )
     middle, highest = (shot.measured.frequency for shot in trial.sweep[1:])
@@ -204,31 +204,31 @@ def _findings(found: Findings) -> Iterator[Row]:
     )
     noise = f"{level(figures.noise / found.kelvin_per_count)} in a pixel and frame"
     if not in_kelvin:
-        noise += f", taken as {figures.noise * 1e3:.2g} mK since the camera gives no temperatures"
+        noise += f". The camera gives no temperatures, so {figures.noise * 1e3:.2g} mK is assumed"
     yield "Noise", noise, ""
-    clipped = f"{summary.percent(found.saturated)} of the pixels saturated."
+    clipped = f"{summary.percent(found.saturated)} of the pixels were saturated."
     yield "Warming", level(found.rise), clipped if found.saturated > SATURATED else ""
     lags = f"source {figures.source_lag * 1e3:.3g} ms, detector {figures.detector_lag * 1e3:.2g} ms"
     if found.delay is not None:
         lags += f"; delay {found.delay * 1e3:z.1f} ms at {highest:.2g} Hz"
     yield "Lag", lags, ""
     yield _ripple(found, level)
-    scatter = f"to {math.degrees(found.phase_scatter):.2g}° at {highest:.2g} Hz"
+    scatter = f"within {math.degrees(found.phase_scatter):.2g}° at {highest:.2g} Hz"
     if not found.jitter:
-        scatter += ", as noise explains"
+        scatter += ", which noise explains"
     jitter = (
-        "That is more than noise. Let the source warm up, and test again; if it stays, the "
-        "trigger jitters: use clock or patch timing."
+        "The phase varies more than noise explains. Let the source warm up, and test again. If "
+        "that does not help, the trigger is unsteady. Then use clock or patch timing."
     )
-    yield "Phase repeats", scatter, jitter if is_jittery(found) else ""
+    yield "Repeatability", scatter, jitter if is_jittery(found) else ""
 
 
 def _ripple(found: Findings, level: Callable[[float], str]) -> Row:
-    said = dict.fromkeys(RIPPLES, "hidden")
+    said = dict.fromkeys(RIPPLES, "cannot be seen")
     for ripple in found.ripples:
         unseen = f"under {level(ripple.least_seen)}"
         said[ripple.frequency] = level(ripple.amplitude) if ripple.seen else unseen
     words = "; ".join(f"{frequency:g} Hz: {text}" for frequency, text in said.items())
     if len(found.ripples) < len(RIPPLES):
-        return "Mains ripple", words, "This frame rate hides it. Test again at another."
+        return "Mains ripple", words, "This frame rate hides it. Test again with another one."
     return "Mains ripple", words, ""

@@ -107,4 +107,6 @@ def _resolvable(near: float, frame_rate: float, waveform: Waveform) -> tuple[flo
             periods = max(_FEWEST_PERIODS, math.ceil(seconds * frequency))
             if is_resolvable(frequency, frame_rate, _SURE * periods / frequency, waveform):
                 return frequency, periods
-    raise InputError(f"No test suits {frame_rate:.4g} frames/s. Give the rig another frame_rate.")
+    raise InputError(
+        f"The test cannot run at {frame_rate:.4g} frames/s. Change the rig's frame_rate."
+    )

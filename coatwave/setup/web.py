@@ -118,7 +118,7 @@ def setup_app(desk: Desk, workflow: Workflow) -> Starlette:
         edit("limits", changes.limits, min="50", max="70"),
         edit("tolerance", changes.tolerance, id=known, new="", **tolerance),
         edit("remove-tolerance", changes.remove_tolerance, id=known),
-        action("undo", lambda given: desk.change(Editing.undone)),
+        action("undo", lambda given: desk.undo()),
         action("answer", answer, id=known, keep="page"),
         action("test", test, **job, power="50"),
         action("accept", accept, **job, declined="power frequencies"),

@@ -19,7 +19,7 @@ from coatwave.config.rig import Rig
 from coatwave.measuring import referencing, sweeping
 from coatwave.run import Run, netcdf
 from coatwave.setup.attendance import Job, Stopped
-from coatwave.setup.desk import Desk, Taken, fits
+from coatwave.setup.desk import PROPOSED, Desk, Taken, fits
 from coatwave.setup.draft import Draft
 from coatwave.setup.editing import Editing
 from coatwave.setup.findings import find
@@ -175,7 +175,7 @@ class Workflow:
         assert desk.findings is not None
         if made is None or made.basis is not desk.draft or made.declined != declined:
             made = propose(desk.draft, desk.findings, declined)
-        desk.change_for_job(lambda editing: editing.changed("the proposed settings", made.draft))
+        desk.change_for_job(lambda editing: editing.changed(PROPOSED, made.draft))
         desk.proposals = replace(made, accepted=True)
 
     def reference(self, job: Job) -> None:
@@ -225,7 +225,7 @@ def _with_camera_of(working: Draft, editing: Editing) -> Editing:
     camera = as_written(working.rig_file.entries, Key("camera"))
     edit = put_keys("camera", None, {key: camera.get(key) for key in CAMERA})
     draft = editing.draft.changed(rig=[edit])
-    if editing.undos and editing.undos[-1][1] is working:
+    if editing.undos and editing.undos[-1].before is working:
         editing = editing.undone()  # there is nothing left of that change to undo
     return replace(editing, draft=draft)
 

@@ -78,8 +78,8 @@ export function showFiles({ unreadable, conflict }, answer) {
     conflict.sides.includes(name) ? button(action, () => answer(conflict.id, name)) : "");
   fill("conflict", conflict, () => (conflict ? [
     ...paragraphs("")([conflict.text, conflict.reason]),
-    side("page", "On this page", "Keep the page's"),
-    side("file", "In the file", "Keep the file's"),
+    side("page", "On this page", "Keep the page's version"),
+    side("file", "In the file", "Keep the file's version"),
   ] : []));
 }
 

@@ -116,6 +116,7 @@ function views() {
 }
 
 function render() {
+  whenChanged("busy", Boolean(state?.job), () => (refusal = "")); // it was about the time before
   const over = lost || finished;
   const error = finished ? "The set-up has ended, and the rig is free. You can close this page." : lost ? LOST : refusal || state?.error;
   $("error").hidden = !error;

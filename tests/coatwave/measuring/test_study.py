@@ -1,4 +1,5 @@
 import json
+import re
 import statistics
 from dataclasses import replace
 from pathlib import Path
@@ -40,11 +41,11 @@ def on_third_repeat(monkeypatch, change):
 def test_a_good_gauge_is_capable_and_its_uncertainty_holds(monkeypatch):
     connections, enter = [], Station.__enter__
     monkeypatch.setattr(Station, "__enter__", lambda self: connections.append(1) or enter(self))
-    result = cli(*COMMAND, "72 ± 0.1 um", "--repeats", 10, "--json")
+    result = cli(*COMMAND, "72 ± 0.1 um", "--json")
     found = json.loads(result.stdout)
     values = [reading["thickness_um"] for reading in found["readings"]]
     assert len(connections) == 2  # the reference, and the study
-    assert (result.exit_code, len(set(values)), found["known_std_um"]) == (0, 10, 0.1)
+    assert (result.exit_code, len(set(values)), found["known_std_um"]) == (0, 25, 0.1)
     assert found["mean_um"] == pytest.approx(72, abs=1)
     assert found["cg"] == pytest.approx(8 / 6 / statistics.stdev(values), rel=1e-3)
     assert found["capable"] and found["bias_is_covered"]
@@ -52,6 +53,19 @@ def test_a_good_gauge_is_capable_and_its_uncertainty_holds(monkeypatch):
     page = Path("study.html").read_text(encoding="utf-8")
     assert all(words in page for words in ("SIMULATED", "0.2·T / 6s", "data:image/png", "Capable"))
     assert "--overwrite" in cli(*COMMAND, "72 um").stderr
+
+
+def test_too_few_repeats_get_no_verdict_and_the_page_says_who_measured_what():
+    named = ["--part-id", "Standard <7>", "--operator", "Ana"]
+    found = json.loads(cli(*COMMAND, "72 um", "--repeats", 2, "--json", *named).stdout)
+    assert found["cgk"] > 1.33 and found["capable"] is None
+    assert (found["part_id"], found["operator"]) == ("Standard <7>", "Ana")
+    page = Path("study.html").read_text(encoding="utf-8")
+    assert "Capable" not in page and "verdict pass" not in page
+    assert all(words in page for words in ("too few", "<td>Standard &lt;7&gt;", "<td>Ana"))
+    shown = [float(text) for text in re.findall(r"<td>(\d+\.\d+) ± [\d.]+</td>", page)]
+    values = [reading["thickness_um"] for reading in found["readings"]]
+    assert shown == pytest.approx(values, abs=found["std_um"] / 10)
 
 
 def test_a_wrong_property_shows_as_a_bias_and_no_tolerance_is_needed():

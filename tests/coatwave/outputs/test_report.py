@@ -43,7 +43,7 @@ def test_the_page_in_a_browser(mapped, tmp_path, missing_tool):
             "SIMULATED",
             "Cam <i>7</i>",
             "4321",
-            "the camera clipped",
+            "too bright for the camera",
             "not calibrated",
         ):
             assert expected in page.inner_text("body")
@@ -56,7 +56,7 @@ def test_the_page_in_a_browser(mapped, tmp_path, missing_tool):
 def test_layers_that_blur_leave_the_total(two_layers):
     page = words(two_layers)
     assert "<h2>Thickness: total</h2>" in page
-    assert "<h2>Thickness: top, paint</h2><p>Too few pixels are sound" in page
+    assert "<h2>Thickness: top, paint</h2><p>Too few pixels are valid" in page
     assert page.count('class="flagged"') == 2
 
 
@@ -69,7 +69,7 @@ def test_a_table_lists_its_samples(tabled):
 def test_nothing_sound(phases_only):
     dark = replace(phases_only, rows=phases_only.rows[:1]).noting(complete=False)
     page = words(analyse(Recipe.from_text(PAINT), dark.with_waves(phase=dark.phase * np.nan)))
-    assert all(text in page for text in ("No sound result", "no signal to fit", "interrupted"))
+    assert all(text in page for text in ("No valid result", "no signal to fit", "interrupted"))
 
 
 @pytest.mark.parametrize(
@@ -113,4 +113,4 @@ def test_every_flag_has_its_own_colour_and_entry(phases_only):
     draw_flags(axes, phases_only, np.array([[0, *Flag]]))
     assert len(np.unique(axes.images[0].get_array().data[0], axis=0)) == len(Flag) + 1
     names = {text.get_text().split()[0] for text in axes.get_legend().get_texts()}
-    assert names == {"sound", *(flag.name.lower() for flag in Flag)}
+    assert names == {"valid", *(flag.name.lower() for flag in Flag)}

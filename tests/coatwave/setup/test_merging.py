@@ -263,6 +263,15 @@ def test_an_answer_holds_only_for_the_values_that_were_shown(tmp_path):
     assert files.text == same and not files.editing.obstacle
 
 
+def test_an_undo_that_would_overwrite_the_editors_value_is_refused(tmp_path):
+    files = Files(tmp_path, PAINT + LIMITS)
+    files.page(changes.limits, min="50", max="75")
+    files.page(changes.limits, min="50", max="70")
+    files.hand(PAINT + LIMITS.replace("70", "80"))
+    with pytest.raises(InputError, match="cannot undo"):
+        files.editing.undone()
+
+
 def test_undo_takes_back_the_pages_change_and_not_the_editors(tmp_path):
     text = f"{PAINT}\n# by the hinge{DOOR}{LIMITS}"
     files = Files(tmp_path, text)

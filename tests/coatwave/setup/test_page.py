@@ -64,6 +64,11 @@ def test_from_the_recipe_of_init_to_a_verdict_and_saved_files(browser, start, tm
     page.uncheck("[name=frequencies]")
     page.click("#accept")
     shows("#camera", "87 frames/s")
+    page.click("#undo")
+    shows("#camera", "100 frames/s")
+    shows("#accept", "Use the ticked")
+    page.click("#accept")
+    shows("#camera", "87 frames/s")
 
     page.click("text=Next: measure")
     page.click("#reference")

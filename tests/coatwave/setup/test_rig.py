@@ -189,6 +189,19 @@ def test_the_rig_of_init_gives_an_image_until_its_generator_is_named(lab, start)
     assert (state["obstacles"]["test"], state["camera"]["exposure_ms"]) == ("", 0.5)
 
 
+def test_a_limit_that_is_lowered_in_an_editor_holds_for_the_next_burst(lab, start):
+    bench = lab(sweep=SLOW)
+    recipe, rig = files(bench)
+    site, light = start(recipe, rig), bench.wired.bench
+    rewrite(rig, r"max_level = .*", "max_level = 0.5 V")
+    assert "has a mistake" in site.post("reference", page="mine").text
+    rewrite(rig, r"max_level = .*", 'max_level = "0.5 V"')
+    assert "has just changed" in site.post("reference", page="mine").text
+    site.do("reference", page="mine")
+    site.until(lambda state: light.lit)
+    assert 0 < light.highest_voltage <= 0.5
+
+
 def test_the_command_refuses_what_cannot_start(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("COATWAVE_TOKEN", raising=False)
