@@ -29,16 +29,15 @@ class BareSpot:
 
 
 def bare_spots(run: Run, regions: Mapping[str, np.ndarray]) -> list[BareSpot]:
-    """Largest first. A spot has at least 2 × 2 pixels, since a single one may be the camera's."""
+    """Largest first. Noise makes smaller areas than 3 × 3 pixels, or 2 × 2 dark ones."""
     inside = np.logical_or.reduce(list(regions.values()))
-    square = np.ones((2, 2), np.uint8)
     sure, dark = _looks_bare(run, regions), _is_dark(run, inside) & (run.analysed.total.flags != 0)
     for layer in run.analysed.maps:
         if layer.failing is not None:
             sure |= dark & layer.failing
     bare = ((sure | dark) & inside).astype(np.uint8)
     _, labels, boxes, centres = cv2.connectedComponentsWithStats(bare, connectivity=8)
-    solid = cv2.erode(bare, square, borderType=cv2.BORDER_CONSTANT, borderValue=(0,)) > 0
+    solid = _squares(dark & inside, 2) | _squares(bare, 3)
     numbers = sorted(np.unique(labels[solid]), key=lambda n: -boxes[n, cv2.CC_STAT_AREA])
     touched = {name: set(np.unique(labels[mask])) for name, mask in regions.items()}
     confirmed = set(np.unique(labels[sure]))
@@ -53,6 +52,12 @@ def bare_spots(run: Run, regions: Mapping[str, np.ndarray]) -> list[BareSpot]:
         )
         for n in numbers
     ]
+
+
+def _squares(mask: np.ndarray, side: int) -> np.ndarray:
+    """One pixel of each square of this side that fits into the mask."""
+    square, image = np.ones((side, side), np.uint8), mask.astype(np.uint8)
+    return cv2.erode(image, square, borderType=cv2.BORDER_CONSTANT, borderValue=(0,)) > 0
 
 
 def _looks_bare(run: Run, regions: Mapping[str, np.ndarray]) -> np.ndarray:

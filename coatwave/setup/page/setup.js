@@ -39,6 +39,7 @@ let state = null;
 let [step, tool, shown] = ["aim", "rectangle", "live"];
 let [refusal, lost, finished] = ["", false, false];
 let [asked, answered] = [0, 0];
+let measured = {}; // the line on the image whose length was last accepted
 let stops = 0; // how many this page has sent
 let starting = false; // a request for a job is not yet answered
 
@@ -48,7 +49,10 @@ const forms = {
   timing: new Form("the timing in step 2", { mode: $("timing") }, (typed) => send("timing", typed)),
   length: new Form("the length in step 1", { length: $("length") }, async (typed) => {
     if (drawing.ruler.length < 2) return "Now click both ends of this length in the image.";
-    return send("pixel-size", { points: drawing.ruler.flat().join(" "), ...typed });
+    const reason = await send("pixel-size", { points: drawing.ruler.flat().join(" "), ...typed });
+    if (!reason) measured = { ruler: drawing.ruler, ...typed };
+    render();
+    return reason;
   }),
 };
 for (const [name, form] of Object.entries(forms)) $(`${name}-form`).after(form.problem);
@@ -161,7 +165,7 @@ function render() {
   for (const show of lists) show(state);
   forms.exposure.show({ exposure: String(state.camera.exposure_ms) });
   forms.timing.show({ mode: state.patch.timing });
-  forms.length.show({ length: "" });
+  forms.length.show({ length: measured.ruler === drawing.ruler ? measured.length : "" });
   showTiming(state);
   showTest(state);
   showMeasuring(state);
