@@ -105,6 +105,7 @@ class Camera(Device):
     info: CameraInfo  # set by `connect`
     incomplete_frames: int = 0  # arrived damaged since `start`; each is also a gap in numbers
     has_timestamps: bool = True  # False once times had to be made from frame numbers
+    time_source: str = "its own timestamps"  # where it has them, as `check` names it
     usual_loss: float = 0.0  # share of its frames that it loses even when all is well
     starts_ahead: bool = False  # True where it may be started long before its trigger comes
 

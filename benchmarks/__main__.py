@@ -16,6 +16,7 @@ NAMES = (
     "part_time",
     "real_parts",
     "calibrated_parts",
+    "usb_cameras",
 )
 
 

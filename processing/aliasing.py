@@ -95,7 +95,15 @@ def refusal(
     reason = _obstacle(frequency, frame_rate, duration, waveform, harmonics)
     reason = reason or "the frames are too few, or fall on too few phases of the wave"
     nearby = _nearby(frequency, frame_rate, duration, waveform, harmonics)
-    remedy = f"Try {nearby:.10g} Hz, or record for longer." if nearby else "Record for longer."
+    longer = (float(f"{duration * 1.1**n:.2g}") for n in range(1, 100))
+    works = (t for t in longer if is_resolvable(frequency, frame_rate, t, waveform, harmonics))
+    least = (
+        None
+        if is_resolvable(frequency, frame_rate, duration, waveform, harmonics)
+        else next(works, None)
+    )
+    remedy = f"Try {nearby:.10g} Hz, or record for longer" if nearby else "Record for longer"
+    remedy += f": at least {least:g} s." if least else "."
     return InputError(
         f"{frequency:g} Hz cannot be resolved in {duration:.4g} s at {frame_rate:.5g} frames/s: "
         f"{reason}. {remedy}"

@@ -21,7 +21,6 @@ from simulators.scene import Scene, emissivity, lighting, under_beam, under_wide
 from simulators.signal import Signal
 from simulators.world import IDEAL, Surface, World
 
-_PATCH = Sample((), substrate_effusivity=1500.0)  # black glass
 _BLANK = Sample((), substrate_effusivity=600.0)  # a block of plastic
 _REMEMBERED = 4  # samples; frames in a camera's buffer may show one that has gone
 
@@ -41,7 +40,7 @@ class Bench:
     """A simulated rig. Its time is the generator's, in seconds from 0.
 
     Unpaced, time passes only as frames are read, and a seed repeats every count. Paced, it is
-    real time. `patch` is a rectangle (x, y, width, height) of thick, evenly lit glass in front
+    real time. `patch` is a rectangle (x, y, width, height) of thick, evenly lit material in front
     of the sample. `beam_radius` (1/e², m) replaces the wide light with a Gaussian beam, whose axis
     is at `beam_centre`, (x, y) in pixels. `world` holds the effects that an ideal rig lacks.
     All methods may be called from any thread.
@@ -76,8 +75,9 @@ class Bench:
         self.highest_voltage = -inf  # of all signals so far
 
         self._in_patch = _rectangle(patch, self.shape)
+        thick = Sample((), substrate_effusivity=preset.patch_effusivity)
         glass = Surface(surface_loss=world.surface_loss)
-        self._patch_weights = under_wide_light(_PATCH, glass, (1, 1), pixel_size).weights
+        self._patch_weights = under_wide_light(thick, glass, (1, 1), pixel_size).weights
         self._lighting = lighting(self.shape, 0.0 if beam_radius else preset.uneven_lighting)
         detector, self._surfaces, losses, delays, air = np.random.default_rng(seed).spawn(5)
         self._detector = Detector(preset, world.camera(preset), self.shape, detector)

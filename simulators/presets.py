@@ -38,6 +38,7 @@ class Preset:
     clock_ppm: float  # by which the camera's clock is faster than the generator's
     trigger_delay: float  # s along a trigger or sync cable, always the same
     start_delay: float  # s; with Timing.PATCH a burst starts between half and all of this late
+    patch_effusivity: float = 1500.0  # W s^0.5/(m² K); that of black glass
     shutter_interval: float = 0.0  # s between shutter corrections
     shutter_duration: float = 0.5  # s for which each freezes the image
 
@@ -108,5 +109,34 @@ PRESETS = {
         clock_ppm=-50.0,
         trigger_delay=2e-4,
         start_delay=0.05,
+    ),
+    # The slowest of the USB cameras, whose shutter is not held, with a 100 W LED on 10 × 10 cm.
+    "usb": Preset(
+        name="usb",
+        source_kind="led",
+        limits=SourceLimits(off_level=0.0, max_level=5.0),
+        timing=Timing.PATCH,
+        frame_rate=8.7,
+        exposure=0.0,
+        noise=0.05,
+        irradiance=2500.0,
+        source_time_constant=2e-3,
+        detector_time_constant=0.012,
+        kelvin_per_count=0.01,
+        saturation=65535,
+        power_exponent=1.1,
+        row_readout=0.037,
+        uneven_lighting=0.4,
+        uneven_emissivity=0.1,
+        fixed_pattern=0.15,
+        dead_pixels=1e-3,
+        lost_frames=0.01,
+        clock_offset=431.9,
+        clock_ppm=120.0,
+        trigger_delay=2e-4,
+        start_delay=0.15,
+        patch_effusivity=600.0,  # black plastic, whose wave is 2.5 times as large
+        shutter_interval=7.0,
+        shutter_duration=1.0,
     ),
 }

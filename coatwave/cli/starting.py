@@ -71,10 +71,10 @@ def init(
         raise InputError(f"{recipe} exists. Use another folder, or replace it with --overwrite.")
     write_whole(recipe, text.encode())
     print(f"Wrote {recipe}")
-    if rig.exists():  # it holds the source's limits, and no example needs another
+    if rig.exists():  # it holds the source's limits, so it is never replaced
         print(f"Kept {rig}")
     else:
-        write_whole(rig, rig_text().encode())
+        write_whole(rig, rig_text(example).encode())
         print(f"Wrote {rig}")
     command = f"monitor {recipe}" if "[monitor]" in text else f"sweep {recipe} -o run.nc"
     tell(f"Try it: coatwave {command} --dry-run")

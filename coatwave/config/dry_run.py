@@ -45,7 +45,7 @@ class BenchEffectsTable(create_model("_SizeKeys", __base__=Table, **_FIELDS)):  
 
 
 class DryRunTable(Table):
-    bench: Literal["cooled", "bolometer"] = "cooled"
+    bench: Literal["cooled", "bolometer", "usb"] = "cooled"
     world: Literal["ideal", "everyday"] = "ideal"
     size: tuple[Annotated[int, Field(ge=16, le=1280)], Annotated[int, Field(ge=16, le=1024)]] = (
         320,

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from _coatwave_errors import InputError
 from acquisition import Camera, Source, SourceLimits, Station, Timing
+from acquisition.usb import MODELS, UsbCamera
 from coatwave.config.plugins import installed_device
 from coatwave.config.quantities import (
     Angle,
@@ -30,6 +31,12 @@ from coatwave.config.toml import Rectangle, Table, Version, parse, read_text
 LAMP_TIME_CONSTANT = 0.1  # s, of a halogen filament
 LONGEST_TIMEOUT = 30.0  # s; an "off" may have to wait that long for its turn
 LOCK_IN_ACCURACY = math.radians(0.02)  # on a warming sample, with the switch-on time known
+NO_PATCH = (
+    "A USB camera needs a patch of thick black material in view. Draw it with `coatwave setup`, "
+    "or add patch = [x, y, width, height] under [timing]."
+)
+
+_GENICAM_KEYS = {"producer", "serial", "profile", "exposure", "line", "arming_time", "nodes"}
 
 
 class DeviceTable(Table):
@@ -55,6 +62,9 @@ class DeviceTable(Table):
 class CameraTable(DeviceTable):
     _general = frozenset({"pixel_size", "time_constant", "noise"})
 
+    model: str | None = None  # of a USB camera
+    device: Annotated[int, Field(strict=True, ge=0)] | str | None = None
+    port: str | None = None
     producer: str | None = None
     serial: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
     profile: str | None = None
@@ -67,6 +77,42 @@ class CameraTable(DeviceTable):
     pixel_size: Length | None = None  # on the sample
     time_constant: Duration | None = None  # of the detector
     noise: Noise | None = None  # NETD
+
+    @field_validator("model")
+    @classmethod
+    def _known_model(cls, value: str) -> str:
+        if value.strip().lower() not in MODELS:
+            raise InputError(f"must be one of {', '.join(map(repr, MODELS))}, not {value!r}")
+        return value.strip().lower()
+
+    @field_validator("device", mode="before")
+    @classmethod
+    def _index_or_path(cls, value: Any) -> Any:
+        if isinstance(value, str) and value.strip():
+            return int(value) if value.strip().isdecimal() else value.strip()
+        if type(value) is not int or value < 0:
+            raise InputError('must be an index such as 1, or a path such as "/dev/video2"')
+        return value
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        given = self.model_fields_set
+        if self.model is None:
+            if usb := given & {"device", "port"}:
+                raise InputError(
+                    f"has {' and '.join(sorted(usb))}, as a USB camera has. Add its model"
+                )
+            return self
+        if foreign := given & (_GENICAM_KEYS | ({"port"} if self.model != "boson" else set())):
+            raise InputError(
+                f"the model {self.model} takes no {', '.join(sorted(foreign))}. Remove that"
+            )
+        # For a plan, the model's figures stand in for those that the file leaves out.
+        model = MODELS[self.model]
+        usual = {"frame_rate": model.frame_rates[0], "exposure": 0.0}
+        usual |= {"time_constant": model.time_constant, "noise": model.noise}
+        vars(self).update({key: value for key, value in usual.items() if key not in given})
+        return self
 
 
 class GeneratorTable(DeviceTable):
@@ -135,20 +181,26 @@ class TimingTable(Table):
     patch: Rectangle | None = None
     repeatability: Angle = LOCK_IN_ACCURACY
 
-    @model_validator(mode="after")
-    def _patch_with_its_mode(self) -> Self:
-        if (self.mode is Timing.PATCH) != (self.patch is not None):
-            raise InputError('mode = "patch" and patch = [x, y, width, height] go together')
-        return self
-
 
 class RigFile(Table):
     format_version: Version = 1
     camera: CameraTable = CameraTable()
     generator: GeneratorTable = GeneratorTable()
     source: SourceTable
-    timing: TimingTable = TimingTable()
+    timing: TimingTable = Field(default_factory=TimingTable, validate_default=True)
     effects: EffectsTable = EffectsTable()
+
+    @field_validator("timing")
+    @classmethod
+    def _patch_with_its_mode(cls, timing: TimingTable, known: ValidationInfo) -> TimingTable:
+        """A USB camera has patch timing by default, and can be checked without a patch."""
+        if "camera" not in known.data:  # that table has a fault of its own
+            return timing
+        if known.data["camera"].model and "mode" not in timing.model_fields_set:
+            return timing.model_copy(update={"mode": Timing.PATCH})
+        if (timing.mode is Timing.PATCH) != (timing.patch is not None):
+            raise InputError('mode = "patch" and patch = [x, y, width, height] go together')
+        return timing
 
 
 class StoredRig(Table, extra="ignore"):
@@ -222,6 +274,15 @@ def load_rig(
 def build_camera(table: CameraTable, folder: Path) -> Camera:
     if table.driver is not None:
         return installed_device(Camera, table.driver, table.options)
+    if table.model is not None:
+        device = table.device
+        return UsbCamera(
+            table.model,
+            str(folder / Path(device).expanduser()) if isinstance(device, str) else device,
+            port=table.port,
+            window=table.window,
+            frame_rate=table.frame_rate if "frame_rate" in table.model_fields_set else None,
+        )
     from acquisition.cameras import GenICamCamera
 
     return GenICamCamera(

@@ -19,5 +19,7 @@ def example_text(name: str) -> str:
     return (_FOLDER / f"{name}.toml").read_text(encoding="utf-8")
 
 
-def rig_text() -> str:
-    return (_FOLDER / "rig.toml").read_text(encoding="utf-8")
+def rig_text(example: str = DEFAULT) -> str:
+    """The example's own rig file if it has one, and else the general one."""
+    own = _FOLDER / "rigs" / f"{example}.toml"
+    return (own if own.is_file() else _FOLDER / "rig.toml").read_text(encoding="utf-8")

@@ -18,7 +18,7 @@ from acquisition.station import claimed
 from acquisition.temperature import ZERO_CELSIUS, require_watchable
 from acquisition.trial import Trial, film
 from coatwave.config.regions import rectangle_mask
-from coatwave.config.rig import RigFile, build_camera, build_generator
+from coatwave.config.rig import NO_PATCH, RigFile, build_camera, build_generator
 from coatwave.config.toml import parse, read_text
 
 log = logging.getLogger("coatwave")
@@ -111,6 +111,8 @@ def _check_camera(camera: Camera, tables: RigFile, say: Say, faults: _Faults) ->
         say(f"Camera: {camera.identity}")
         exposure = f"exposure {info.exposure * 1e3:g} ms" if info.exposure else "no exposure time"
         say(f"  {info.shape[1]} × {info.shape[0]} pixels, {exposure}")
+        if "model" in info.settings:  # a USB camera, whose settings are few
+            say("  " + ", ".join(f"{name} {value}" for name, value in info.settings.items()))
         if info.settings.get("profile") == "generic":
             log.warning(
                 "%s has no profile of its own, so only the generic one applies. Unknown are: "
@@ -126,6 +128,8 @@ def _check_camera(camera: Camera, tables: RigFile, say: Say, faults: _Faults) ->
         with faults.noted():
             if tables.timing.patch is not None:
                 rectangle_mask(tables.timing.patch, info.shape, "[timing] patch")
+            elif tables.timing.mode is Timing.PATCH:
+                log.warning("%s", NO_PATCH)
         trial = film(camera, FILM_SECONDS)
         _describe(camera, trial, say)
     if problem := trial.counts.problem:
@@ -143,7 +147,7 @@ def _describe(camera: Camera, trial: Trial, say: Say) -> None:
     info, counts = camera.info, trial.counts
     if camera.has_timestamps:
         jitter = f"{trial.jitter * 1e6:.0f} µs"
-        say(f"  {trial.frame_rate:.5g} frames/s by its own timestamps, which jitter by {jitter}")
+        say(f"  {trial.frame_rate:.5g} frames/s by {camera.time_source}, which jitter by {jitter}")
     else:
         say(f"  no timestamps: times come from frame ids and {info.frame_rate:g} frames/s")
     say(

@@ -14,7 +14,7 @@ from _coatwave_errors import InputError
 from acquisition import Block, Burst, DeviceError, Station, Step, Timing, TriggersLost
 from coatwave.config.recipe import Recipe, named_masks
 from coatwave.config.regions import rectangle_mask
-from coatwave.config.rig import Rig
+from coatwave.config.rig import NO_PATCH, Rig
 from coatwave.measuring.steps import sweep_steps
 from coatwave.measuring.window import Blocks, Light, Span, Window, fill
 from coatwave.run import Measured, Provenance, Run
@@ -145,6 +145,8 @@ def connected(
     `station` is the rig's own, if the caller has connected it already. It then stays connected.
     """
     rig.require_armed()
+    if rig.tables.timing.mode is Timing.PATCH and rig.tables.timing.patch is None:
+        raise InputError(f"{rig.origin}: {NO_PATCH}")
     with nullcontext(station) if station else rig.station() as station, single_threaded_blas():
         info = rig.camera.info
         steps = sweep_steps(recipe, rig.tables, info, earlier)

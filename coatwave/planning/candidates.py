@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from acquisition import Step, Waveform
+from acquisition import Step, Timing, Waveform
 from coatwave.planning.figures import RATE_TOLERANCE
 from coatwave.planning.setup import FEWEST_PERIODS, NOISIEST, Setup
 from coatwave.planning.terms import before_calibration
@@ -26,6 +26,9 @@ _HIGHEST = 1000.0  # Hz
 _THICK = 4  # times the shallowest frequency, where every layer is two diffusion lengths thick
 _LEAST_RANGE = 10  # of the candidates, whatever the stack
 _MOST_ALIASING = 5  # times the frame rate; beyond it the camera's timing decides, not its noise
+# Hz. Without a cable, such a camera is a USB one. It picks or averages its images from faster
+# ones at uneven times, so its waves must stay well below half the frame rate.
+_SLOW_CAMERA, _MOST_OF_SLOW_CAMERA = 9.5, 0.4
 _LONGEST_EXPOSURE = 0.6  # periods; towards 1 the wave vanishes and its phase flips
 
 
@@ -36,9 +39,10 @@ def frequency_range(setup: Setup, seconds: float) -> tuple[float, float]:
     known_back = stack.substrate.thickness is not None
     slowest = min(_SLOW, deepest / 4) if known_back else min(_SLOW_ON_ANY_SHEET, deepest)
     lowest = max(slowest, (FEWEST_PERIODS + table.settling_periods) / seconds)
+    is_slow = figures.frame_rate < _SLOW_CAMERA and figures.timing is Timing.PATCH
     highest = min(
         _HIGHEST,
-        _MOST_ALIASING * figures.frame_rate,
+        figures.frame_rate * (_MOST_OF_SLOW_CAMERA if is_slow else _MOST_ALIASING),
         _LONGEST_EXPOSURE / max(figures.exposure, 1e-9),
     )
     useful = max(_THICK * setup.shallowest_frequency, _LEAST_RANGE * lowest)

@@ -1,5 +1,6 @@
 """The best sweep for a time or a precision, and the fewest bursts for a live window."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Iterable, Sequence
@@ -60,8 +61,27 @@ def choose(
         if duration is not None:
             return Choice(_tuned(_best_in(setup, _overall_loss(setup), duration, live), duration))
         return Choice(_in_usual_time(setup, live))
+    except _TooShort as error:
+        least = _least_time(setup, duration, live) if duration and not precision else None
+        remedy = f"The least is {least:g} s." if least else "Give a longer duration."
+        raise InputError(f"{setup.recipe.origin}: {error} {remedy}") from None
     except InputError as error:
         raise InputError(f"{setup.recipe.origin}: {error}") from None
+
+
+def _least_time(setup: Setup, too_short: float, live: bool) -> float | None:
+    """By bisection among the times of two digits: the shortest for which there is a plan."""
+
+    def has_plan(seconds: float) -> bool:
+        try:
+            _best_in(setup, _overall_loss(setup), seconds, live)
+        except _TooShort:
+            return False
+        return True
+
+    times = [round(digits * 10.0**power, 2) for power in range(-2, 3) for digits in range(10, 100)]
+    times = [seconds for seconds in times if too_short < seconds <= LONGEST]
+    return next(iter(times[bisect.bisect_left(times, True, key=has_plan) :]), None)
 
 
 def fewest_of(setup: Setup, steps: Sequence[Step]) -> Forecast:
@@ -114,8 +134,7 @@ def _best_in(setup: Setup, loss: planning.Loss, seconds: float, live: bool) -> F
         f"{seconds:.4g} s is too short for {fewest} "
         f"{'frequency' if fewest == 1 else 'frequencies'} at {figures.frame_rate:g} frames/s, with "
         f"an exposure of {figures.exposure * 1e3:g} ms"
-        f"{f' and at least {settling:.2g} s of settling for each' if settling else ''}. "
-        "Give a longer duration."
+        f"{f' and at least {settling:.2g} s of settling for each' if settling else ''}."
     )
 
 

@@ -175,7 +175,11 @@ def _has_several_layers(file: Text) -> bool:
 
 def _lacks_patch(rig_text: str) -> bool:
     try:
-        timing = values_in(rig_text).get("timing")
+        tables = values_in(rig_text)
     except TOMLKitError:
         return False  # `parse` explains it
-    return isinstance(timing, dict) and timing.get("mode") == "patch" and "patch" not in timing
+    timing, camera = tables.get("timing", {}), tables.get("camera")
+    usual = "patch" if isinstance(camera, dict) and "model" in camera else None  # of a USB camera
+    return (
+        isinstance(timing, dict) and timing.get("mode", usual) == "patch" and "patch" not in timing
+    )

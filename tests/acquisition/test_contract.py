@@ -9,10 +9,12 @@ import pytest
 from acquisition import Modulation, SettingRefused, SourceLimits, Timing
 from acquisition.cameras import GenICamCamera
 from acquisition.generators import VisaGenerator, serial_generator
+from acquisition.usb import UsbCamera
 from simulators import PRESETS, Bench
 from simulators.instruments import MODELS, serve
 from simulators.producer import VirtualCamera
 from simulators.producer.models import MODELS as CAMERAS
+from simulators.usb import KINDS, StandInCamera, is_preloaded
 from tests.simulators.producer.fixtures import cti  # noqa: F401
 
 LIMITS = SourceLimits(0.0, 2.0)
@@ -71,8 +73,18 @@ def test_a_source_is_lit_only_between_start_and_off(source):
     assert not lit()
 
 
-@pytest.fixture(params=[*PRESETS, *CAMERAS])
-def camera(request):
+@pytest.fixture(params=[*PRESETS, *CAMERAS, *(f"usb-{model}" for model in KINDS if is_preloaded())])
+def camera(request, tmp_path):
+    """The USB cameras are here in the process that `usb/test_preloaded.py` starts."""
+    if request.param.startswith("usb-"):
+        model = request.param.removeprefix("usb-")
+        bench = Bench(KINDS[model].preset, KINDS[model].shape)
+        with (
+            StandInCamera(bench, model, tmp_path / "video") as stand_in,
+            UsbCamera(**stand_in.table, window=(5, 7, 80, 12)) as device,
+        ):
+            yield device
+        return
     if request.param in PRESETS:
         with Bench(request.param, (12, 80)).camera as device:
             yield device
