@@ -58,9 +58,9 @@ def against_patch(wave: PhaseMap, patch: np.ndarray, frequency: float) -> Patche
         depth = abs(box[axis, end] - drawn[axis, end])
         if (axis, end) in certain:
             outside = max(outside, min(depth, _BLUR_REACH))
-        if ((axis, end) in certain or (outside and share < _PURE)) and _can_shrink(
-            box, drawn, axis
-        ):
+        elif outside and share < _PURE:  # else the material reaches well beyond the rectangle
+            certain.add((axis, end))
+        if (axis, end) in certain and _can_shrink(box, drawn, axis):
             box[axis, end] -= outward
         covered[axis, end] += outward * (outside + (outside > 0))
     covered = np.clip(covered, 0, np.array(patch.shape)[:, None])
@@ -71,8 +71,7 @@ def against_patch(wave: PhaseMap, patch: np.ndarray, frequency: float) -> Patche
     referred = wrap(wave.phase - phase)
     referred[slice(*covered[0]), slice(*covered[1])] = np.nan
     wave = replace(wave, phase=referred, common_std=math.hypot(wave.common_std, std, left_over))
-    is_mixed = bool(certain) or odd or bool((covered != drawn).any())
-    return Patched(wave, _rectangle(covered), is_mixed)
+    return Patched(wave, _rectangle(covered), bool(certain) or odd)
 
 
 class _Lines:

@@ -115,8 +115,13 @@ class Session:
                 problem = burst.counts().problem
             except TriggersLost as error:
                 problem = str(error).rstrip(".")
+            try:
+                rows = [] if problem else self.results(take, window)
+            except DeviceError as error:
+                if not take.repeats.steps:
+                    raise
+                problem = f"the shutter closed, and {str(error).rstrip('.')}"
             if problem is None:
-                rows = self.results(take, window)
                 if rows[0].repairs:
                     log.warning("%g Hz: %s", step.frequency, rows[0].repairs)
                 return rows

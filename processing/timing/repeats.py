@@ -13,7 +13,8 @@ import numpy as np
 from processing.timing.findings import Findings
 
 SHORTEST_SHUTTER = 0.3  # s; a shorter gap without repeats is taken for lost frames
-_PAUSE = 2.5  # usual intervals between new images; one image that is missing makes 2
+# In usual intervals between new images. One missing image makes 2, and a few may be lost by chance.
+_SHORTEST_FREEZE, _SHORTEST_GAP = 2.5, 4.5
 _RECOVERY = 0.2  # s after a pause, in which a camera's filter still holds the old image
 _TELEMETRY_ROWS = 3  # at the top or the bottom, which may count on while the image is frozen
 _NOISY_PIXELS = 16  # if so many change unlike their neighbours, no frame repeats by chance
@@ -38,7 +39,7 @@ class Repeats:
     def findings(self, start: float = -np.inf, end: float = np.inf) -> Findings:
         """Of the frames between these times."""
         repeated, steps = (
-            sum(start < time <= end for time in times) for times in (self._left_out, self.steps)
+            len([t for t in times if start < t <= end]) for times in (self._left_out, self.steps)
         )
         return Findings(repeated, steps)
 
@@ -66,10 +67,10 @@ class Repeats:
 
     def _note_interval(self, time: float) -> None:
         interval, usual = time - self._changed_at, statistics.median_high(self._intervals)
-        long = interval - usual > SHORTEST_SHUTTER
+        long = interval > max(usual + SHORTEST_SHUTTER, _SHORTEST_GAP * usual)
         # The first repeats cannot yet be told from those of a camera that always repeats.
         frozen = self._repeats > 0 and len(self._intervals) > 2
-        if interval > _PAUSE * usual and (long or frozen):
+        if long or (frozen and interval > _SHORTEST_FREEZE * usual):
             if len(self.steps) < _MOST_STEPS:
                 self.steps.append(time)
             if len(self._intervals) > 2:

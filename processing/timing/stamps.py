@@ -18,14 +18,14 @@ import numpy as np
 from _coatwave_errors import InputError
 from processing.timing.findings import Findings
 from processing.timing.repeats import SHORTEST_SHUTTER
-from processing.timing.witness import Witness
+from processing.timing.witness import FEWEST_FRAMES, Witness
 
 ROUNDING = 1.1e-3  # s; many stamps are whole milliseconds
 _PC_TICK = 0.017  # s; Windows stamps in steps of up to this
 _RECURRING = 4  # a deviation that occurs so often is jitter
 _DRIVER_QUEUE = 10  # frames that a video driver holds at most. When it is full, it loses frames
 _LONGEST_GAP = 20  # times the length of all frames; the fit cannot bridge more
-_MOST_JUMPS = 8  # a clock seldom jumps, so more gaps than this are lost frames
+_MOST_JUMPS = 8  # a clock seldom jumps, so more gaps of whole frames than this are losses
 _FRAMES_PER_FAULT = 6  # with fewer, the camera has no steady rate to go by
 _HARMLESS_JITTER = np.radians(0.5)  # RMS, of the wave's phase in one frame
 
@@ -60,10 +60,10 @@ def repair_stamps(
         stretches = series.irregular_stretches()
         if len(stretches) > max(len(stamps) / _FRAMES_PER_FAULT, 2):
             stretches = [(a, b) for a, b in stretches if series.is_impossible(a, b)]
-        gaps = sum(not series.is_bunched(*stretch) for stretch in stretches)
+        losses = {stretch for stretch in stretches if series.looks_like_loss(*stretch)}
         for first, last in stretches:
-            ask = gaps <= _MOST_JUMPS or series.is_bunched(first, last)
-            series.settle(first, last, witness if ask else None, first < trusted)
+            if len(losses) <= _MOST_JUMPS or (first, last) not in losses:
+                series.settle(first, last, witness, first < trusted)
     steps = np.diff(series.times)
     if not (steps > 0).all():
         raise InputError(f"do not increase at frame {np.argmin(steps > 0) + 1}")
@@ -123,6 +123,15 @@ class _Series:
         """Whether some of these frames are closer together than the camera can take them."""
         return bool((self._excess[first:last] < 0).any())
 
+    def looks_like_loss(self, first: int, last: int) -> bool:
+        """Whether the stretch is longer by a whole number of frames, as when those are lost."""
+        jump = float(self._excess[first:last].sum())
+        odd = self.is_bunched(first, last) or jump > self._steady[-1]
+        return not odd and self._is_whole_frames(jump)
+
+    def _is_whole_frames(self, jump: float) -> bool:
+        return abs(jump - round(jump / self._interval) * self._interval) <= self._tolerance
+
     def is_impossible(self, first: int, last: int) -> bool:
         steps = np.diff(self.times[first : last + 1])
         return bool(steps.min() <= 0 or steps.max() > self.longest_gap)
@@ -133,7 +142,6 @@ class _Series:
         jump = float(self._excess[first:last].sum())
         at_edge, bunched = at_start or at_end, self.is_bunched(first, last)
         lasting = abs(jump) > self._tolerance and not at_edge
-        steady = self._at_steady_rate(first, last, jump if lasting else 0.0)
 
         if at_start and at_end:
             take_steady = self._numbered and bunched
@@ -141,11 +149,17 @@ class _Series:
             take_steady = bunched or jump > self._steady[-1] or self._is_clock_jump(jump, trusted)
         else:
             take_steady = not lasting or self._is_clock_jump(jump, trusted)
-        if witness is not None and not self.is_impossible(first, last):
+        # A jump shows only between two stretches of wave.
+        has_sides = bunched or min(first, len(self.times) - last) >= FEWEST_FRAMES / 2
+        if witness is not None and has_sides and not self.is_impossible(first, last):
             reach = witness.reach(self._interval)
-            around = [slice(max(first - reach, 0), last + reach)]
-            usual, other = (steady, self.times) if take_steady else (self.times, steady)
-            take_steady ^= witness.prefers(other, usual, around, last if lasting else None)
+            around = slice(max(first - reach, 0), last + reach + 1)
+            stamped = self.times[around]
+            steady = stamped - jump * lasting * (np.arange(len(stamped)) > last - around.start)
+            steady[first - around.start : last + 1 - around.start] = self._steady_times(first, last)
+            usual, other = (steady, stamped) if take_steady else (stamped, steady)
+            cut = last - around.start if lasting else None
+            take_steady ^= witness.prefers(other, usual, around.start, cut=cut)
 
         # The frames at the ends of a stretch agree with their other neighbours, if they have any.
         doubtful = slice(first + (not at_start or at_end), last + at_end)
@@ -156,8 +170,12 @@ class _Series:
                 self.times[first : last + 1] = spread
                 self._leave_out(doubtful)
             return
-        self.times = steady
+        steady = self._steady_times(first, last)
+        # Within the tolerance the last frame's own stamp is as good, and the later ones agree with it.
+        end = last + (lasting or at_end)
+        self.times[first:end] = steady[: end - first]
         if lasting:
+            self.times[end:] -= jump
             self.shift -= jump
             self.findings += Findings(clock_jumps=((first + 1, jump),))
         if at_edge and not self._numbered and (at_end or count <= _DRIVER_QUEUE):
@@ -169,14 +187,12 @@ class _Series:
         self.usable[frames] = False
         self.findings += Findings(untimed=frames.stop - frames.start)
 
-    def _at_steady_rate(self, first: int, last: int, jump: float) -> np.ndarray:
-        times, stretch = self.times.copy(), slice(first, last + 1)
-        is_last = last == len(times) - 1
-        anchor = last if first == 0 and not is_last else first
-        times[stretch] = times[anchor] + self._steady[stretch] - self._steady[anchor]
-        if not is_last:
-            times[last:] = self.times[last:] - jump
-        return times
+    def _steady_times(self, first: int, last: int) -> np.ndarray:
+        """Of the stretch's frames, counted from the end that has regular neighbours."""
+        anchor = last if first == 0 and last < len(self.times) - 1 else first
+        return np.asarray(
+            self.times[anchor] + self._steady[first : last + 1] - self._steady[anchor]
+        )
 
     def _is_clock_jump(self, jump: float, trusted: bool) -> bool:
         """Whether the frame numbers are more likely right than the stamps.
@@ -186,7 +202,7 @@ class _Series:
         """
         if not self._numbered or abs(jump) <= min(_PC_TICK, self._interval / 2):
             return False
-        whole_frames = abs(jump - round(jump / self._interval) * self._interval) <= self._tolerance
+        whole_frames = self._is_whole_frames(jump)
         could_be_real = 0 < jump <= self.longest_gap and (whole_frames or jump > SHORTEST_SHUTTER)
         return trusted or not could_be_real
 
@@ -212,7 +228,6 @@ def without_jitter(times: np.ndarray, witness: Witness) -> np.ndarray | None:
     if jitter < _HARMLESS_JITTER or not steady:
         return None
     length = 2 * witness.reach(interval)
-    pieces = [slice(start, start + length) for start in range(0, len(times), length)]
     if in_batches:  # the last frame of a batch waited least
         even += np.quantile(times - even, 0.05)
-    return even if witness.prefers(even, times, pieces) else None
+    return even if witness.prefers(even, times, piece=length) else None

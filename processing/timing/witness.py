@@ -47,34 +47,42 @@ class Witness:
         return min(max(math.ceil(PERIODS / self.frequency / interval), FEWEST_FRAMES), _MOST_FRAMES)
 
     def prefers(
-        self, other: np.ndarray, usual: np.ndarray, pieces: list[slice], cut: int | None = None
+        self,
+        other: np.ndarray,
+        usual: np.ndarray,
+        start: int = 0,
+        *,
+        cut: int | None = None,
+        piece: int | None = None,
     ) -> bool:
-        """Whether the `other` times fit these pieces significantly better than the `usual` ones.
+        """Whether the `other` times fit significantly better than the `usual` ones.
 
-        This is an F test, with the number of frames reduced for the correlation of the residuals.
-        The level may step before the frame `cut`.
+        Both are of the frames from `start` on. They are fitted in pieces of `piece` frames, or as
+        one, whose level may step at its frame `cut`. This is an F test, with the number of frames
+        reduced for the correlation of the residuals.
         """
+        levels, piece = self._levels[start : start + len(usual)], piece or len(usual)
+        parts = [slice(k, k + piece) for k in range(0, len(usual), piece)]
         better, worse = (
-            np.concatenate([self._residual(times, piece, cut) for piece in pieces])
+            np.concatenate([self._residual(times[part], levels[part], cut) for part in parts])
             for times in (other, usual)
         )
         if len(better) < FEWEST_FRAMES:
             return False
-        rounding = len(better) * (1e-7 * np.abs(self._levels).max()) ** 2 + 1e-300
+        rounding = len(better) * (1e-7 * np.abs(levels).max()) ** 2 + 1e-300
         least = better @ better + rounding
         correlation = max(better[1:] @ better[:-1] / least, 0.0)
         independent = len(better) * (1 - correlation) / (1 + correlation)
         return bool(worse @ worse / least > min(1 + _SIGNIFICANT / (independent + 1e-9), _PLAIN))
 
-    def _residual(self, times: np.ndarray, piece: slice, cut: int | None) -> np.ndarray:
+    def _residual(self, times: np.ndarray, levels: np.ndarray, cut: int | None) -> np.ndarray:
         """What a wave on a smooth drift leaves of the levels. Repeated frames do not count."""
-        levels = self._levels[piece]
         fresh = np.flatnonzero(np.diff(levels, prepend=np.nan) != 0)
         if len(fresh) < FEWEST_FRAMES / 2:
             return np.empty(0)
-        elapsed = times[piece][fresh] - times[piece].min()
+        elapsed = times[fresh] - times.min()
         steps = fresh[1:][np.diff(fresh) > _PAUSE * np.median(np.diff(fresh))].tolist()
-        steps += [] if cut is None else [cut - piece.start]
+        steps += [] if cut is None else [cut]
         angles = math.tau * self.frequency * np.outer(elapsed, _HARMONICS)
         drift = legvander(2 * elapsed / elapsed.max() - 1, _DRIFT_DEGREE)
         design = np.hstack([drift, np.cos(angles), np.sin(angles), fresh[:, None] >= [steps]])

@@ -44,6 +44,12 @@ def test_in_noise_that_hides_the_mix_in_every_single_pixel(noise, overshoot):
     assert np.mean([one.is_mixed for one in found]) > 0.9 or (noise, overshoot) == (0.2, 0)
 
 
+def test_a_patch_that_is_drawn_well_inside_its_material_draws_no_remark():
+    found = seen(0, 1e-3, overshoot=-3)
+    assert not found.is_mixed
+    assert np.degrees(np.nanmean(found.wave.phase) - PART) == pytest.approx(0, abs=0.03)
+
+
 def test_a_clean_patch_on_a_camera_that_reads_row_by_row_draws_no_remark():
     found = [seen(seed, 0.02, blur=0, readout=0.004) for seed in range(30)]
     assert not any(one.is_mixed for one in found)

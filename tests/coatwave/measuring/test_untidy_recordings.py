@@ -89,6 +89,7 @@ CASES = {
     "ticks": (stamped(lambda t: np.round(t * 64) / 64), "Corrected 300 timestamps"),
     # The stamps of the following are right, and must be kept.
     "lost": (stamped(lambda t: t, True, np.delete(EVEN, [90, 200, 201])), None),
+    "lost early": (stamped(lambda t: t, times=np.delete(EVEN, [1, 4])), None),
     "short pause": (stamped(lambda t: t, True, EVEN + 0.05 * (EVEN >= 6)), None),
     "faster at first": (stamped(lambda t: t, times=np.union1d(EVEN, EVEN[:100] + 0.02)), None),
     "at random": (
