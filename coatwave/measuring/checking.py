@@ -31,6 +31,7 @@ TRIED: tuple[tuple[float, Waveform], ...] = (
 USUAL_LIMIT = 50.0  # Hz; many rigs never go past it, nor use a square
 TRIED_SECONDS = 30.0  # the length of each burst that is set up
 FILM_SECONDS = 2.0
+_LONGER_FILM_SECONDS = 7.0
 RATE_TOLERANCE = 0.02
 
 Say = Callable[[str], None]
@@ -112,7 +113,7 @@ def _check_camera(camera: Camera, tables: RigFile, say: Say, faults: _Faults) ->
         exposure = f"exposure {info.exposure * 1e3:g} ms" if info.exposure else "no exposure time"
         say(f"  {info.shape[1]} × {info.shape[0]} pixels, {exposure}")
         if "model" in info.settings:  # a USB camera, whose settings are few
-            say("  " + ", ".join(f"{name} {value}" for name, value in info.settings.items()))
+            say("  " + ", ".join(f"{name} = {value}" for name, value in info.settings.items()))
         if info.settings.get("profile") == "generic":
             log.warning(
                 "%s has no profile of its own, so only the generic one applies. Unknown are: "
@@ -131,6 +132,8 @@ def _check_camera(camera: Camera, tables: RigFile, say: Say, faults: _Faults) ->
             elif tables.timing.mode is Timing.PATCH:
                 log.warning("%s", NO_PATCH)
         trial = film(camera, FILM_SECONDS)
+        if trial.counts.problem:  # a shutter may have closed, which a longer film outlasts
+            trial = film(camera, _LONGER_FILM_SECONDS)
         _describe(camera, trial, say)
     if problem := trial.counts.problem:
         faults.append(DeviceError(f"{camera.identity}: {problem}."))

@@ -1,5 +1,6 @@
 """Text with a whole frame in each row, after a time and perhaps a frame number."""
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,6 +19,9 @@ _MOST_HEADINGS = 1000  # lines before the first row
 _FEWEST_PIXELS = 16
 _MOST_LEADING = 3  # columns before the pixels: a number, a date and a time
 _CLOCK = re.compile(r"([0-9]{1,2}):([0-9]{2}):([0-9]{2}(?:[.,][0-9]+)?)")
+_INDEX_HEADING = re.compile(
+    r'^[^0-9]+(?:0[\s;,"]+)?1[\s;,"]+2[\s;,"]+3[\s;,"]'
+)  # as pandas writes it
 _DATE = re.compile(r"[0-9]{1,4}([-./])[0-9]{1,2}\1[0-9]{1,4}")
 
 
@@ -38,20 +42,26 @@ class Rows:
         if self.pixels not in KNOWN_SIZES:
             raise Unreadable(
                 f"has a time and a whole frame of {self.pixels} values in each row. "
-                "Give the frame's width and height with --frame-size, as in --frame-size 32x24."
+                "Give the frame's width and height with --frame-size, as in --frame-size 32x24. "
+                "Remove any column that is no time, frame number or pixel."
             )
         return KNOWN_SIZES[self.pixels]
 
     def blocks(self, path: Path) -> Iterator[Block]:
         """Each row as a frame of one line."""
         for line in text_lines(path, 0):
-            if line.number >= self.first_line:
+            if line.number >= self.first_line and line.is_row:
                 *cells, rest = line.text.strip().split(
                     self.delimiter.strip(" ") or None, self.leading
                 )
                 cells = [cell.strip('" ') for cell in cells] + [""] * self.leading
                 block = Block(rows=[rest], lines=[line.number], ended=line.ended)
-                if self.time is not None and (time := _value(cells[self.time])) is not None:
+                if self.time is not None:
+                    if (time := _value(cells[self.time])) is None or not math.isfinite(time):
+                        raise Unreadable(
+                            f"line {line.number} has {cells[self.time][:40]!r} in place of a "
+                            "time. Correct or remove that line."
+                        )
                     block.time = (time, SECONDS.get(self.unit.lower()))
                 if self.number is not None and cells[self.number].isdecimal():
                     block.label = int(cells[self.number])
@@ -64,7 +74,7 @@ def find_rows(path: Path, size: tuple[int, int] | None) -> Rows | None:
     table: list[list[str]] = []  # the first cells of the first rows
     heading = ""
     for line in islice(text_lines(path, 0), _MOST_HEADINGS):
-        if not (line.is_row and re.match(r'[\s"]*[-0-9]', line.text)):
+        if not line.is_row or _INDEX_HEADING.search(line.text[:_SAMPLED_CHARACTERS]):
             heading = heading if table else line.text[:_SAMPLED_CHARACTERS]
             continue
         if not table:
@@ -87,6 +97,14 @@ def find_rows(path: Path, size: tuple[int, int] | None) -> Rows | None:
         leading += 1
     if size is not None:  # it settles how many columns are no pixels
         leading = width - size[0] * size[1] if width - size[0] * size[1] in range(4) else -1
+        if not all(
+            _is_leading(table, k, names[k]) or _rises([_value(row[k]) for row in table])
+            for k in range(leading)
+        ):
+            raise Unreadable(
+                f"has {leading} more values in each row than --frame-size has pixels, and they "
+                "are not all times or frame numbers at its start. Remove the other columns."
+            )
     if leading < (size is None):
         return None
     columns = {k: [_value(row[k]) for row in table] for k in range(leading)}

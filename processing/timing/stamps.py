@@ -171,7 +171,7 @@ class _Series:
                 self._leave_out(doubtful)
             return
         steady = self._steady_times(first, last)
-        # Within the tolerance the last frame's own stamp is as good, and the later ones agree with it.
+        # Without a jump, the last frame keeps its own stamp, with which the later ones agree.
         end = last + (lasting or at_end)
         self.times[first:end] = steady[: end - first]
         if lasting:

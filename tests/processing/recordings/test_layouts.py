@@ -95,6 +95,18 @@ def test_a_time_and_a_whole_frame_in_each_row(tmp_path, start, heading, delimite
     check(rows(tmp_path / "a.csv", start, heading, delimiter))
 
 
+def test_rows_with_numbered_headings_a_bad_time_or_another_column(tmp_path):
+    text = rows(path := tmp_path / "a.csv", lambda t: [f"{t:.3f}"], "time").read_text()
+    path.write_text(text.replace(",p", ","))
+    check(path)
+    path.write_text(text.replace("\n0.000,", "\nn/a,"))
+    with pytest.raises(InputError, match="line 2 has 'n/a' in place of a time"):
+        open_recording(path)
+    path.write_text(text.replace("\n", ",21.5\n"))
+    with pytest.raises(InputError, match="Remove the other columns"):
+        open_recording(path, frame_size=(32, 24))
+
+
 def test_rows_of_an_unknown_size_name_the_option(tmp_path):
     path = rows(tmp_path / "a.csv", lambda t: [f"{t:.3f}"], frames=COUNTS[:, :10, :12])
     with pytest.raises(InputError, match=r"120 values in each row.*--frame-size"):

@@ -11,6 +11,8 @@ from acquisition.errors import DeviceInUse
 from acquisition.usb import UsbCamera
 from simulators import Bench
 from simulators.usb import KINDS, StandInCamera
+from simulators.usb.rig import cheap_rig
+from tests.coatwave.recipes import cli
 
 ROOM = 293.15
 # The codes that the makers document as writing to flash, or as a reset.
@@ -72,6 +74,13 @@ def test_without_commands_it_works_with_one_warning(plugged, caplog, model):
     (warning,) = caplog.messages
     assert "automatic shutter and temporal filter" in warning
     assert camera.info.settings["temporal filter"] == "unknown"
+
+
+def test_check_outlasts_a_shutter_that_it_cannot_hold(tmp_path):
+    bench = Bench(KINDS["lepton"].preset, KINDS["lepton"].shape)
+    with cheap_rig(bench, "lepton", tmp_path, commands=False, shutter=(5.0, 2.0)):
+        result = cli("check", tmp_path / "rig.toml")
+    assert result.exit_code == 0 and "Camera: FLIR Lepton" in result.stdout
 
 
 def test_a_boson_gets_the_table_that_it_asks_for_between_bursts(plugged):
