@@ -5,7 +5,6 @@ import sys
 import time
 from typing import Any
 
-from acquisition.generators.usb_support import load_libusb
 from acquisition.usb.commands import (
     FILTER,
     GAIN,
@@ -33,6 +32,8 @@ class InfirayCommands(Commands):
 
     def __init__(self, whereabouts: Whereabouts) -> None:
         import usb.core
+
+        from acquisition.generators.usb_support import load_libusb  # it brings in pyvisa
 
         if (backend := load_libusb()) is None:
             raise CommandFailed("libusb is missing. Run `pip install libusb-package`")

@@ -96,7 +96,9 @@ class StandInCamera:
             exits.callback(self.device.close)
             if model == "infiray":  # the real bus is never searched
                 bus = self.channel
-                exits.enter_context(patch("acquisition.usb.infiray.load_libusb", lambda: bus))
+                exits.enter_context(
+                    patch("acquisition.generators.usb_support.load_libusb", lambda: bus)
+                )
             self._exits = exits.pop_all()
 
     def __enter__(self) -> Self:

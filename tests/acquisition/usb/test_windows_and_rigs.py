@@ -44,7 +44,7 @@ def on_windows(monkeypatch, size, shaped):
         isOpened = set = release = lambda *arguments: True
 
     monkeypatch.setattr(cv2, "VideoCapture", Capture)
-    monkeypatch.setattr("acquisition.usb.infiray.load_libusb", lambda: None)
+    monkeypatch.setattr("acquisition.generators.usb_support.load_libusb", lambda: None)
     for module in ("video", "lepton", "finding"):
         monkeypatch.setattr(f"acquisition.usb.{module}.sys", SimpleNamespace(platform="win32"))
     ticking = {
