@@ -1,6 +1,6 @@
 """Thickness from phase, pixel by pixel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike, NDArray
 from _coatwave_errors import InputError
 from inversion.kernel import layout, tiles
 from inversion.model import checked_distance, checked_frequencies
+from inversion.properties import bounds_of
 from inversion.stack import Stack
 
 MOST_FREQUENCIES = 1000
 MOST_FITTED_LAYERS = 6
+_FARTHEST_PRIOR = 3.0  # upper bounds; the kernel takes a prior for a phase, which must stay under π
 
 
 @dataclass(frozen=True)
@@ -21,13 +23,27 @@ class Fit:
     thickness: NDArray  # (fitted layer, ...); NaN where there is no signal
     thickness_std: NDArray  # noise and calibration together
     thickness_systematic_std: NDArray  # the calibration's part, which averaging does not shrink
-    flags: NDArray  # (...), of `Flag`; 0 where every layer is sound
+    flags: NDArray  # (...), of `Flag`: the union of `layer_flags`
     total: NDArray  # (...), the sum of the fitted layers
     total_std: NDArray
     total_systematic_std: NDArray
     total_flags: NDArray  # 0 where the total is sound, even if single layers are not
     chi_square: NDArray  # (...), less what the calibration's uncertainty explains
     extrapolated: NDArray  # (...), true where a layer lies outside the calibrated range
+    layer_flags: NDArray = field(default_factory=lambda: np.empty(0))  # (fitted layer, ...)
+
+
+@dataclass(frozen=True)
+class PixelFits:
+    """What the kernel found. The first axis has each fitted layer, and then their total."""
+
+    thickness: NDArray  # (row, pixel), m
+    std: NDArray
+    systematic: NDArray  # the calibration's part of `std`
+    flags: NDArray
+    chi_square: NDArray  # (pixel)
+    slopes: NDArray  # (fitted layer, frequency, pixel), rad/m; with details only
+    residual: NDArray  # (frequency, pixel), rad: measured minus modelled phase; likewise
 
 
 def invert(
@@ -37,12 +53,16 @@ def invert(
     phase_std: ArrayLike,
     *,
     distance: ArrayLike | None = None,
+    prior: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Fit:
     """Fit the thickness of each layer that has bounds, anywhere within them.
 
     `phase` is (frequency, ...) in radians. `phase_std` broadcasts to it, and a plain list of one
     value per frequency goes along the frequencies. Where either is NaN or infinite there is no
     data. Under a beam, `distance` (...) is each pixel's from the axis in metres, by default 0.
+
+    `prior` is what is known of the thickness beforehand: its mean and its standard deviation in
+    metres. Both broadcast to (fitted layer, ...), and NaN means that nothing is known.
     """
     hertz = checked_frequencies(frequencies)
     layers = len(stack.fitted)
@@ -53,47 +73,82 @@ def invert(
         )
     phase = _checked_phase(phase, len(hertz))
     std = _checked_std(phase_std, phase)
-    shape, count = phase.shape[1:], phase[0].size
-    pixel_distance = None if distance is None else _pixel_distance(distance, shape)
-    ranges = _calibrated_ranges(stack)
-    low, high = np.array([layer.bounds for layer in stack.fitted]).T[..., None]
-
-    thickness, thickness_std = np.empty((2, layers + 1, count))
-    systematic = np.zeros((layers + 1, count))
-    flags, chi_square = np.empty((2, count), np.uint16), np.empty(count)
-    extrapolated = np.zeros(count, bool)
-
-    def keep(pixels: tiles.Pixels, results: NDArray) -> None:
-        # In float32 a bound may have been rounded outwards.
-        found = results[layout.THICKNESS :: layout.GROUP][:layers].astype(float)
-        np.minimum(np.maximum(found, low, out=found), high, out=found)
-        thickness[:layers, pixels], thickness[layers, pixels] = found, found.sum(0)
-        thickness_std[:, pixels] = results[layout.STD :: layout.GROUP]
-        flags[:, pixels] = results[layout.FLAGS : layout.TOTAL_FLAGS + 1]
-        chi_square[pixels] = results[layout.CHI_SQUARE]
-        if ranges is not None:
-            systematic[:, pixels] = results[layout.SYSTEMATIC :: layout.GROUP]
-            extrapolated[pixels] = ((found < ranges[:, :1]) | (found > ranges[:, 1:])).any(0)
-
-    tiles.fit_pixels(
+    shape, ranges = phase.shape[1:], _calibrated_ranges(stack)
+    found = fit_pixels(
         stack,
         hertz,
-        phase.reshape(len(hertz), count),
-        std.reshape(len(hertz), count),
-        None if stack.beam_radius is None else pixel_distance,
-        keep,
+        phase.reshape(len(hertz), -1),
+        std.reshape(len(hertz), -1),
+        None if distance is None else _pixel_distance(distance, shape),
+        None if prior is None else _checked_prior(prior, layers, shape),
     )
+    thickness, thickness_std, systematic, flags = (
+        values.reshape(layers + 1, *shape)
+        for values in (found.thickness, found.std, found.systematic, found.flags)
+    )
+    extrapolated = np.zeros(phase[0].size, bool)
+    if ranges is not None:
+        each = found.thickness[:layers]
+        extrapolated[:] = ((each < ranges[:, :1]) | (each > ranges[:, 1:])).any(axis=0)
     return Fit(
-        thickness=thickness[:layers].reshape(layers, *shape),
-        thickness_std=thickness_std[:layers].reshape(layers, *shape),
-        thickness_systematic_std=systematic[:layers].reshape(layers, *shape),
-        flags=flags[0].reshape(shape),
-        total=thickness[layers].reshape(shape),
-        total_std=thickness_std[layers].reshape(shape),
-        total_systematic_std=systematic[layers].reshape(shape),
-        total_flags=flags[1].reshape(shape),
-        chi_square=chi_square.reshape(shape),
+        thickness=thickness[:layers],
+        thickness_std=thickness_std[:layers],
+        thickness_systematic_std=systematic[:layers],
+        flags=np.bitwise_or.reduce(found.flags[:layers]).reshape(shape),
+        total=thickness[layers, ...],
+        total_std=thickness_std[layers, ...],
+        total_systematic_std=systematic[layers, ...],
+        total_flags=flags[layers, ...],
+        chi_square=found.chi_square.reshape(shape),
         extrapolated=extrapolated.reshape(shape),
+        layer_flags=flags[:layers],
+    )
+
+
+def fit_pixels(
+    stack: Stack,
+    frequencies: NDArray,
+    phase: NDArray,
+    std: NDArray,
+    distance: NDArray | None = None,
+    prior: NDArray | None = None,
+    *,
+    details: bool = False,
+) -> PixelFits:
+    """`invert` for checked arrays (frequency, pixel). `prior` is (mean and std, layer, pixel).
+
+    With `details` the results are in single precision, and include slopes and residuals.
+    """
+    layers, (measured, count) = len(stack.fitted), phase.shape
+    low, high = bounds_of(stack)[..., None]
+    if prior is not None:
+        has_data = (np.isfinite(phase) & np.isfinite(std)).any(axis=0)
+        mean, width = np.where(has_data, prior / high, np.nan).astype(phase.dtype)
+        phase, std = np.vstack([phase, np.minimum(mean, _FARTHEST_PRIOR)]), np.vstack([std, width])
+    kind = np.float32 if details else float
+    thickness, thickness_std = np.empty((2, layers + 1, count), kind)
+    systematic = np.zeros((layers + 1, count), kind)
+    flags, chi_square = np.empty((layers + 1, count), np.uint16), np.empty(count, kind)
+    design = np.empty((layers + 1, measured, count * details), kind)
+
+    def keep(pixels: tiles.Pixels, results: NDArray) -> None:
+        rows, further = np.split(results, [layout.first_detail(layers)])
+        # In float32 a bound may have been rounded outwards.
+        found = rows[layout.THICKNESS :: layout.GROUP][:layers].astype(kind)
+        np.minimum(np.maximum(found, low, out=found), high, out=found)
+        thickness[:layers, pixels], thickness[layers, pixels] = found, found.sum(0)
+        thickness_std[:, pixels] = rows[layout.STD :: layout.GROUP]
+        flags[:, pixels] = rows[layout.FLAGS :: layout.GROUP]
+        chi_square[pixels] = rows[layout.CHI_SQUARE]
+        if stack.calibrated is not None:
+            systematic[:, pixels] = rows[layout.SYSTEMATIC :: layout.GROUP]
+        if details:
+            design[..., pixels] = further.reshape(layers + 1, len(phase), -1)[:, :measured]
+
+    distance = None if stack.beam_radius is None else distance
+    tiles.fit_pixels(stack, frequencies, phase, std, distance, keep, details)
+    return PixelFits(
+        thickness, thickness_std, systematic, flags, chi_square, design[:-1], design[-1]
     )
 
 
@@ -152,6 +207,31 @@ def _pixel_distance(distance: ArrayLike, shape: tuple[int, ...]) -> NDArray:
         raise InputError(
             f"distance of shape {metres.shape} does not go with pixels of shape {shape}"
         ) from None
+
+
+def _checked_prior(
+    prior: tuple[ArrayLike, ArrayLike], layers: int, shape: tuple[int, ...]
+) -> NDArray:
+    """A plain list of one value for each layer goes along the layers."""
+    try:
+        mean, std = (
+            np.broadcast_to(
+                given.reshape(-1, *[1] * len(shape)) if given.shape == (layers,) else given,
+                (layers, *shape),
+            )
+            for given in (np.asarray(part, float) for part in prior)
+        )
+    except (TypeError, ValueError):
+        raise InputError(
+            "prior must be a mean and a standard deviation that broadcast to (fitted layer, ...), "
+            f"here {(layers, *shape)}"
+        ) from None
+    if (std <= 0).any() or (mean < 0).any():
+        raise InputError(
+            "a prior's mean must not be negative, and its standard deviation must be positive; "
+            "use NaN where nothing is known"
+        )
+    return np.reshape([mean, std], (2, layers, -1))
 
 
 def _calibrated_ranges(stack: Stack) -> NDArray | None:

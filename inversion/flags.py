@@ -15,3 +15,4 @@ class Flag(IntFlag):
     NO_REFERENCE = 64  # the rig's own phase has not been removed
     MODEL_MISMATCH = 128  # too small to see in one pixel, a misfit is shared by its neighbours
     DISTURBED = 256  # the scene changed during the measurement
+    MOSTLY_PRIOR = 512  # the result mostly repeats the thickness that the recipe states with a ±

@@ -16,7 +16,7 @@ from inversion import beam, conduction
 from inversion.materials import AIR_DIFFUSIVITY
 from inversion.properties import values_of, with_properties
 from inversion.stack import AIR_EFFUSIVITY, Stack
-from inversion.terms import EFFECTS, coordinate, value_at
+from inversion.terms import coordinate, is_effect, value_at
 
 _STEP = 1e-5  # relative, of central differences; it leaves errors near 1e-10
 _VALUES_AT_ONCE = 200_000  # bounds the memory that a beam's sum over wavenumbers takes
@@ -132,7 +132,7 @@ def property_slopes(
 
 def with_scaled_properties(stack: Stack, changes: dict[str, float]) -> Stack:
     """The stack with these amounts added to its terms' `inversion.terms.coordinate`."""
-    values = {k: x for k, x in values_of(stack).items() if 0 < x < math.inf or k in EFFECTS}
+    values = {k: x for k, x in values_of(stack).items() if 0 < x < math.inf or is_effect(k)}
     for name in changes:
         if name not in values:
             raise InputError(f"no property {name!r} in this stack; it has {', '.join(values)}")

@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from _coatwave_errors import InputError
 from inversion.beam import substrate_diffusivity
 from inversion.stack import Stack
@@ -28,11 +31,21 @@ def properties_of(stack: Stack) -> dict[str, float]:
 
 def values_of(stack: Stack) -> dict[str, float]:
     """Every term of the model: as stated, or else as the plain model has it."""
-    values = dict.fromkeys(EFFECTS, 0.0)
+    values = dict.fromkeys([*EFFECTS, *stack.buried_effects], 0.0)
     values |= {"substrate.diffusivity": substrate_diffusivity(stack.substrate), SHEET: math.inf}
     for layer in stack.layers:
         values |= {f"{layer.name}.thickness": layer.thickness, f"{layer.name}.penetration_depth": 0}
     return values | properties_of(stack)
+
+
+def nominal_of(stack: Stack) -> NDArray:
+    """(fitted layer): the thickness as stated, in m."""
+    return np.array([layer.thickness for layer in stack.fitted])
+
+
+def bounds_of(stack: Stack) -> NDArray:
+    """(lower and upper, fitted layer) in m."""
+    return np.transpose([layer.bounds for layer in stack.layers if layer.bounds])
 
 
 def with_properties(stack: Stack, values: Mapping[str, float]) -> Stack:
@@ -46,7 +59,9 @@ def with_properties(stack: Stack, values: Mapping[str, float]) -> Stack:
     if own.get("thickness") == math.inf:
         own["thickness"] = None
     layers = [replace(x, **take(x.name, (*_OF_LAYER, "thickness"))) for x in stack.layers]
-    effects = stack.stated_effects | {key: left.pop(key) for key in EFFECTS if key in left}
+    effects = stack.stated_effects | {
+        key: left.pop(key) for key in (*EFFECTS, *stack.buried_effects) if key in left
+    }
     beam_radius = left.pop("beam_radius", stack.beam_radius)
     if left:
         known = ", ".join(properties_of(stack))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from _coatwave_errors import InputError
-from inversion.terms import EFFECTS
+from inversion.terms import EFFECTS, OF_THE_SURFACE
 
 AIR_EFFUSIVITY = 5.5  # W s^½ / (m² K)
 
@@ -72,6 +72,7 @@ class Calibrated:
     covariance: tuple[tuple[float, ...], ...]  # of each one's `inversion.terms.coordinate`
     ranges: tuple[tuple[float, float], ...]  # m, one for each fitted layer
     temperatures: tuple[float, float] | None = None  # K, of the coldest and the warmest sample
+    model_error: float = 0.0  # rad RMS, by which the model missed the samples' phases
 
     def __post_init__(self) -> None:
         # A stack is the key to its tables, so lists and arrays become tuples.
@@ -109,7 +110,7 @@ class Stack:
             pairs = tuple(sorted((k, float(v)) for k, v in dict(getattr(self, field)).items()))
             object.__setattr__(self, field, pairs)
         for name, size in self.stated_effects.items():
-            if name not in EFFECTS:
+            if name not in (*EFFECTS, *self.buried_effects):
                 raise InputError(f"there is no effect {name!r}; there are {', '.join(EFFECTS)}")
             if not 0 <= size < math.inf:
                 raise InputError(f"{name} must be zero or a positive number, not {size}")
@@ -124,6 +125,11 @@ class Stack:
     @property
     def stated_effects(self) -> dict[str, float]:
         return dict(self.effects)
+
+    @property
+    def buried_effects(self) -> list[str]:
+        """The names of the effects that each lower coat had while it was on top."""
+        return [f"{layer.name}.{key}" for layer in self.layers[1:] for key in OF_THE_SURFACE]
 
     @property
     def reference(self) -> "Stack":

@@ -58,18 +58,32 @@ EFFECTS |= {
 }
 
 
+# These belong to the coat that is on top. A lower coat has its own, for the time when it was on
+# top, under a name such as "primer.infrared_depth".
+OF_THE_SURFACE = ("infrared_depth", "clear_depth", "roughness", "reflection", "glow")
+
+
+def key_of(name: str) -> str:
+    """A term's name without its owner's."""
+    return name.rpartition(".")[2]
+
+
+def is_effect(name: str) -> bool:
+    return key_of(name) in EFFECTS
+
+
 def term(name: str) -> Term:
-    return EFFECTS[name] if name in EFFECTS else PROPERTIES[name.rpartition(".")[2]]
+    return (EFFECTS if is_effect(name) else PROPERTIES)[key_of(name)]
 
 
 def coordinate(name: str, value: Any) -> Any:
     """What fits vary, and covariances are of: ln(property), or an effect in its usual sizes."""
-    if name in EFFECTS:
-        return (value / EFFECTS[name].usual) ** EFFECTS[name].power
+    if is_effect(name):
+        return (value / term(name).usual) ** term(name).power
     return np.log(value)
 
 
 def value_at(name: str, coordinate: Any) -> Any:
-    if name in EFFECTS:
-        return EFFECTS[name].usual * np.maximum(coordinate, 0) ** (1 / EFFECTS[name].power)
+    if is_effect(name):
+        return term(name).usual * np.maximum(coordinate, 0) ** (1 / term(name).power)
     return np.exp(coordinate)

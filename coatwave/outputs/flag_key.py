@@ -25,6 +25,7 @@ FLAG_KEY = {
     Flag.AT_BOUND: ("#0072b2", "The thickness may lie beyond the layer's bounds."),
     Flag.AMBIGUOUS: ("#009e73", "Another thickness fits the phases equally well."),
     Flag.NOT_RESOLVED: ("#56b4e9", "The measurement is too uncertain to give a thickness."),
+    Flag.MOSTLY_PRIOR: ("#6a3d9a", "The result mostly repeats the thickness in the recipe."),
 }
 
 

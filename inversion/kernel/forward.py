@@ -88,7 +88,7 @@ def _subtract_closed_form(model: Model, work: Work, variant: int, column: int) -
     """
     media, slopes = model.media, work.wave_slope
     layers, fitted = len(model.held), len(model.low)
-    for f in range(len(work.data)):
+    for f in range(media.shape[1]):
         temperature, flux = full(1 + 0j), full(media[variant, f, layers + 1, 1])
         below = fitted  # the first row of `slopes` that is filled
         for layer in range(layers - 1, -1, -1):

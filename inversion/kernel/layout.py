@@ -11,17 +11,19 @@ BINS = 64  # along each of the two directions in which phases differ most, to so
 RUN = 8  # values that `gather` moves at once for each lane
 MOST_STARTS = 12  # descents for one pixel
 
-# Rows of the results. THICKNESS, STD and SYSTEMATIC each begin a group: layers, then the total.
-CHI_SQUARE, FLAGS, TOTAL_FLAGS, THICKNESS, STD, SYSTEMATIC = 0, 1, 2, 3, 4, 5
-GROUP = 3  # rows from one layer's results to the next's
+# Rows of the results. After chi-square comes a group of four for each layer, and for the total.
+# If details are asked for, they follow: the slopes by each layer, and then the residuals.
+CHI_SQUARE, THICKNESS, STD, SYSTEMATIC, FLAGS = 0, 1, 2, 3, 4
+GROUP = 4  # rows from one layer's results to the next's
 
-SOLUTION, NOISE, CALIBRATION, ALTERNATIVES = 0, 1, 2, 3  # rows of `Work.best`
+SOLUTION, NOISE, CALIBRATION, OVERSHOOT, ALTERNATIVES = 0, 1, 2, 3, 4  # rows of `Work.best`
 
 
 class Model(NamedTuple):
     """A stack at a set of frequencies, in float32 and complex64.
 
-    Phase is the sum of a table and a closed form, as in `phases`. Either may be empty.
+    Phase is the sum of a table and a closed form, as in `phases`. Either may be empty. The table
+    may have further "frequencies", which stand for priors on the thickness.
     """
 
     coefficients: NDArray  # (variant and cell, power of each axis and frequency)
@@ -86,8 +88,10 @@ class Work(NamedTuple):
     open: NDArray  # (node): 1 where a solution may yet be found in the cell
     shortlist: NDArray  # (node), without lanes: the cells to which the rows of `open` belong
     ends: NDArray  # (start, fitted layer + 1): where each descent ended, then its chi-square
-    variance: NDArray  # (2, fitted layer + 1): from noise and calibration, at `x`
-    best: NDArray  # (4, fitted layer + 1): thickness, both variances, and what other minima demand
+    # (3, fitted layer + 1), at `x`: the variances from noise and from calibration, and the
+    # overshoot, which is how far the thickness would move without bounds
+    errors: NDArray
+    best: NDArray  # (5, fitted layer + 1): thickness, those three, and what other minima demand
 
 
 class Tile(NamedTuple):
@@ -120,11 +124,17 @@ def aligned(*shape: int) -> NDArray:
     return memory[skip : skip + size].reshape(*shape, LANES)
 
 
-def new_work(frequencies: int, layers: int, axes: int, nodes: int, widest_row: int) -> Work:
+def first_detail(layers: int) -> int:
+    return THICKNESS + GROUP * (layers + 1)
+
+
+def new_work(
+    frequencies: int, layers: int, axes: int, nodes: int, widest_row: int, details: int
+) -> Work:
     unknowns = layers + axes
     return Work(
         inputs=aligned(2 * frequencies + 1),
-        results=aligned(THICKNESS + GROUP * (layers + 1)),
+        results=aligned(first_detail(layers) + details * frequencies * (layers + 1)),
         data=aligned(frequencies),
         spread=aligned(frequencies),
         offset=aligned(1),
@@ -149,8 +159,8 @@ def new_work(frequencies: int, layers: int, axes: int, nodes: int, widest_row: i
         open=aligned(nodes),
         shortlist=np.empty(nodes, np.int64),
         ends=aligned(MOST_STARTS, layers + 1),
-        variance=aligned(2, layers + 1),
-        best=aligned(4, layers + 1),
+        errors=aligned(3, layers + 1),
+        best=aligned(5, layers + 1),
     )
 
 

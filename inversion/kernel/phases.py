@@ -19,7 +19,7 @@ from inversion.kernel import cubics, rings
 from inversion.model import Waves, waves_in, with_scaled_properties
 from inversion.properties import values_of
 from inversion.stack import Stack
-from inversion.terms import EFFECTS, REFERENCE
+from inversion.terms import REFERENCE, is_effect
 
 ROUNDING = 5e-7  # rad, of a phase computed in float32
 VARIANT_STEP = 0.01  # in `terms.coordinate`, to either side along each axis of a calibration
@@ -90,7 +90,7 @@ class PhaseTable:
         """The stack's phase: (point, ..., frequency)."""
         phase = cubics.interpolate(self.values[0], self.edges, lattice) if self.values else 0.0
         if self.closed_forms:
-            return phase + self.closed_forms[0].phase(np.ix_(*lattice[self.under_beam :]))
+            return phase + self._closed_form(0, np.ix_(*lattice[self.under_beam :]))
         return np.asarray(phase)
 
     def at(self, thickness: NDArray, offset: NDArray, variant: int) -> tuple[NDArray, NDArray]:
@@ -103,9 +103,34 @@ class PhaseTable:
             found += [value, *slopes[-layers:]]
         if self.closed_forms:
             moved = thickness.T[:, None] + _SLOPE_STEP * np.eye(layers, 1 + layers, 1)[..., None]
-            phase = self.closed_forms[variant].phase(list(moved))
+            phase = self._closed_form(variant, list(moved))
             found += [phase[0], *(phase[1:] - phase[0]) / _SLOPE_STEP]
         return found[0], np.moveaxis(found[1:], 0, -1)
+
+    def with_priors(self, upper_bounds: NDArray) -> "PhaseTable":
+        """With one more "frequency" for each layer, whose phase is thickness / upper bound.
+
+        A Gaussian prior on a thickness is then fitted like any measured phase.
+        """
+        nodes = np.meshgrid(*map(cubics.nodes_of, self.edges), indexing="ij")
+        shares = np.stack(nodes[self.under_beam :], axis=-1) / upper_bounds
+        nothing = np.zeros((*shares.shape[:-1], len(self.error)))
+        tables = self.values or [nothing] * len(self.closed_forms)
+        error = np.append(self.error, np.full(len(upper_bounds), ROUNDING))
+        return replace(
+            self,
+            values=[np.concatenate([values, shares], axis=-1) for values in tables],
+            bare=_padded(self.bare, len(error)),
+            error=error,
+        )
+
+    def _closed_form(self, variant: int, thickness: Sequence[NDArray]) -> NDArray:
+        return _padded(self.closed_forms[variant].phase(thickness), len(self.error))
+
+
+def _padded(values: NDArray, length: int) -> NDArray:
+    """With zeros at the end of the last axis."""
+    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, length - values.shape[-1])])
 
 
 class Tabulation:
@@ -155,7 +180,7 @@ class Tabulation:
             values=values if needed else [],
             closed_forms=self._closed_forms,
             bare=bare.swapaxes(0, 1),
-            error=np.empty(0),
+            error=np.zeros(len(self.frequencies)),
             under_beam=under_beam,
         )
         return replace(table, error=self._error(table, ring))
@@ -266,7 +291,7 @@ def _variants(stack: Stack) -> tuple[list[Stack], NDArray]:
     if variances[0] < -1e-3 * variances[-1]:
         raise InputError("the calibration's covariance has a negative variance; calibrate again")
     # An effect cannot step below zero, so its steps are taken around a slightly larger size.
-    middle = VARIANT_STEP * np.isin(known.properties, list(EFFECTS))
+    middle = VARIANT_STEP * np.array([is_effect(name) for name in known.properties])
     pairs = [
         with_scaled_properties(
             stack, dict(zip(known.properties, middle + step * axis, strict=True))

@@ -32,6 +32,7 @@ from inversion.kernel.layout import (
     CALIBRATION,
     MOST_STARTS,
     NOISE,
+    OVERSHOOT,
     SOLUTION,
     Grid,
     Model,
@@ -124,7 +125,7 @@ def _open_cells(grid: Grid, work: Work, limit: Lanes) -> int:
 
 @inlined
 def _linearise(work: Work) -> None:
-    """Set `work.inverse` and `work.aim`, from the columns that `find_variances` has left."""
+    """Set `work.inverse` and `work.aim`, from the columns that `find_errors` has left."""
     frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
     for j in range(layers):
         aim = load(work.x, j)
@@ -248,7 +249,7 @@ def fit_block(model: Model, grid: Grid, work: Work) -> None:
     """From `work.inputs` to `work.results`. A plain chi-square does not allow for calibration."""
     layers, searching = len(work.x), _read_block(model, grid, work)
     nodes = _nearest_node(grid, work)
-    lowest, lowest_plain, overshoot = full(math.inf), full(math.inf), full(0.0)
+    lowest, lowest_plain = full(math.inf), full(math.inf)
     allowance = full(0.0)  # what an error of calibration may add to the plain chi-square
     count = starts = 0
     while starts < MOST_STARTS:
@@ -264,17 +265,17 @@ def fit_block(model: Model, grid: Grid, work: Work) -> None:
                 chi_square = where(contends, unexplained, chi_square)
                 allowance = COVERED**2 * expected if starts == 0 else allowance
         chi_square = where(searching, chi_square, math.inf)
-        beyond = verdict.find_variances(model, work)
+        verdict.find_errors(model, work)
         better = (chi_square < lowest - _BETTER) | (full(starts) == 0)
         lowest, lowest_plain = where(better, chi_square, lowest), where(better, plain, lowest_plain)
-        overshoot = where(better, beyond, overshoot)
         for j in range(layers + 1):
             end = load(work.x, j) if j < layers else chi_square
             store(work.ends, (starts, j), end)
             for row, value in (
                 (SOLUTION, end),
-                (NOISE, load(work.variance, (0, j))),
-                (CALIBRATION, load(work.variance, (1, j))),
+                (NOISE, load(work.errors, (0, j))),
+                (CALIBRATION, load(work.errors, (1, j))),
+                (OVERSHOOT, load(work.errors, (2, j))),
                 (ALTERNATIVES, full(0.0)),
             ):
                 store(work.best, (row, j), where(better, value, load(work.best, (row, j))))
@@ -301,4 +302,5 @@ def fit_block(model: Model, grid: Grid, work: Work) -> None:
                 store(work.x, j, grid.thickness[work.shortlist[place], j])
             verdict.admit_alternative(work, excess)
     may_be_bare = _bare_chi_square(model, work) < lowest_plain + MARGIN
-    verdict.report(model, work, lowest, overshoot, may_be_bare)
+    verdict.report(model, work, lowest, may_be_bare)
+    verdict.report_details(model, work)

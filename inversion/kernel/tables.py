@@ -12,9 +12,9 @@ from inversion.kernel.phases import PhaseTable, Tabulation
 from inversion.stack import Stack
 
 
-@lru_cache(maxsize=6)
+@lru_cache(maxsize=12)
 def tables_for(
-    stack: Stack, hertz: tuple[float, ...]
+    stack: Stack, hertz: tuple[float, ...], priors: bool = False
 ) -> Callable[[int], tuple[PhaseTable, Model, Grid]]:
     """Gives a ring's tables, and builds them when first asked. Even light has ring 0 only."""
     tabulation = Tabulation(stack, np.array(hertz))
@@ -22,6 +22,8 @@ def tables_for(
     @cache
     def of_ring(ring: int) -> tuple[PhaseTable, Model, Grid]:
         table = tabulation.table(ring)
+        if priors:
+            table = table.with_priors(tabulation.range.high)
         return (
             table,
             _model(tabulation, table),

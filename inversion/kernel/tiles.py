@@ -31,7 +31,7 @@ def _new_scratch(*sizes: int) -> tuple[Work, Tile]:
 
 class _PerThread(threading.local):
     def __init__(self) -> None:
-        self.scratch = lru_cache(maxsize=4)(_new_scratch)
+        self.scratch = lru_cache(maxsize=8)(_new_scratch)
 
 
 _this_thread = _PerThread()
@@ -47,7 +47,7 @@ def compiled_kernel() -> Callable | None:
         paint = Layer("paint", 60e-6, bounds=(50e-6, 70e-6), diffusivity=1.2e-7, effusivity=600)
         _, model, grid = tables_for(Stack([paint], Substrate("steel", 13000)), (10.0,))(0)
         nothing = np.full((1, 1), np.nan)
-        _fit_tile(fit_blocks, model, grid, nothing, nothing, np.zeros(1))
+        _fit_tile(fit_blocks, model, grid, nothing, nothing, np.zeros(1), False)
     except Exception as error:  # numba, LLVM and their imports share no narrower class
         reason = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
         warnings.warn(
@@ -61,12 +61,18 @@ def compiled_kernel() -> Callable | None:
 
 
 def _fit_tile(
-    kernel: Callable, model: Model, grid: Grid, phase: NDArray, std: NDArray, offset: NDArray
+    kernel: Callable,
+    model: Model,
+    grid: Grid,
+    phase: NDArray,
+    std: NDArray,
+    offset: NDArray,
+    details: bool,
 ) -> NDArray:
     frequencies, size = phase.shape
     widest_row = max(model.coefficients[:1].size, grid.starts.shape[1])
     work, tile = _this_thread.scratch(
-        frequencies, len(model.low), len(model.axis_std), len(grid.phase), widest_row
+        frequencies, len(model.low), len(model.axis_std), len(grid.phase), widest_row, details
     )
     blocks = -(-size // LANES)
     inputs = tile.inputs.reshape(len(tile.inputs), -1)
@@ -87,8 +93,12 @@ def fit_pixels(
     std: NDArray,
     distance: NDArray | None,
     keep: Callable[[Pixels, NDArray], None],
+    details: bool,
 ) -> None:
-    """Fit phases (frequency, pixel). `keep` is given each tile's pixels and their results."""
+    """Fit phases (frequency, pixel). `keep` is given each tile's pixels and their results.
+
+    Rows beyond the frequencies are priors, as in `PhaseTable.with_priors`.
+    """
     count = phase.shape[1]
     tiles: list[tuple[int, Pixels]]
     if distance is None:
@@ -97,7 +107,8 @@ def fit_pixels(
     else:
         coordinate = ring_coordinate(stack, frequencies.min(), distance)
         tiles = _tiles_by_ring(coordinate)
-    kernel, tables = compiled_kernel(), tables_for(stack, tuple(frequencies.tolist()))
+    kernel = compiled_kernel()
+    tables = tables_for(stack, tuple(frequencies.tolist()), len(phase) > len(frequencies))
     of_ring = {ring: tables(ring) for ring, _ in tiles}
 
     def fit_tile(tile: tuple[int, Pixels]) -> None:
@@ -111,9 +122,9 @@ def fit_pixels(
             angles[:, np.isnan(offset)] = np.nan
             offset = np.nan_to_num(offset)
         if kernel is None:
-            keep(pixels, twin.fit_pixels(table, model, grid, angles, noise, offset))
+            keep(pixels, twin.fit_pixels(table, model, grid, angles, noise, offset, details))
         else:
-            keep(pixels, _fit_tile(kernel, model, grid, angles, noise, offset))
+            keep(pixels, _fit_tile(kernel, model, grid, angles, noise, offset, details))
 
     if count <= _TILE:
         for tile in tiles:

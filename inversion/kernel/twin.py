@@ -46,17 +46,24 @@ class _Pixels:
 
 
 def fit_pixels(
-    table: PhaseTable, model: Model, grid: Grid, phase: NDArray, std: NDArray, offset: NDArray
+    table: PhaseTable,
+    model: Model,
+    grid: Grid,
+    phase: NDArray,
+    std: NDArray,
+    offset: NDArray,
+    details: bool,
 ) -> NDArray:
     """From phase and std (frequency, pixel) to the rows of results that `layout` lists."""
     usable = np.isfinite(phase) & (abs(std) < criteria.LARGEST_STD)
     weight = np.where(usable, 1 / np.hypot(std, table.error[:, None]), 0)
     pixels = _Pixels(table, np.where(usable, phase, 0).T, weight.T, offset)
     step = max(1, _VALUES_AT_ONCE // max(grid.slope.size, model.coefficients[:1].size))
-    return np.hstack([_fit(model, grid, pixels[k : k + step]) for k in range(0, len(offset), step)])
+    parts = (pixels[k : k + step] for k in range(0, len(offset), step))
+    return np.hstack([_fit(model, grid, part, details) for part in parts])
 
 
-def _fit(model: Model, grid: Grid, pixels: _Pixels) -> NDArray:
+def _fit(model: Model, grid: Grid, pixels: _Pixels, details: bool) -> NDArray:
     trend = pixels.offset[:, None, None] * grid.trend if len(grid.trend) else 0
     misfit = wrap(pixels.phase[:, None] - grid.phase - trend) * pixels.weight[:, None]
     at_nodes = (misfit**2).sum(2)
@@ -81,7 +88,11 @@ def _fit(model: Model, grid: Grid, pixels: _Pixels) -> NDArray:
     from_bare = wrap(pixels.phase - powers @ model.bare) * pixels.weight
     may_be_bare = (from_bare**2).sum(2).min(0) < plain[best] + MARGIN
     found = (part[best] for part in (ends, chi_square, noise, systematic, overshoot))
-    return _report(model, (pixels.weight > 0).sum(1), others, may_be_bare, *found)
+    results = _report(model, (pixels.weight > 0).sum(1), others, may_be_bare, *found)
+    if not details:
+        return results
+    phase, slopes = pixels.table.at(ends[best], pixels.offset + 0.5, 0)
+    return np.vstack([results, *slopes.T, wrap(pixels.phase - phase).T])
 
 
 def _starts(model: Model, grid: Grid, pixels: _Pixels, misfit: NDArray) -> tuple[NDArray, NDArray]:
@@ -153,7 +164,7 @@ def _descend(pixels: _Pixels, start: NDArray, low: NDArray, high: NDArray) -> ND
 
 def _appraise(model: Model, pixels: _Pixels, x: NDArray) -> tuple[NDArray, ...]:
     """Chi-square, plain and less what calibration explains; the variances of the layers and their
-    total, from noise and from calibration; and how far the total would move without bounds.
+    total, from noise and from calibration; and how far each would move without bounds.
     """
     residuals, slopes = pixels.residuals(x)
     (count, frequencies, layers), axes = slopes.shape, len(model.axis_std)
@@ -178,7 +189,7 @@ def _appraise(model: Model, pixels: _Pixels, x: NDArray) -> tuple[NDArray, ...]:
         chi_square,
         (root**2).sum(2),
         systematic,
-        (root[:, -1] * explained[:, :layers]).sum(1),
+        (root * explained[:, None, :layers]).sum(2),
     )
 
 
@@ -207,10 +218,9 @@ def _report(
     poor = chi_square > freedom * root**3
 
     # Each test has a column for each layer, and one for the total.
-    at_bound = ((x >= model.high) | ((x <= model.low) & (x > 0))).any(1)
-    at_bound = np.c_[
-        np.tile(at_bound, (layers, 1)).T, at_bound & (abs(overshoot) > COVERED * std[:, -1])
-    ]
+    on_bound = (x >= model.high) | ((x <= model.low) & (x > 0))
+    at_bound = on_bound.any(1, keepdims=True) & ((abs(overshoot) > COVERED * std) | (layers == 1))
+    at_bound[:, :layers] |= on_bound
     other = others > COVERED**2 * linear
     ambiguous = other | (may_be_bare[:, None] & (thickness**2 > MARGIN * linear))
     unresolved = (linear > largest_std**2) | (noise > criteria.VAGUE**2 * _with_total(spans))
@@ -218,9 +228,8 @@ def _report(
     unresolved[:, :layers] |= usable[:, None] < layers
     each = poor[:, None] * Flag.POOR_FIT | at_bound * Flag.AT_BOUND
     each |= ambiguous * Flag.AMBIGUOUS | unresolved * Flag.NOT_RESOLVED
-    flags = np.bitwise_or.reduce(each[:, :layers], axis=1)
-    flags = np.where(usable > 0, [flags, each[:, -1] if layers > 1 else flags], Flag.NO_SIGNAL)
+    flags = np.where(usable[:, None] > 0, each, Flag.NO_SIGNAL)
 
     blank = np.where(usable > 0, 0, np.nan)
-    groups = np.dstack([thickness, std, np.sqrt(systematic)]).reshape(len(x), -1).T
-    return np.vstack([chi_square + blank, flags, groups + blank])
+    values = np.dstack([thickness, std, np.sqrt(systematic)]) + blank[:, None, None]
+    return np.vstack([chi_square + blank, np.dstack([values, flags]).reshape(len(x), -1).T])

@@ -13,7 +13,7 @@ from inversion.kernel.criteria import (
     VAGUE,
 )
 from inversion.kernel.descent import eliminate
-from inversion.kernel.forward import evaluate, wrapped
+from inversion.kernel.forward import STACK, evaluate, wrapped
 from inversion.kernel.lanes import (
     Lanes,
     Mask,
@@ -33,11 +33,11 @@ from inversion.kernel.layout import (
     FLAGS,
     GROUP,
     NOISE,
+    OVERSHOOT,
     SOLUTION,
     STD,
     SYSTEMATIC,
     THICKNESS,
-    TOTAL_FLAGS,
     Model,
     Work,
 )
@@ -84,15 +84,15 @@ def limit_by_bounds(model: Model, work: Work) -> None:
 
 
 @inlined
-def find_variances(model: Model, work: Work) -> Lanes:
-    """Set `work.variance` from the design. Returns how far the total would move without bounds."""
+def find_errors(model: Model, work: Work) -> None:
+    """Set `work.errors` from the design."""
     frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
     for j in range(layers):
         store(work.pinned, j, 0.0)
     eliminate(work, layers, last + 1)
     for j in range(layers + 1):
-        store(work.variance, (0, j), 0.0)
-        store(work.variance, (1, j), 0.0)
+        store(work.errors, (0, j), 0.0)
+        store(work.errors, (1, j), 0.0)
     for column in range(last):
         kind = 0 if column < layers else 1
         scale = load(work.pivot, column) if column < layers else full(1.0)
@@ -100,11 +100,12 @@ def find_variances(model: Model, work: Work) -> Lanes:
         for j in range(layers + 1):
             shift = load(work.columns, (column, frequencies + j)) if j < layers else total
             total += shift
-            store(work.variance, (kind, j), load(work.variance, (kind, j)) + scale * shift * shift)
-    overshoot = full(0.0)
-    for j in range(layers):
-        overshoot += load(work.columns, (last, frequencies + j))
-    return overshoot
+            store(work.errors, (kind, j), load(work.errors, (kind, j)) + scale * shift * shift)
+    total = full(0.0)
+    for j in range(layers + 1):
+        overshoot = load(work.columns, (last, frequencies + j)) if j < layers else total
+        total += overshoot
+        store(work.errors, (2, j), overshoot)
 
 
 @inlined
@@ -129,13 +130,7 @@ def admit_alternative(work: Work, excess: Lanes) -> None:
 
 
 @compiled
-def report(
-    model: Model,
-    work: Work,
-    chi_square: Lanes,
-    overshoot: Lanes,
-    may_be_bare: Mask,
-) -> None:
+def report(model: Model, work: Work, chi_square: Lanes, may_be_bare: Mask) -> None:
     """Write the best solution, its uncertainties and its flags."""
     layers, results = len(work.x), work.results
     usable = full(0.0)
@@ -148,32 +143,54 @@ def report(
     poor = where(chi_square <= freedom * root * root * root, 0.0, _POOR_FIT)
     blank = where(usable > 0, 0.0, math.nan)
 
-    at_bound = ambiguous = usable < 0
-    unresolved = usable < layers
-    total, spans, thickest, flags = full(0.0), 0.0, 0.0, poor
+    any_on_bound = usable < 0
+    for j in range(layers):
+        any_on_bound |= _is_on_bound(model, work, j)
+    total, spans, thickest = full(0.0), 0.0, 0.0
     for j in range(layers + 1):
         noise, systematic = load(work.best, (NOISE, j)), load(work.best, (CALIBRATION, j))
         linear, others = noise + systematic, load(work.best, (ALTERNATIVES, j))
         std = sqrt(maximum(others, linear))
+        at_bound = any_on_bound & (abs(load(work.best, (OVERSHOOT, j))) > COVERED * std)
+        unresolved = usable < 0
         if j < layers:
             x, high = load(work.best, (SOLUTION, j)), float(model.high[j])
             span = float(model.high[j] - model.low[j]) ** 2
             total, spans, thickest = total + x, spans + span, thickest + high
-            # Nothing lies beyond a bound of zero.
-            at_bound |= (x >= model.high[j]) | ((x <= model.low[j]) & (x > 0))
+            at_bound, unresolved = at_bound | _is_on_bound(model, work, j), usable < layers
         else:
             x, high, span = total, thickest, spans
-            if layers > 1:
-                at_bound &= overshoot * overshoot > COVERED**2 * std * std
-                ambiguous = unresolved = usable < 0
+            at_bound = any_on_bound if layers == 1 else at_bound
         other = others > COVERED**2 * linear
         vague = ~is_resolved(x, sqrt(linear), high) | (noise > VAGUE**2 * span)
-        ambiguous |= other | (may_be_bare & (x * x > MARGIN * linear))
+        ambiguous = other | (may_be_bare & (x * x > MARGIN * linear))
         unresolved |= vague | (~other & ~is_resolved(x, std, high))
         flags = poor + where(at_bound, _AT_BOUND, 0.0) + where(ambiguous, _AMBIGUOUS, 0.0)
         flags = where(usable > 0, flags + where(unresolved, _NOT_RESOLVED, 0.0), _NO_SIGNAL)
-        store(results, FLAGS if j < layers else TOTAL_FLAGS, flags)
         store(results, THICKNESS + GROUP * j, x + blank)
         store(results, STD + GROUP * j, std + blank)
         store(results, SYSTEMATIC + GROUP * j, sqrt(systematic) + blank)
+        store(results, FLAGS + GROUP * j, flags)
     store(results, CHI_SQUARE, chi_square + blank)
+
+
+@inlined
+def _is_on_bound(model: Model, work: Work, j: int) -> Mask:
+    x = load(work.best, (SOLUTION, j))
+    return (x >= model.high[j]) | ((x <= model.low[j]) & (x > 0))  # nothing lies below zero
+
+
+@compiled
+def report_details(model: Model, work: Work) -> None:
+    """Write the slopes and residuals at the best solution, if the results have room for them."""
+    frequencies, layers, last = len(work.data), len(work.x), len(work.design) - 1
+    first = THICKNESS + GROUP * (layers + 1)
+    if len(work.results) == first:
+        return
+    for j in range(layers):
+        store(work.x, j, load(work.best, (SOLUTION, j)))
+    evaluate(model, work, STACK, last)
+    for j in range(layers + 1):
+        for f in range(frequencies):
+            value = load(work.design, (j if j < layers else last, f))
+            store(work.results, first + j * frequencies + f, value)

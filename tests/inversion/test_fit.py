@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from inversion import Calibrated, Flag, invert, response, warm_up
+from inversion import Calibrated, Flag, invert, response, response_and_slope, warm_up
 from inversion.kernel.entry import fit_blocks
 from tests.inversion.cases import (
     CAR,
@@ -162,3 +162,31 @@ def test_a_table_too_large_is_refused():
     stack, hertz = stack_of(*[(9, 0.1, 600, (8, 10))] * 6, on=13000), np.geomspace(1, 50, 65)
     with pytest.raises(ValueError, match=r"effects or a beam \(64\)"):
         invert(replace(stack, beam_radius=1e-3), hertz, hertz * 0, NOISE)
+
+
+@pytest.mark.parametrize("stack", [PAINT, TWO, CAR])
+def test_a_prior_is_weighed_against_the_phases_in_each_pixel(engine, stack):
+    """The expected values are those of linear Gaussian theory."""
+    truth = np.array([layer.thickness for layer in stack.fitted])
+    wave, slopes = response_and_slope(stack, FREQUENCIES)
+    information = slopes @ slopes.T / NOISE**2
+    width = np.outer(truth, [0.002, 0.01])
+    mean = truth[:, None] + width * [1, -1]
+    phase = np.tile(np.angle(wave)[:, None], 3)
+    phase[:, 2] = np.nan
+    prior = (np.c_[mean, truth], np.c_[width, truth])
+    fit = invert(stack, FREQUENCIES, phase, NOISE, prior=prior)
+    for pixel in range(2):
+        covariance = np.linalg.inv(information + np.diag(width[:, pixel] ** -2))
+        shift = covariance @ ((mean[:, pixel] - truth) / width[:, pixel] ** 2)
+        std = np.sqrt(np.diag(covariance))
+        assert_allclose(fit.thickness_std[:, pixel], std, rtol=0.03)
+        assert (abs(fit.thickness[:, pixel] - truth - shift) < 0.1 * std).all()
+    assert fit.flags.tolist() == [0, 0, Flag.NO_SIGNAL]
+
+
+def test_a_resolved_layer_does_not_get_the_flags_of_those_below(engine):
+    fit = invert(CAR, FREQUENCIES, measured(CAR, near_nominal(CAR, 100), NOISE / 2), NOISE / 2)
+    assert np.mean(fit.layer_flags[0] == 0) > 0.8
+    assert np.mean(fit.layer_flags[1] == 0) < 0.3
+    assert_array_equal(fit.flags, np.bitwise_or.reduce(fit.layer_flags))
