@@ -16,6 +16,8 @@ NAMES = (
     "part_time",
     "real_parts",
     "calibrated_parts",
+    "random_parts",
+    "analysis_speed",
     "usb_cameras",
 )
 

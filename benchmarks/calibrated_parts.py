@@ -28,8 +28,8 @@ from coatwave.run import Run
 from inversion import Layer, Stack, Substrate
 from inversion.calibration.samples import Sample
 from inversion.calibration.study import Study, Task, study
-from inversion.estimation import Groups, estimate, prior_of
 from inversion.model import response_at
+from inversion.posterior import Groups, estimate
 from inversion.properties import SHEET, properties_of, with_properties
 from inversion.terms import EFFECTS
 
@@ -90,7 +90,9 @@ def _setting(
 def _outcome(results: list[tuple[float, float]], found: Study) -> Outcome:
     error, std = np.transpose(results)
     screened = found.screened
-    return Outcome(error, std, bool(screened.noise.misfit or screened.scatter or screened.left_out))
+    return Outcome(
+        error, std, bool(screened.misfit or screened.errors.gauge_share or screened.left_out)
+    )
 
 
 def computed(truth: Stack, seed: int, panels: int = 6, noise: float = NOISE) -> Outcome:
@@ -125,7 +127,7 @@ def computed(truth: Stack, seed: int, panels: int = 6, noise: float = NOISE) -> 
             np.array([[thickness]]),
             np.zeros(1),
         )
-        read = estimate(stack, prior_of(stack, FREQUENCIES[0]), groups)
+        read = estimate(stack, groups)
         error = math.nan if read.mismatch else read.thickness.item() / thickness - 1
         results.append((error, math.hypot(*(share[0, -1] for share in read.budget.values()))))
     return _outcome(results, found)

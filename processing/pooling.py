@@ -1,4 +1,8 @@
-"""Averages over pixels. The complex signal is averaged: angles wrap, and noise biases them."""
+"""Averages over pixels. Waves are averaged as complex numbers, since angles wrap."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,31 +10,67 @@ from numpy.typing import ArrayLike
 Pooled = tuple[np.ndarray, np.ndarray, np.ndarray]  # amplitude, phase, phase_std
 
 
-def _terms(amplitude: np.ndarray, phase: np.ndarray, phase_std: np.ndarray) -> list[np.ndarray]:
-    """Real part, imaginary part, variance and count of each pixel; zeros where it has no data."""
-    usable = np.isfinite(amplitude) & np.isfinite(phase) & np.isfinite(phase_std)
-    amplitude, phase, phase_std = (np.where(usable, x, 0) for x in (amplitude, phase, phase_std))
-    return [
-        amplitude * np.cos(phase),
-        amplitude * np.sin(phase),
-        (amplitude * phase_std) ** 2,
-        usable,
-    ]
+@dataclass(frozen=True)
+class Sums:
+    """The one way to pool: sums from which a mean and its noise follow.
 
+    Sums of sums are sums again, so pixels merge into cells, and cells into larger ones. The last
+    axis holds what is pooled, or the last two for an image. The values' noise is independent.
+    """
 
-def _from_sums(
-    real: np.ndarray, imaginary: np.ndarray, variance: np.ndarray, count: np.ndarray
-) -> Pooled:
-    length = np.hypot(real, imaginary)
-    length = np.where(length > 0, length, np.nan)
-    phase = np.where(length > 0, np.arctan2(imaginary, real), np.nan)
-    return length / np.maximum(count, 1), phase, np.sqrt(variance) / length
+    count: np.ndarray
+    value: np.ndarray  # Σ x. Of waves, a first axis holds the real and the imaginary part
+    variance: np.ndarray  # Σ σ²
+
+    @classmethod
+    def of(cls, values: np.ndarray, std: np.ndarray, counted: np.ndarray | bool = True) -> Self:
+        """A value that is NaN, or whose noise is not finite, is left out."""
+        usable = np.isfinite(values + std) & counted
+        values, std = (np.where(usable, x, 0) for x in (values, std))
+        return cls(usable, values, np.square(std, out=std))
+
+    @classmethod
+    def of_waves(cls, amplitude: np.ndarray, phase: np.ndarray, phase_std: np.ndarray) -> Self:
+        usable = np.isfinite(amplitude) & np.isfinite(phase) & np.isfinite(phase_std)
+        size, angle, std = (np.where(usable, x, 0) for x in (amplitude, phase, phase_std))
+        return cls(usable, size * np.array([np.cos(angle), np.sin(angle)]), (size * std) ** 2)
+
+    def merged(self, add: Callable[[np.ndarray], np.ndarray]) -> Self:
+        return type(self)(add(self.count), add(self.value), add(self.variance))
+
+    def total(self) -> Self:
+        return self.merged(lambda values: values.sum(axis=-1, dtype=float))
+
+    def by_label(self, label: np.ndarray, count: int) -> Self:
+        return self.merged(lambda values: label_sums(values, label, count))
+
+    def in_bins(self, size: int) -> Self:
+        return self.merged(lambda values: bin_sums(values, size))
+
+    def around_each(self, side: int) -> Self:
+        return self.merged(lambda values: sums_around(values, side))
+
+    @property
+    def mean(self) -> np.ndarray:
+        """NaN where there are no values."""
+        return self.value / np.where(self.count > 0, self.count, np.nan)
+
+    @property
+    def std(self) -> np.ndarray:
+        # Running sums may end just under 0.
+        return np.sqrt(np.abs(self.variance)) / np.where(self.count > 0, self.count, np.nan)
+
+    @property
+    def wave(self) -> Pooled:
+        length = np.hypot(*self.value)
+        length = np.where(length > 0, length, np.nan)
+        phase = np.where(length > 0, np.arctan2(self.value[1], self.value[0]), np.nan)
+        return length / np.maximum(self.count, 1), phase, np.sqrt(self.variance) / length
 
 
 def pool(amplitude: np.ndarray, phase: np.ndarray, phase_std: np.ndarray) -> Pooled:
     """The mean wave over the last axis, whose noise is independent. NaN pixels are left out."""
-    terms = _terms(amplitude, phase, phase_std)
-    return _from_sums(*(term.sum(axis=-1, dtype=float) for term in terms))
+    return Sums.of_waves(amplitude, phase, phase_std).total().wave
 
 
 def shared_variance(mask: np.ndarray, row_std: ArrayLike, column_std: ArrayLike) -> np.ndarray:
@@ -48,15 +88,33 @@ def shared_variance(mask: np.ndarray, row_std: ArrayLike, column_std: ArrayLike)
 
 def bin_waves(amplitude: np.ndarray, phase: np.ndarray, phase_std: np.ndarray, size: int) -> Pooled:
     """`pool` over squares of size × size pixels in the last two axes."""
-    return _from_sums(*(bin_sums(term, size) for term in _terms(amplitude, phase, phase_std)))
+    return Sums.of_waves(amplitude, phase, phase_std).in_bins(size).wave
 
 
 def bin_sums(values: np.ndarray, size: int) -> np.ndarray:
     """Sums over squares in the last two axes. Squares at the far edges may be smaller."""
-    for axis in (-1, -2):
-        starts = np.arange(0, values.shape[axis], size)
-        values = np.add.reduceat(values, starts, axis=axis, dtype=float)
-    return values
+    # Adding whole rows first is several times quicker than `reduceat` on the image.
+    rows = values[..., ::size, :].astype(float)
+    for first in range(1, min(size, values.shape[-2])):
+        later = values[..., first::size, :]
+        rows[..., : later.shape[-2], :] += later
+    return np.add.reduceat(rows, np.arange(0, values.shape[-1], size), axis=-1)
+
+
+def label_sums(values: np.ndarray, label: np.ndarray, count: int) -> np.ndarray:
+    """Sums over the last axis, one for each label from 0 to `count` − 1."""
+    rows = [np.bincount(label, row, count) for row in values.reshape(-1, values.shape[-1])]
+    return np.reshape(rows, (*values.shape[:-1], count))
+
+
+def sums_around(image: np.ndarray, side: int) -> np.ndarray:
+    """Sums over the square around each pixel."""
+    import cv2  # slow to import
+
+    image = image.view(np.uint8) if image.dtype == bool else image.astype(np.float32, copy=False)
+    return cv2.boxFilter(
+        image, cv2.CV_32F, (side, side), normalize=False, borderType=cv2.BORDER_CONSTANT
+    )
 
 
 def unbin(values: np.ndarray, size: int, shape: tuple[int, ...]) -> np.ndarray:

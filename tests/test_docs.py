@@ -95,7 +95,7 @@ def test_the_tutorial_runs_and_prints_what_it_says():
             exit_codes += [result.exit_code for result in results if result.exit_code]
             if "coatwave init" in block:
                 edit("recipe.toml", full, small)
-    assert exit_codes == [1]  # the bad part
+    assert exit_codes == [1, 1]  # the good part with the guessed properties, and the bad part
     for name in re.findall(r"`([\w-]+\.(?:png|html|csv|toml))`", page):
         assert Path(name).exists(), name
 

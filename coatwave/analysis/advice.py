@@ -1,22 +1,24 @@
 """Words for a result's uncertainty: its sources, and what would help."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from acquisition.temperature import ZERO_CELSIUS
-from coatwave.analysis.observations import TEMPERATURE, temperature_share
-from coatwave.analysis.regions import FLAGGED
-from coatwave.analysis.zones import Zone
+from coatwave.analysis.observations import temperature_share
+from coatwave.analysis.pixels import Pixels
+from coatwave.analysis.wording import largest_source
+from coatwave.analysis.zones import Zones
 from coatwave.run import Reading, Verdict
 from inversion import Stack
 from inversion.beam import substrate_diffusivity
-from inversion.estimation import CALIBRATION, DRIFT, MISFIT, NOISE, WORST_MISFIT_SHARE, Fault
-from inversion.estimation.priors import GUESSED_DIFFUSIVITY
+from inversion.posterior import WORST_MISFIT_SHARE, Estimate
+from inversion.priors import GUESSED_DIFFUSIVITY, Fault
 from inversion.properties import SHEET
 from inversion.sheets import is_free
 from inversion.terms import EFFECTS, REFERENCE
 
+_WORTH_SAYING = 0.01  # share of the regions' pixels
 _CHECK_ALL = (
     "Check that the recipe has every layer and the right substrate, that the light is wide, and "
     "that the reference is recent; then calibrate"
@@ -25,16 +27,6 @@ _CAUSES = {
     Fault.DELAY: "a delay. Take a new reference with the same settings, and check the trigger",
     Fault.EFFUSIVITY: "a wrong effusivity. Check the substrate's material, or calibrate",
     Fault.SIDEWAYS_FLOW: "sideways heat flow. Give beam_radius, or light a wider area",
-}
-# By the source of uncertainty; every term of the model has the last remedy.
-_REMEDIES = {
-    NOISE: "more light or a longer sweep",
-    CALIBRATION: "more samples in the calibration, of better known thickness",
-    TEMPERATURE: "a calibration at the temperature of the part",
-    DRIFT: "a reference patch in view, or a faster source",
-    MISFIT: "a recipe that has every layer, and a fresh reference",
-    FLAGGED: "a sound thickness for the pixels that are flagged",
-    "": "a calibration on samples of known thickness",
 }
 
 
@@ -54,39 +46,55 @@ def on_budget(readings: Sequence[Reading]) -> str:
     sound = [reading for reading in sound if reading.verdict != Verdict.FAIL]  # that is settled
     if not sound:
         return ""
-    budget = max(sound, key=lambda reading: reading.std / reading.thickness).budget
-    kinds = [share.source if share.source in _REMEDIES else "" for share in budget]
-    variances = dict.fromkeys(kinds, 0.0)
-    for kind, share in zip(kinds, budget, strict=True):
-        variances[kind] += share.std**2
-    largest = max(variances, key=variances.__getitem__)
-    first, remedy = budget[kinds.index(largest)], _REMEDIES[largest]
-    if not largest and CALIBRATION in kinds:
-        remedy = "a calibration on samples more like this part, over a wider span of frequencies"
+    widest = max(sound, key=lambda reading: reading.std / reading.thickness)
+    place, remedy = largest_source(widest)
+    first = widest.budget[place]
     return (
         f"What would shrink the uncertainty most is {remedy} "
         f"({source_name(first.source)}: ± {first.std * 1e6:.2g} µm)."
     )
 
 
-def on_misfit(zones: Sequence[Zone], samples: Mapping[str, np.ndarray]) -> str:
-    """A cause is named only where the phases single it out. `samples` are a table's."""
-    failed = [zone for zone in zones if zone.estimate.mismatch]
-    if failed:
-        names = [repr(n) for n, mask in samples.items() if any(z.mask[mask].any() for z in failed)]
-        whose = f" of {', '.join(names[:5])}{' and more' * (len(names) > 5)}" if names else ""
-        where = "" if samples or len(failed) == len(zones) else " in a part of the image"
-        said = f"No plausible part explains the phases{whose}{where}."
-        cause, *others = {zone.estimate.fault for zone in failed}
+def on_misfit(
+    zones: Zones,
+    known: Pixels,
+    readings: Sequence[Reading],
+    masks: Mapping[str, np.ndarray],
+    is_image: bool,
+) -> str:
+    """Only of the regions that were asked for. A cause is named if the phases single it out."""
+    beyond = {reading.region for reading in readings if reading.beyond}
+    masks = {name: mask for name, mask in masks.items() if name not in beyond}
+    if not masks:  # a coat beyond the bounds misfits too, and is no reason to doubt the recipe
+        return ""
+    inside = np.logical_or.reduce([*masks.values()])
+    present = np.flatnonzero(np.bincount(zones.index[inside])) if zones.zones[1:] else [0]
+    estimates = [zones.zones[index].estimate for index in present]
+
+    def whose(test: Callable[[Estimate], bool]) -> str:
+        if is_image:
+            return " in a part of the image" * (not all(map(test, estimates)))
+        names = [repr(name) for name, x in masks.items() if test(zones.main_of(x).estimate)]
+        return f" of {', '.join(names[:5])}{' and more' * (len(names) > 5)}"
+
+    if failed := [estimate for estimate in estimates if estimate.mismatch]:
+        said = f"No plausible part explains the phases{whose(lambda x: x.mismatch)}."
+        cause, *others = {estimate.fault for estimate in failed}
         if cause is None or others:
             return f"{said} They single out no cause. {_CHECK_ALL}."
         return f"{said} The cause is {_CAUSES[cause]}."
-    if any(np.max(zone.misfit_share) > WORST_MISFIT_SHARE for zone in zones):
+    if any(estimate.unlike_samples for estimate in estimates):
+        return (
+            f"The phases{whose(lambda x: x.unlike_samples)} do not fit the calibration, so the "
+            "uncertainty is widened. The part may have another colour, coating or sheet than the "
+            "samples. Calibrate on samples like it."
+        )
+    if np.mean(known.misfit_share[-1][inside] > WORST_MISFIT_SHARE) > _WORTH_SAYING:
         return (
             "In parts of the image the phases depart from those of the rest, and no coat explains "
             "that. Look there for another material, an edge of the part or of the light, or glare."
         )
-    if misfit := max((zone.estimate.misfit for zone in zones), default=0.0):
+    if misfit := max((estimate.misfit for estimate in estimates), default=0.0):
         return (
             f"The phases depart from the model by up to {np.degrees(misfit):.2g}°, and the "
             f"uncertainty is widened for that. {_CHECK_ALL}."

@@ -1,72 +1,69 @@
-"""Zones and maps of an image, with the sideways flow at edges of the light taken out."""
+"""The correction for heat that flows sideways at edges of the light."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from coatwave.analysis.observations import Observed
-from coatwave.analysis.pixels import Maps, fit_zones
-from coatwave.analysis.zones import Zone, find_zones
+from coatwave.analysis.pixels import Pixels, widened
+from coatwave.analysis.zones import Zone
 from inversion import Flag
-from inversion.estimation import WORST_MISFIT_SHARE
+from inversion.posterior import WORST_MISFIT_SHARE
+
+if TYPE_CHECKING:
+    from inversion.edges import Edges
 
 _WORTH_SAYING = 0.01  # share of the image; fewer pixels may be the rim of a bare spot
 
 
-@dataclass(frozen=True)
-class Fitted:
-    observed: Observed  # as corrected
-    zones: list[Zone]
-    maps: Maps
-    remark: str = ""
-
-
-def fit_image(
+def edges_in(
     observed: Observed,
-    regions: list[np.ndarray],
-    binning: int,
+    zone: Zone,
+    maps: Pixels,
     illumination: np.ndarray | None,
     pixel_size: float | None,
-) -> Fitted:
-    """Under a beam the model has the sideways flow already."""
+) -> "Edges | None":
+    """None if there are none that matter. Under a beam the model has the sideways flow already."""
     from inversion.edges import find_edges  # OpenCV is slow to import
 
-    zones = find_zones(observed, regions)
-    first = Fitted(observed, zones, fit_zones(observed, zones, binning))
-    if not zones or observed.distance is not None:
-        return first
-    edges = find_edges(
-        zones[0].estimate.stack,
-        observed.frequencies,
-        observed.amplitude,
-        zones[0].held(observed).phase,
-        observed.noise,
-        first.maps.thickness[:-1],
-        illumination,
-        pixel_size,
-    )
-    if edges is None or not (edges.turn.any() or edges.near.any()):
-        return first
-    corrected = replace(
+    thickness = maps.thickness[: len(observed.stack.fitted)]
+    if observed.distance is not None or not np.isfinite(thickness).any():
+        return None
+    held = zone.held(observed)
+    waves = held.amplitude, held.phase, held.noise
+    return find_edges(held.stack, held.frequencies, *waves, thickness, illumination, pixel_size)
+
+
+def corrected(observed: Observed, edges: "Edges") -> Observed:
+    return replace(
         observed,
-        phase=observed.phase - edges.turn,
-        noise=np.hypot(observed.noise, edges.std),
+        phase=observed.phase - edges.phase_shift,
+        noise=np.sqrt(observed.noise**2 + edges.std**2),
         flags=observed.flags | edges.near * np.uint16(Flag.MODEL_MISMATCH),
     )
-    # What the correction leaves is the same along an edge, and does not average out there.
+
+
+def with_doubt(pixels: Pixels, observed: Observed, edges: "Edges") -> Pixels:
+    """What is left open of a shift is the same along an edge, and does not average out there."""
+    places = np.flatnonzero(edges.std.any(axis=0))
+    std = edges.std.reshape(len(edges.std), 1, -1).take(places, axis=-1)
+    some = pixels.changed(
+        lambda values: values.reshape(*values.shape[:-2], -1).take(places, axis=-1)
+    )
+    share = np.zeros((len(pixels.thickness), observed.flags.size), np.float32)
     with np.errstate(divide="ignore", invalid="ignore"):
-        of_noise = np.sqrt(np.mean(np.nan_to_num(edges.std / observed.noise) ** 2, axis=0))
-        left = np.nan_to_num(of_noise * first.maps.scatter[-1] / first.maps.thickness[-1])
-    left = np.minimum(left, WORST_MISFIT_SHARE)
-    zones = [
-        replace(zone, misfit_share=np.maximum(zone.misfit_share, left))
-        for zone in find_zones(corrected, regions)
-    ]
-    remark = ""
-    if edges.near.mean() > _WORTH_SAYING:
-        remark = "Heat flows sideways at edges of the light, and pixels there are flagged. " + (
-            "Light the part more evenly or, for a laser's spot, give beam_radius."
-            if pixel_size
-            else "With pixel_size under the rig's [camera], they can be corrected."
-        )
-    return Fitted(corrected, zones, fit_zones(corrected, zones, binning), remark)
+        of_noise = np.sqrt(np.fmax((std / observed.at(places).noise) ** 2, 0).mean(axis=0))
+        share[:, places] = np.fmax(of_noise * some.scatter / some.thickness, 0)
+    share = np.minimum(share, np.float32(WORST_MISFIT_SHARE))
+    return widened(pixels, share.reshape(pixels.thickness.shape))
+
+
+def on_edges(observed: Observed, pixel_size: float | None) -> str:
+    if np.mean(observed.flags & Flag.MODEL_MISMATCH != 0) <= _WORTH_SAYING:
+        return ""
+    return "Heat flows sideways at edges of the light, and pixels there are flagged. " + (
+        "Light the part more evenly or, for a laser's spot, give beam_radius."
+        if pixel_size
+        else "With pixel_size under the rig's [camera], they can be corrected."
+    )

@@ -1,31 +1,151 @@
-"""From a run's phases and a recipe to its result."""
+"""From a run's phases and a recipe to its result: the whole pipeline, from top to bottom.
 
-from collections import defaultdict
+A new effect goes into `inversion.terms` and `inversion.conduction`, a new prior into
+`inversion.priors`, and a new rule of a tolerance into `verdicts`.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from _coatwave_errors import InputError
-from coatwave.analysis import advice
-from coatwave.analysis.judging import judge_region, stated_side
-from coatwave.analysis.lighting import Fitted, fit_image
+from coatwave.analysis import advice, lighting, regions
+from coatwave.analysis.flaws import areas_of, bare_pixels
 from coatwave.analysis.observations import (
+    Observed,
     pixel_size,
     stack_for,
     under_recipe,
     used_frequencies,
 )
-from coatwave.analysis.pixels import Maps, fit_zones
-from coatwave.analysis.regions import main_zone, region_masks, region_readings
-from coatwave.analysis.verdicts.extremes import light_on_part
-from coatwave.analysis.verdicts.survey import Scene
-from coatwave.analysis.zones import zones_of_samples
+from coatwave.analysis.pixels import Pixels, fit_bins, fit_image
+from coatwave.analysis.pooling import cells_of, no_cells
+from coatwave.analysis.readings import Region
+from coatwave.analysis.verdicts import judge
+from coatwave.analysis.zones import Zones, find_zones, zones_of_samples
 from coatwave.config.recipe import Recipe
-from coatwave.config.regions import TOTAL
+from coatwave.config.regions import TOTAL, Rule
 from coatwave.run import LayerMap, Provenance, Reading, Result, Run
 from inversion import Stack
 from processing.threads import single_threaded_blas
 
 _RANGE_MARGIN = 1.05  # a part like the thinnest or thickest sample is not outside their range
+
+
+@dataclass(frozen=True)
+class Fitted:
+    observed: Observed  # with its corrections
+    zones: Zones
+    maps: Pixels  # each pixel's own fit
+    known: Pixels  # the same, except that noisy pixels have the help of their neighbours
+
+
+@single_threaded_blas()
+def analyse(recipe: Recipe, run: Run) -> Run:
+    """The run with thickness maps, flags and readings for this recipe, in place of any it had."""
+    require_real_calibration(recipe, run.provenance)
+    run, observed = under_recipe(recipe, run)
+    masks = regions.region_masks(recipe, run, observed)
+    fitted = fit(recipe, run, observed, list(masks.values()))
+    readings, failing, bare = _judged(recipe, run, fitted, masks)
+
+    maps, binning = fitted.maps, recipe.tables.fit.binning if run.is_image else 1
+    if binning > 1:
+        maps = fit_bins(fitted.observed, fitted.zones, fitted.known, binning)
+    names, std = _row_names(recipe.stack), maps.std
+    rows = [
+        LayerMap(
+            name,
+            maps.thickness[row],
+            std[row],
+            maps.flags[row],
+            systematic_std=maps.systematic[row],
+            failing=failing.get(name),
+            bare=bare,
+        )
+        for row, name in enumerate(names)
+    ]
+    size = recipe.tables.fit.pixel_size or run.provenance.pixel_size
+    result = Result(
+        tuple(rows[: len(recipe.stack.fitted)]),
+        replace(rows[-1], name=TOTAL),
+        tuple(readings),
+        binning,
+        spare_frequencies=len(observed.frequencies) - len(recipe.stack.fitted),
+        extrapolated=_extrapolated(recipe.stack, maps),
+        advice=advice.on_misfit(fitted.zones, fitted.known, readings, masks, run.is_image)
+        or lighting.on_edges(fitted.observed, size),
+        guess=advice.on_guesses(observed.stated, run.provenance.part_temperature),
+        terms={name: fitted.zones.main_of(mask).estimate.terms for name, mask in masks.items()},
+    )
+    before = run.provenance
+    if before.recipe not in (None, recipe.text):
+        run = run.noting(measured_with_recipe=before.measured_with_recipe or before.recipe)
+    return run.noting(recipe=recipe.text).with_result(result)
+
+
+def fit(recipe: Recipe, run: Run, observed: Observed, masks: list[np.ndarray]) -> Fitted:
+    """Every pixel's thickness. Each sample of a phase table is one pixel."""
+    if not run.is_image:
+        zones = zones_of_samples(observed)
+        return Fitted(observed, zones, *fit_image(observed, no_cells(observed), zones))
+    region = regions.region_index(masks, run.shape)
+    fitted = _fit_image(observed, region)
+
+    # Sideways flow at edges of the light is a correction that needs the thickness.
+    size = recipe.tables.fit.pixel_size or run.provenance.pixel_size
+    edges = lighting.edges_in(observed, fitted.zones.zones[0], fitted.maps, run.illumination, size)
+    if edges is None:
+        return fitted
+    if edges.phase_shift.any() or edges.near.any():
+        fitted = _fit_image(lighting.corrected(observed, edges), region)
+    maps, known = (
+        lighting.with_doubt(x, fitted.observed, edges) for x in (fitted.maps, fitted.known)
+    )
+    return replace(fitted, maps=maps, known=known)
+
+
+def _fit_image(observed: Observed, region: np.ndarray) -> Fitted:
+    cells = cells_of(observed, region)  # pool the pixels that are too noisy on their own
+    zones = find_zones(observed, cells, region)  # estimate the terms, from a sample of the pixels
+    return Fitted(observed, zones, *fit_image(observed, cells, zones))  # hold them, and fit all
+
+
+def _judged(
+    recipe: Recipe, run: Run, fitted: Fitted, masks: dict[str, np.ndarray]
+) -> tuple[list[Reading], dict[str, np.ndarray], np.ndarray]:
+    """The readings; by layer, the area that is out of tolerance; and the area that is bare."""
+    readings, failing, bare = [], dict[str, np.ndarray](), np.zeros(run.shape, bool)
+    for name, mask in masks.items():
+        region = Region(name, mask, fitted.observed, fitted.zones, fitted.known)
+        for row, layer in enumerate(_row_names(recipe.stack)):
+            tolerance = regions.tolerance_of(recipe, name, layer)
+            side = regions.spot_side(recipe, tolerance, run.provenance) if run.is_image else 1
+            reading, evidence = region.read(row, layer, side)
+            lower, upper = regions.limits(recipe, name, layer)
+            reading = replace(reading, lower=lower, upper=upper, spot=evidence.side * run.is_image)
+            if tolerance is not None:
+                # A sample of a table is one spot, and its own mean.
+                rule = tolerance.rule and (tolerance.rule if run.is_image else Rule.MEAN)
+                reading, where = judge(reading, evidence, rule)
+                reading = replace(reading, rule=str(tolerance.rule or ""))
+                failing.setdefault(layer, np.zeros(run.shape, bool))[region.box] |= where
+            if evidence.is_total:
+                bare[region.box] |= areas_of(bare_pixels(evidence, lower))
+            readings.append(reading)
+    return readings, failing, bare
+
+
+def _row_names(stack: Stack) -> list[str]:
+    return [layer.name for layer in stack.fitted] + [TOTAL] * (len(stack.fitted) > 1)
+
+
+def _extrapolated(stack: Stack, maps: Pixels) -> np.ndarray | None:
+    if stack.calibrated is None:
+        return None
+    low, high = np.array(stack.calibrated.ranges).T[..., None, None]
+    each = maps.thickness[: len(low)]
+    return ((each < low / _RANGE_MARGIN) | (each > high * _RANGE_MARGIN)).any(axis=0)
 
 
 def check_analysis(recipe: Recipe, frequencies: np.ndarray, provenance: Provenance) -> None:
@@ -35,7 +155,7 @@ def check_analysis(recipe: Recipe, frequencies: np.ndarray, provenance: Provenan
     if stack_for(recipe, provenance).beam_radius is not None:
         pixel_size(recipe, provenance)
     for tolerance in recipe.tables.tolerance:
-        stated_side(recipe, tolerance, provenance)
+        regions.spot_side(recipe, tolerance, provenance)
 
 
 def require_real_calibration(recipe: Recipe, provenance: Provenance) -> None:
@@ -45,84 +165,3 @@ def require_real_calibration(recipe: Recipe, provenance: Provenance) -> None:
             f"{recipe.origin} was calibrated in a dry run, on made-up properties, and this "
             "measurement is real. Calibrate on real samples, or use the recipe from before."
         )
-
-
-@single_threaded_blas()
-def analyse(recipe: Recipe, run: Run) -> Run:
-    """The run with thickness maps, flags and readings for this recipe, in place of any it had."""
-    require_real_calibration(recipe, run.provenance)
-    run, observed = under_recipe(recipe, run)
-    masks = region_masks(recipe, run, observed)
-    binning = recipe.tables.fit.binning if run.is_image else 1
-    if run.is_image:
-        size = recipe.tables.fit.pixel_size or run.provenance.pixel_size
-        fitted = fit_image(observed, [*masks.values()], binning, run.illumination, size)
-    else:
-        zones = zones_of_samples(observed)
-        fitted = Fitted(observed, zones, fit_zones(observed, zones, binning))
-    observed, zones, maps = fitted.observed, fitted.zones, fitted.maps
-
-    light = light_on_part(observed, run.illumination, run.frequencies.max())
-    has_amplitude = run.is_image and not run.provenance.is_imported
-    scene = Scene(observed, zones, maps, binning, light, has_amplitude)
-    failing: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(run.shape, bool))
-    readings: list[Reading] = []
-    for region, mask in masks.items():
-        means = region_readings(region, observed, zones, maps, mask, binning)
-        readings += judge_region(
-            recipe, run.provenance, scene, mask, means, failing, is_image=run.is_image
-        )
-
-    names = [layer.name for layer in recipe.stack.fitted]
-    if len(names) == 1 and failing:
-        failing[TOTAL] = failing[names[0]]
-    *layers, total = (
-        LayerMap(
-            name,
-            maps.thickness[row],
-            std,
-            maps.flags[row],
-            None,
-            maps.systematic[row],
-            failing.get(name),
-        )
-        for row, (name, std) in enumerate(zip([*names, TOTAL], maps.std, strict=True))
-    )
-    main = {region: main_zone(zones, mask) for region, mask in masks.items()}
-    result = Result(
-        tuple(layers),
-        total,
-        tuple(readings),
-        binning,
-        spare_frequencies=len(observed.frequencies) - len(names),
-        extrapolated=_extrapolated(recipe.stack, maps),
-        advice=_advice(fitted, readings, masks, run.is_image),
-        guess=advice.on_guesses(observed.stated, run.provenance.part_temperature),
-        terms={region: zone.estimate.terms for region, zone in main.items() if zone},
-    )
-    before = run.provenance
-    if before.recipe not in (None, recipe.text):
-        run = run.noting(measured_with_recipe=before.measured_with_recipe or before.recipe)
-    return run.noting(recipe=recipe.text).with_result(result)
-
-
-def _advice(
-    fitted: Fitted, readings: list[Reading], masks: dict[str, np.ndarray], is_image: bool
-) -> str:
-    """A coat beyond the bounds misfits too, and is no reason to doubt recipe or rig."""
-    beyond = {reading.region for reading in readings if reading.beyond}
-    if not is_image:
-        masks = {name: mask for name, mask in masks.items() if name not in beyond}
-        samples = sum(masks.values(), np.zeros(fitted.observed.flags.shape)) > 0
-        return advice.on_misfit([zone for zone in fitted.zones if zone.mask[samples].any()], masks)
-    if beyond and beyond >= {reading.region for reading in readings if reading.flags}:
-        return ""
-    return advice.on_misfit(fitted.zones, {}) or fitted.remark
-
-
-def _extrapolated(stack: Stack, maps: Maps) -> np.ndarray | None:
-    if stack.calibrated is None:
-        return None
-    low, high = np.array(stack.calibrated.ranges).T[..., None, None]
-    low, high = low / _RANGE_MARGIN, high * _RANGE_MARGIN
-    return ((maps.thickness[:-1] < low) | (maps.thickness[:-1] > high)).any(axis=0)

@@ -1,10 +1,11 @@
 """A run's phases, ready to be fitted with a recipe's stack."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,17 +14,17 @@ from coatwave.analysis import beam
 from coatwave.config.recipe import Recipe, reference_sample_in
 from coatwave.config.rig import stored_rig
 from coatwave.run import PhaseReference, Provenance, Run
-from inversion import Fit, Stack, invert
-from processing.pooling import bin_sums, bin_waves, wrap
+from inversion import Fit, Stack, invert, response
+from processing.pooling import bin_sums, bin_waves, shared_variance, wrap
 
 EXCLUDE_TOLERANCE = 2e-3  # a generator may round the frequency, and people round it too
 FARTHEST_RADII = 20  # from the beam's axis; beyond it pixels are left out
-TEMPERATURE = "temperature"  # as a source of uncertainty
 # A resin's diffusivity falls by up to 1 % a kelvin near its glass transition, and L goes with √α.
 _SHARE_PER_KELVIN = 0.003
 _SAME_TEMPERATURE = 2.0  # K: cameras are no better
-_NOISE_SAMPLES = 4000
-_MAPS = ("amplitude", "phase", "noise", "flags", "distance")
+LEAST_NOISE = 1e-5  # rad, which keeps the weights of computed phases finite
+_SAMPLES = 4000  # pixels that stand for an image
+_MAPS = ("amplitude", "phase", "noise", "flags", "distance", "light")
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,10 @@ class Observed:
     referenced: bool = True  # whether the phases are counted from those of a known sample
     temperature: float | None = None  # K, of the part
     source_lag: float = 0.0  # s, where it may have drifted since the reference
+    # (y, x): the amplitude at the highest frequency, were the top coat thick and black. Without a
+    # reference it is 1 everywhere, and without measured amplitudes it is None.
+    light: np.ndarray | None = None
+    light_is_known: bool = False
 
     @cached_property
     def phase_std(self) -> np.ndarray:
@@ -59,24 +64,42 @@ class Observed:
             common = np.tensordot(self.common.astype(weight.dtype) ** 2, weight**2, 1)
             return np.sqrt(np.fmax(1 - common / weight.sum(axis=0), 0))
 
-    def at(self, y: np.ndarray | int, x: np.ndarray) -> Self:
-        """These pixels, as an image of one row."""
-        maps = {name: getattr(self, name) for name in _MAPS}
-        return replace(
-            self, **{k: v[..., y, x][..., None, :] for k, v in maps.items() if v is not None}
+    @property
+    def rows(self) -> int:
+        """Of results: one for each fitted layer and, if there are several, one for their total."""
+        return len(self.stack.fitted) + (len(self.stack.fitted) > 1)
+
+    @cached_property
+    def typical_noise(self) -> np.ndarray:
+        """(frequency): the median pixel's; infinite where there is none."""
+        return np.nan_to_num([quantile(one, 0.5) for one in self.noise], nan=np.inf, posinf=np.inf)
+
+    def share_of_lines(self, mask: np.ndarray) -> float:
+        """What rows and columns leave of a typical pixel's variance in the mean of these pixels."""
+        variance = shared_variance(mask, self.row_std, self.column_std)
+        weight = np.maximum(self.typical_noise, LEAST_NOISE) ** -2.0
+        return float(variance @ weight**2 / (weight.sum() + 1e-30))
+
+    def changed(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """With this done to each array whose last two axes are the image's."""
+        return self._with({name: change(values) for name, values in self._maps.items()})
+
+    @property
+    def _maps(self) -> dict[str, np.ndarray]:
+        return {name: values for name in _MAPS if (values := getattr(self, name)) is not None}
+
+    def _with(self, maps: dict[str, Any]) -> Self:
+        return replace(self, **maps)
+
+    def at(self, places: np.ndarray) -> Self:
+        """The pixels with these flat indices, as an image of one row."""
+        return self.changed(lambda v: v.reshape(*v.shape[:-2], 1, -1).take(places, axis=-1))
+
+    def beside(self, other: Self) -> Self:
+        """Two images of one row, as one."""
+        return self._with(
+            {k: np.concatenate([v, other._maps[k]], -1) for k, v in self._maps.items()}
         )
-
-    def within(self, rows: slice, columns: slice) -> Self:
-        maps = {name: getattr(self, name) for name in _MAPS}
-        return replace(self, **{k: v[..., rows, columns] for k, v in maps.items() if v is not None})
-
-    def binning_for(self, noise: float) -> int:
-        """The side of the bins in which the brighter pixels' typical phase is this quiet."""
-        stride = max(1, math.isqrt(self.flags.size // _NOISE_SAMPLES))
-        sample = np.sort(self.noise[:, ::stride, ::stride], axis=0)[(len(self.noise) - 1) // 2]
-        sample = sample[np.isfinite(sample)]
-        typical = np.quantile(sample, 0.25) if sample.size else 0.0
-        return int(np.clip(math.ceil(typical / noise), 1, max(self.flags.shape)))
 
     def binned(self, size: int) -> Self:
         """A square keeps the flags that over half of its pixels have."""
@@ -87,9 +110,13 @@ class Observed:
         flags = np.zeros(count.shape, np.uint16)
         for bit in range(int(np.bitwise_or.reduce(self.flags, axis=None)).bit_length()):
             flags[bin_sums(self.flags >> bit & 1, size) > count / 2] |= 1 << bit
-        distance = None if self.distance is None else bin_sums(self.distance, size) / count
+        means = {
+            name: bin_sums(values, size) / count
+            for name in ("distance", "light")
+            if (values := getattr(self, name)) is not None
+        }
         return replace(
-            self, amplitude=amplitude, phase=phase, noise=noise, flags=flags, distance=distance
+            self._with(means), amplitude=amplitude, phase=phase, noise=noise, flags=flags
         )
 
 
@@ -193,8 +220,35 @@ def under_recipe(recipe: Recipe, run: Run) -> tuple[Run, Observed]:
         run.provenance.phase_reference not in (PhaseReference.START_TIME, PhaseReference.NONE),
         run.provenance.part_temperature,
         _drifting_lag(run.provenance),
+        _light_on_part(stack, run, kept.frequencies.max()),
+        run.illumination is not None,
     )
     return run, observed
+
+
+def _light_on_part(stack: Stack, run: Run, frequency: float) -> np.ndarray | None:
+    if not run.is_image or run.provenance.is_imported:
+        return None
+    if run.illumination is None:
+        return np.ones(run.shape, np.float32)
+    reference, highest = stack.reference, run.frequencies.max()
+    top = reference.layers[0] if reference.layers else reference.substrate
+    scale = top.effusivity / stack.layers[0].effusivity * math.sqrt(highest / frequency)
+    return run.illumination * np.float32(scale / abs(response(reference, [highest])[0]))
+
+
+def sampled(image: np.ndarray) -> np.ndarray:
+    """A few thousand pixels of the last two axes, in one."""
+    pixels = image.reshape(*image.shape[:-2], -1)
+    stride = max(1, pixels.shape[-1] // _SAMPLES)
+    return pixels[..., :: stride + (math.gcd(stride, image.shape[-1]) > 1)]  # meet every column
+
+
+def quantile(image: np.ndarray, share: float) -> float:
+    """Of the finite values among a sample of its pixels; NaN if there are none."""
+    values = sampled(image)
+    values = values[np.isfinite(values)]
+    return float(np.quantile(values, share)) if values.size else math.nan
 
 
 def _drifting_lag(provenance: Provenance) -> float:

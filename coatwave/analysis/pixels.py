@@ -1,89 +1,201 @@
-"""Thickness maps: each zone's pixels, fitted with its terms held."""
+"""Every pixel's thickness, with the terms of its zone held."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Self
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from coatwave.analysis.classes import classify
+from coatwave.analysis.evidence import Outcome
+from coatwave.analysis.misfits import hidden_by_glare, hidden_by_residuals
 from coatwave.analysis.observations import Observed
-from coatwave.analysis.zones import Zone
+from coatwave.analysis.pooling import Cells
+from coatwave.analysis.zones import Zone, Zones
 from inversion import Flag
-from inversion.estimation import WORST_MISFIT_SHARE
+from inversion.kernel.criteria import BOUNDS_STD
+from inversion.posterior import WORST_MISFIT_SHARE
+from inversion.priors import layer_widths, stated_thickness_std
+from inversion.properties import bounds_of
+from inversion.sources import THICKNESS_PRIOR
 from processing.pooling import unbin
 
-_FAINT = 0.1  # relative scatter of a pixel
 _VAGUEST = 0.5  # systematic share of a thickness, beyond which it is no measurement
+_MOSTLY_PRIOR = 0.5  # share of a result that comes from its prior
+_UNKNOWN = (Outcome.UNEXPLAINED, Outcome.UNCERTAIN)
 
 
 @dataclass(frozen=True)
-class Maps:
-    """Along the first axis: each fitted layer, then their total."""
+class Pixels:
+    """Arrays of (row, ...) have each fitted layer and, if there are several, then their total."""
 
-    thickness: np.ndarray
+    thickness: np.ndarray  # (row, ...), m
     scatter: np.ndarray  # from each pixel's own noise
     systematic: np.ndarray  # which averaging over pixels does not shrink
     flags: np.ndarray
+    misfit_share: np.ndarray  # of the thickness: the part of `systematic` from a local misfit
+    outcome: np.ndarray  # (...), of `Outcome`
+    least: np.ndarray  # as in `Classified`
+    most: np.ndarray
+    fit_scatter: np.ndarray  # (row, ...): `scatter` of the fit behind it, which sets its bias
 
     @property
     def std(self) -> np.ndarray:
         return np.sqrt(self.scatter**2 + self.systematic**2)
 
-    def unbinned(self, size: int, shape: tuple[int, ...]) -> "Maps":
-        return Maps(*(unbin(getattr(self, field.name), size, shape) for field in fields(self)))
+    def changed(self, change: Callable[[np.ndarray], np.ndarray]) -> "Pixels":
+        return Pixels(*(change(getattr(self, field.name)) for field in fields(self)))
 
-    @classmethod
-    def blank(cls, observed: Observed) -> Self:
-        shape = (len(observed.stack.fitted) + 1, *observed.flags.shape)
-        flags = np.broadcast_to(observed.flags | np.uint16(Flag.NO_SIGNAL), shape).copy()
-        thickness, scatter, systematic = np.full((3, *shape), np.nan, np.float32)
-        return cls(thickness, scatter, systematic, flags)
+    def put(self, places: np.ndarray, other: "Pixels") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[..., places] = getattr(other, field.name)
 
 
-def held_fit(zone: Zone, observed: Observed, misfit_share: np.ndarray | float) -> Maps:
-    """`observed` lies within the zone, and has this share of misfit beyond the zone's own."""
-    fit = zone.held(observed).fit()
+@dataclass(frozen=True)
+class _Points:
+    """`Pixels` along one axis, with what is needed to finish them."""
 
-    def joined(layers: np.ndarray, total: np.ndarray, kind: type = np.float32) -> np.ndarray:
-        layers = np.broadcast_to(layers, fit.thickness.shape)
-        return np.concatenate([layers, total[None]], dtype=kind)
+    pixels: Pixels
+    slopes: np.ndarray  # (fitted layer, frequency, point)
+    residual: np.ndarray  # (frequency, point)
 
-    thickness = joined(fit.thickness, fit.total)
-    shared = np.sqrt(sum(share**2 for share in zone.estimate.budget.values()))
-    shares = zone.between_groups(shared, fit.total, observed.distance).astype(np.float32)
-    shares = np.sqrt(shares**2 + np.float32(misfit_share) ** 2)
-    flags = joined(fit.flags, fit.total_flags, np.uint16) | observed.flags
-    fitted = np.isfinite(fit.total)
-    flags[:, fitted & (zone.estimate.mismatch | (misfit_share > WORST_MISFIT_SHARE))] |= np.uint16(
-        Flag.MODEL_MISMATCH
+
+def fit_image(observed: Observed, cells: Cells, zones: Zones) -> tuple[Pixels, Pixels]:
+    """Each pixel's own fit, for the maps; and the best that is known of it, for the readings.
+
+    The two differ where a pixel is so noisy that it takes its result from a cell.
+    """
+    shape, index = observed.flags.shape, zones.index.ravel()
+    own = _fitted(observed, zones.zones, index, cells.alone)
+    best, residual = own.pixels, own.residual
+    if len(cells.members):
+        of_cells = _fitted(cells.observed, zones.zones, index[cells.place], cells.place >= 0)
+        best = best.changed(np.copy)
+        best.put(cells.members, _members(cells, of_cells))
+        residual[:, cells.members] = of_cells.residual.take(cells.cell, axis=1)
+        no_coat = best.outcome.take(cells.members) >= Outcome.BARE
+        own.pixels.flags[:, cells.members[no_coat]] |= np.uint16(Flag.AT_BOUND)
+    best.outcome[cells.dim.ravel() & np.isin(best.outcome, _UNKNOWN)] = Outcome.DARK
+    spoilt = np.flatnonzero(observed.flags)
+    at_edge = observed.flags.take(spoilt) == Flag.MODEL_MISMATCH  # of the light: still bare, or not
+    best.outcome[spoilt[~(at_edge & (best.outcome[spoilt] == Outcome.BARE))]] = Outcome.NO_DATA
+
+    is_coat = ((best.outcome >= Outcome.RIVALLED) & np.isnan(best.least)).reshape(shape)
+    total, poor = best.thickness[-1].reshape(shape), best.flags[-1] & Flag.POOR_FIT != 0
+    share = hidden_by_residuals(observed, zones, is_coat, residual, poor)
+    if (glare := hidden_by_glare(observed, is_coat, total, best.scatter[-1])).any():
+        share = np.maximum(share, glare.ravel())
+
+    def finished(pixels: Pixels) -> Pixels:
+        pixels = widened(replace(pixels, flags=pixels.flags | observed.flags.ravel()), share)
+        return pixels.changed(lambda values: values.reshape(*values.shape[:-1], *shape))
+
+    maps = finished(own.pixels)
+    return maps, maps if best is own.pixels else finished(best)
+
+
+def fit_bins(observed: Observed, zones: Zones, known: Pixels, size: int) -> Pixels:
+    """Maps from the mean waves of squares of this size, with each result on all of its pixels."""
+    bins, index = observed.binned(size), zones.index[::size, ::size]
+    found = _fitted(bins, zones.zones, index.ravel(), np.ones(index.shape, bool)).pixels
+    share = known.misfit_share[:, ::size, ::size].reshape(found.thickness.shape)
+    found = widened(replace(found, flags=found.flags | bins.flags.ravel()), share)
+    return found.changed(
+        lambda v: unbin(v.reshape(*v.shape[:-1], *index.shape), size, observed.flags.shape)
     )
-    if (vague := shares > _VAGUEST).any() and not zone.estimate.mismatch:
-        flags[:-1, fitted & vague[:-1].any(axis=0)] |= np.uint16(Flag.NOT_RESOLVED)
-        flags[-1, fitted & vague[-1]] |= np.uint16(Flag.NOT_RESOLVED)
-    # The fit has counted the common error as noise, so that its flags allow for it.
-    scatter = joined(fit.thickness_std, fit.total_std) * observed.own_share()
-    # Bare metal that reflects has the phases of a coat just above the thinnest, within its noise.
-    thinnest = sum(layer.bounds[0] for layer in observed.stack.fitted if layer.bounds)
-    faint = (scatter[-1] > _FAINT * thickness[-1]) & (thinnest > 0)
-    flags[:, faint & (thickness[-1] - 3 * scatter[-1] < thinnest)] |= np.uint16(Flag.AT_BOUND)
-    return Maps(thickness, scatter, shares * thickness, flags)
 
 
-def fit_zones(observed: Observed, zones: Sequence[Zone], binning: int) -> Maps:
-    """With the result of each bin on all of its pixels."""
-    binned = observed.binned(binning)
+def _fitted(
+    observed: Observed, zones: list[Zone], index: np.ndarray, wanted: np.ndarray
+) -> _Points:
+    if len(zones) == 1:
+        return _in_zone(observed, zones[0], wanted)
+    order = np.argsort(index, kind="stable")
+    parts = [
+        _in_zone(observed.at(places), zone, wanted.take(places))
+        for zone, places in zip(zones, np.split(order, np.bincount(index).cumsum()), strict=False)
+        if len(places)
+    ]
+    back = np.empty_like(order)
+    back[order] = np.arange(len(order))
 
-    def of_bins(values: np.ndarray | float) -> np.ndarray | float:
-        return values[::binning, ::binning] if isinstance(values, np.ndarray) else values
+    def joined(values: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(values, axis=-1).take(back, axis=-1)
 
-    if len(zones) == 1 and zones[0].mask.all():
-        maps = held_fit(zones[0], binned, of_bins(zones[0].misfit_share))
-        return maps.unbinned(binning, observed.flags.shape)
-    maps = Maps.blank(binned)
-    for zone in zones:
-        y, x = np.nonzero(zone.mask[::binning, ::binning])
-        share = np.broadcast_to(of_bins(zone.misfit_share), binned.flags.shape)[y, x]
-        own = held_fit(zone, binned.at(y, x), share[None])
-        for field in fields(Maps):
-            getattr(maps, field.name)[:, y, x] = getattr(own, field.name)[:, 0]
-    return maps.unbinned(binning, observed.flags.shape)
+    pixels = [joined([getattr(x.pixels, field.name) for x in parts]) for field in fields(Pixels)]
+    return _Points(
+        Pixels(*pixels), joined([x.slopes for x in parts]), joined([x.residual for x in parts])
+    )
+
+
+def _in_zone(observed: Observed, zone: Zone, wanted: np.ndarray) -> _Points:
+    estimate, rows = zone.estimate, observed.rows
+    found = classify(zone.held(observed), wanted & (not estimate.mismatch), zone.usual_brightness)
+    fits, outcome = found.fits, found.outcome
+    thickness, flags = fits.thickness, fits.flags
+    fitted = np.isfinite(thickness[-1])
+
+    def at_points(values: np.ndarray) -> np.ndarray:
+        return zone.between_groups(values[:, :rows], thickness[-1], observed.distance)
+
+    shared = np.sqrt(sum(share**2 for share in estimate.budget.values()))
+    # How much of each layer's result comes from its prior, in the zone's mean and in each pixel.
+    stated, layers = stated_thickness_std(observed.stated), len(observed.stack.fitted)
+    of_prior = np.zeros(shared.shape)
+    of_prior[:, :layers] = estimate.budget[THICKNESS_PRIOR][:, :layers] / layer_widths(
+        observed.stated
+    )
+    if (vague := np.maximum(shared / _VAGUEST, of_prior / _MOSTLY_PRIOR)).max() > 1:
+        flags |= (fitted & (at_points(vague) > 1)) * np.uint16(Flag.NOT_RESOLVED)
+    for row, width in enumerate(np.append(stated, np.linalg.norm(stated))[:rows]):
+        if np.isfinite(width):
+            repeats = (fits.std[row] ** 2 > _MOSTLY_PRIOR * width**2) | (
+                at_points(of_prior)[row] > _MOSTLY_PRIOR
+            )
+            flags[row, repeats] = (
+                flags[row, repeats] & ~np.uint16(Flag.NOT_RESOLVED) | Flag.MOSTLY_PRIOR.value
+            )
+    if estimate.mismatch:
+        flags[:, fitted] |= np.uint16(Flag.MODEL_MISMATCH)
+        outcome[:] = Outcome.UNEXPLAINED
+    outcome[~fitted] = Outcome.NO_DATA
+    # The fit has counted the common noise too, so that its flags allow for it.
+    scatter = fits.std * observed.own_share().ravel()
+    systematic, none = at_points(shared) * thickness, np.zeros(thickness.shape, np.float32)
+    pixels = Pixels(
+        thickness,
+        scatter,
+        systematic,
+        flags,
+        none,
+        outcome,
+        found.least,
+        found.most,
+        scatter.copy(),
+    )
+    return _Points(pixels, fits.slopes, fits.residual)
+
+
+def _members(cells: Cells, fitted: _Points) -> Pixels:
+    """One Gauss-Newton step from a cell's solution, for each of its pixels."""
+    observed, slopes = cells.observed, np.nan_to_num(fitted.slopes.T.astype(float))
+    spans = np.ptp(bounds_of(observed.stack), axis=0)
+    widths = np.fmin(BOUNDS_STD * spans, stated_thickness_std(observed.stated))
+    weighed = slopes.swapaxes(1, 2) * np.nan_to_num(observed.phase_std[:, 0].T[:, None] ** -2)
+    gain = np.linalg.solve(weighed @ slopes + np.diag(widths**-2), weighed).astype(np.float32)
+    gain = np.concatenate([gain, gain.sum(axis=1, keepdims=True)], axis=1)[:, : observed.rows]
+    pixels = fitted.pixels.changed(lambda values: values.take(cells.cell, axis=-1))
+    # A cell is so quiet that it shows the model's error. `misfits` allows for that.
+    pixels.flags[:] &= ~np.uint16(Flag.POOR_FIT)
+    for row, own in enumerate(gain.transpose(1, 2, 0)):
+        each = own.take(cells.cell, axis=1)
+        pixels.thickness[row] += np.einsum("fp,fp->p", each, cells.deviation)
+        pixels.scatter[row] = np.linalg.norm(each * cells.noise, axis=0)
+    return pixels
+
+
+def widened(pixels: Pixels, share: np.ndarray) -> Pixels:
+    """With a further systematic error of this share (row, ...) of the thickness, from a misfit."""
+    flags = pixels.flags | (share > np.float32(WORST_MISFIT_SHARE)) * np.uint16(Flag.MODEL_MISMATCH)
+    systematic = np.sqrt(pixels.systematic**2 + (share * pixels.thickness) ** 2)
+    share = np.sqrt(pixels.misfit_share**2 + share**2)
+    return replace(pixels, systematic=systematic, flags=flags, misfit_share=share)

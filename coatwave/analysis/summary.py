@@ -1,15 +1,16 @@
 """What a run has to say, in words and as JSON."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from coatwave.analysis.advice import on_budget
-from coatwave.analysis.wording import limits_text, percent, with_uncertainty
-from coatwave.run import LayerMap, PhaseReference, Run, Verdict
+from coatwave.analysis.wording import FLAG_REMEDIES, limits_text, percent, with_uncertainty
+from coatwave.run import LayerMap, PhaseReference, Reading, Run, Verdict, flag_names
 from coatwave.run.provenance import LABELS
+from coatwave.run.results import LEAST_SOUND
 from inversion import Flag
 
 __all__ = ["LayerMap", "limits_text", "percent", "with_uncertainty"]
@@ -17,15 +18,6 @@ __all__ = ["LayerMap", "limits_text", "percent", "with_uncertainty"]
 SIMULATED = "SIMULATED: no real sample was measured"
 
 _MOST_REASONS = 10
-_REMEDIES = {
-    Flag.NO_SIGNAL: "Check the light and the focus, or measure for longer",
-    Flag.SATURATED: "Lower the power or the exposure",
-    Flag.POOR_FIT: "Check the recipe's layers and the reference, or calibrate",
-    Flag.AT_BOUND: "Widen the bounds if the coating may lie beyond them",
-    Flag.AMBIGUOUS: "Narrow the bounds, or add frequencies",
-    Flag.NOT_RESOLVED: "Bin pixels, measure for longer, or see what `coatwave plan` says",
-    Flag.NO_REFERENCE: "Measure one with `coatwave reference`",
-}
 _OF_THE_RIG = Flag.NO_SIGNAL | Flag.SATURATED | Flag.NO_REFERENCE
 # By a run's `phase_reference`.
 CAVEATS: dict[PhaseReference | None, str] = {
@@ -67,15 +59,40 @@ def labels_text(run: Run) -> str:
     return ", ".join(f"{label} {text}" for label, text in given.items() if text)
 
 
+def on_pixels(run: Run) -> list[str]:
+    """For each map, the share of its pixels that are valid on their own, and the others' flags."""
+    result, lines = run.analysed, []
+    for layer in result.maps:
+        valid = float(np.mean(layer.flags == 0))
+        shares = {flag: float(np.mean(layer.flags & flag != 0)) for flag in Flag}
+        said = [f"{percent(valid)} valid"]
+        said += [f"{percent(x)} {flag_names(flag)[0]}" for flag, x in shares.items() if x]
+        whose = f" of {layer.name}" * (len(result.maps) > 1)
+        lines.append(f"{run.shape[1]} × {run.shape[0]} pixels{whose}: {', '.join(said)}")
+        used = min(reading.sound for reading in result.readings if reading.layer == layer.name)
+        if valid < LEAST_SOUND <= used and shares[Flag.NOT_RESOLVED] + shares[Flag.AMBIGUOUS] > 0:
+            lines[-1] += ". The readings use them all the same, since their noise averages out."
+    return lines
+
+
 def reasons(run: Run) -> list[str]:
     """Why readings fail, and then why others are undecided."""
+    return _by_reading(run, lambda reading: reading.reason)
+
+
+def flaws(run: Run) -> list[str]:
+    """The areas that are bare or clearly out of tolerance, also where the rule allows them."""
+    return _by_reading(run, lambda reading: reading.flaws and f"Flaws: {reading.flaws}.")
+
+
+def _by_reading(run: Run, words: Callable[[Reading], str]) -> list[str]:
     readings, layers = run.analysed.readings, len(run.analysed.maps)
-    open_ones = sorted((r for r in readings if r.reason), key=lambda r: r.verdict != Verdict.FAIL)
+    chosen = sorted(filter(words, readings), key=lambda r: r.verdict != Verdict.FAIL)
     said = []
-    for reading in open_ones[:_MOST_REASONS]:
+    for reading in chosen[:_MOST_REASONS]:
         names = [reading.region] * (len(readings) > layers) + [reading.layer] * (layers > 1)
-        said.append(": ".join(filter(None, [", ".join(names), reading.reason])))
-    return said + [f"And {len(open_ones) - len(said)} more."] * (len(open_ones) > len(said))
+        said.append(": ".join(filter(None, [", ".join(names), words(reading)])))
+    return said + [f"And {len(chosen) - len(said)} more."] * (len(chosen) > len(said))
 
 
 def remarks(run: Run) -> list[str]:
@@ -92,6 +109,8 @@ def remarks(run: Run) -> list[str]:
             "No frequency is left over to test the result. A thickness beyond the bounds, another "
             "coating or a wrong phase convention can read as a sound value. Add a frequency."
         )
+    if any(Flag.MOSTLY_PRIOR in reading.flags for reading in result.readings):
+        notes.append(f"{FLAG_REMEDIES[Flag.MOSTLY_PRIOR]}.")
     notes += _on_flags(run)
     if result.extrapolated is not None:
         sound = run.analysed.total.flags == 0
@@ -109,7 +128,8 @@ def remarks(run: Run) -> list[str]:
 def _on_flags(run: Run) -> Iterator[str]:
     """Once a cause has been named, the flags that follow from it need no advice of their own."""
     shares = {flag: share for flag, share in flag_shares(run).items() if share > 0.2}
-    remedies = {} if run.analysed.advice else _REMEDIES
+    shares.pop(Flag.MOSTLY_PRIOR, None)
+    remedies = {} if run.analysed.advice else FLAG_REMEDIES
     if beyond := [reading for reading in run.analysed.readings if reading.beyond]:
         remedies = {flag: remedy for flag, remedy in remedies.items() if flag in _OF_THE_RIG}
         if any(reading.lowest > 0 for reading in beyond):

@@ -7,75 +7,68 @@ from typing import Self
 import numpy as np
 from scipy.special import chdtri
 
+from coatwave.analysis.evidence import NOISE_MARGIN
 from coatwave.analysis.observations import Observed
-from coatwave.analysis.pooled import Points
-from processing.pooling import unbin
+from coatwave.analysis.points import UNEVEN_SHARE, Points
+from coatwave.analysis.pooling import Cells
+from inversion import Flag
+from inversion.priors import MODEL_ERRORS
 
 _MOST_POINTS, _MOST_POINTS_UNDER_BEAM = 4096, 512
 _TILES = 64  # of an image without regions
-_FEWEST_POINTS = 12  # that make a tile's mean worth testing
-_NOISIEST = math.radians(1.5)  # of a point; noisier pixels are binned first
-# A tile fits if its chi-square has this chance. Stated noise may be a fifth too low, and tiles
-# may differ by a little more than noise: by this angle, and by this share of the common error.
-_FITS, _NOISE_MARGIN, _TILE_ERROR, _TILE_SHARE = 1e-4, 1.25, math.radians(0.03), 0.3
-_AGREE = 0.01  # the same chance, for two tiles to count as alike
-_COVERED = 0.75  # share of a region
+_FEWEST_POINTS = 24  # that are taken from a tile, if it has so many
+_FALSE_ALARMS = 1e-4  # the chance that a mean residual which is only noise counts as a misfit
+_ALIKE = 0.01  # the same, for two tiles
+_LOCAL_ERROR = 2 * MODEL_ERRORS[0]  # by which any two places of one part may differ
+
+
+def allowed_residual(noise: np.ndarray, common: np.ndarray) -> np.ndarray:
+    """The σ of a mean residual over a part of the image, if that is like the rest."""
+    return np.sqrt((NOISE_MARGIN * noise) ** 2 + (UNEVEN_SHARE * common) ** 2 + _LOCAL_ERROR**2)
+
+
+def misfit(residual: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """The RMS in radians over the first axis, or 0 where the `allowed` σ explains it."""
+    weight = np.fmax(allowed**-2, 0)
+    chi_square = np.nansum(weight * residual**2, axis=0)
+    unexplained = chi_square > chdtri(len(residual), _FALSE_ALARMS)
+    return np.sqrt(unexplained * chi_square / (weight.sum(axis=0) + 1e-30))
 
 
 @dataclass(frozen=True)
 class Tiling:
-    size: int  # pixels along the side of a cell
-    tile: np.ndarray  # (y, x) of cells
+    tile: np.ndarray  # (y, x)
     region: np.ndarray  # (tile): its index, or −1 outside all regions
     points: Points
     of_point: np.ndarray  # each point's tile
 
     @classmethod
-    def of(cls, observed: Observed, regions: list[np.ndarray]) -> Self:
-        size = observed.binning_for(_NOISIEST)
-        cells = observed.binned(size)
-        region = np.full(cells.flags.shape, -1, np.int16)
-        for index, mask in enumerate(regions):
-            inside = mask[size // 2 :: size, size // 2 :: size]
-            region[: inside.shape[0], : inside.shape[1]][inside] = index
+    def of(cls, observed: Observed, cells: Cells, region: np.ndarray) -> Self:
         counted = max(int(np.count_nonzero(region >= 0)), 1)
-        side = max(math.ceil(math.sqrt(counted / _TILES)), math.ceil(math.sqrt(2 * _FEWEST_POINTS)))
-        most = _MOST_POINTS if observed.distance is None else _MOST_POINTS_UNDER_BEAM
+        side = max(math.ceil(math.sqrt(counted / _TILES)), math.ceil(math.sqrt(_FEWEST_POINTS)))
         # Outside small regions, tiles are as large as if there were none.
         far_side = max(side, math.ceil(math.sqrt(region.size / _TILES)))
-        y, x = np.arange(len(region))[:, None], np.arange(len(region.T))
-        across = x.size // side + 1
-        place = np.where(
-            region >= 0, y // side * across + x // side, y // far_side * across + x // far_side
-        )
-        code = place * (len(regions) + 1) + region + 1
+        y, x = (np.arange(n, dtype=np.int32) for n in region.shape)
+        across, kinds = len(x) // side + 1, int(region.max()) + 2
+        near, far = (np.add.outer(y // n * across, x // n) for n in (side, far_side))
+        code = np.where(region >= 0, near, far) * kinds + region + 1
         area = np.bincount(code.ravel())
-        codes = np.flatnonzero(area)
-        tile = (np.cumsum(area > 0) - 1)[code]
+        tile = (np.cumsum(area > 0, dtype=np.int32) - 1).take(code)
+
         # Irrational steps spread the points evenly, and meet no stripes of the image.
-        share = max(most / len(codes), 2 * _FEWEST_POINTS) / area[codes]
-        steps = 0.7548777 * x + 0.5698403 * y
-        y, x = np.nonzero(steps - np.floor(steps) < share[tile])
-        points = Points.fitted(cells.at(y, x), y, x)
-        return cls(size, tile, codes % (len(regions) + 1) - 1, points, tile[y, x])
-
-    def pixels(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """Each tile's value on its pixels."""
-        return unbin(values[self.tile], self.size, shape)
-
-    def _residuals(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        """Each tile's mean residual (tile, frequency), and by how much it may differ from 0.
-
-        A few points that fit poorly are flagged on their own, and do not count against their tile.
-        """
-        count, usable = len(self.region), points.usable
-        some = np.bincount(self.of_point, usable, count)
-        few_poor = np.bincount(self.of_point, usable & points.poor, count) < some / 2
-        counted = usable & ~(points.poor & few_poor[self.of_point])
-        mean, noise = points.mean(np.where(counted, self.of_point, -1), count)
-        allowed = np.hypot(_TILE_ERROR, _TILE_SHARE * points.observed.common)
-        noise = np.where(some[:, None] < _FEWEST_POINTS / 2, np.inf, _NOISE_MARGIN * noise)
-        return np.nan_to_num(mean), np.hypot(noise, allowed)
+        most = _MOST_POINTS if observed.distance is None else _MOST_POINTS_UNDER_BEAM
+        places = np.append(np.flatnonzero(cells.alone), cells.place)
+        owner = tile.take(places)
+        available = np.bincount(owner, minlength=1)
+        share = max(most / len(available), _FEWEST_POINTS) / np.maximum(available, 1)
+        steps = np.arange(len(places)) * (math.sqrt(5) - 1) / 2
+        chosen = np.flatnonzero(steps - np.floor(steps) < share[owner])
+        pixels, pooled = np.split(chosen, [np.searchsorted(chosen, len(places) - len(cells.place))])
+        sample = observed.at(places[pixels]).beside(
+            cells.observed.at(pooled - len(places) + len(cells.place))
+        )
+        points = Points.fitted(sample, *np.divmod(places[chosen], len(x)))
+        return cls(tile, np.flatnonzero(area) % kinds - 1, points, owner[chosen])
 
     def alive(self) -> np.ndarray:
         """(tile): whether it has anything to estimate terms from."""
@@ -84,10 +77,7 @@ class Tiling:
     def misfits(self, points: Points, known: float) -> np.ndarray:
         """(tile): the RMS residual in radians, or 0 where noise and a `known` misfit explain it."""
         mean, allowed = self._residuals(points)
-        weight = np.hypot(allowed, known) ** -2.0 + 1e-30
-        chi_square = np.sum(weight * mean**2, axis=1)
-        fits = chi_square < chdtri(mean.shape[1], _FITS)
-        return np.where(fits, 0.0, np.sqrt(chi_square / weight.sum(axis=1)))
+        return misfit(mean.T, np.hypot(allowed, known).T)
 
     def most_alike(self, points: Points, among: np.ndarray) -> np.ndarray:
         """The largest set of tiles whose residuals agree with those of one of them."""
@@ -97,11 +87,24 @@ class Tiling:
             return among
         seeds = tested[:: math.ceil(len(tested) / _TILES)]
         apart = (mean[seeds, None] - mean) / np.hypot(allowed[seeds, None], allowed)
-        near = among & (np.sum(apart**2, axis=2) < chdtri(mean.shape[1], _AGREE))
+        near = among & (np.sum(apart**2, axis=2) < chdtri(mean.shape[1], _ALIKE))
         return near[near.sum(axis=1).argmax()]
 
     def are_regions(self, tiles: np.ndarray) -> bool:
         """Whether these tiles are mostly those of regions that they mostly cover."""
         labels = self.region + 1
-        covered = np.bincount(labels, tiles) > _COVERED * np.bincount(labels)
+        covered = np.bincount(labels, tiles) > np.bincount(labels) / 2
         return bool(np.mean((covered[labels] & (labels > 0))[tiles]) > 0.5)
+
+    def _residuals(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """Each tile's mean residual (tile, frequency), and by how much it may differ from 0.
+
+        A few points that fit poorly are flagged on their own, and do not count against their tile.
+        """
+        count, usable = len(self.region), points.usable
+        poor = points.found.fits.flags[-1] & Flag.POOR_FIT != 0
+        some = np.bincount(self.of_point, usable, count)
+        few_poor = np.bincount(self.of_point, usable & poor, count) < some / 2
+        counted = usable & ~(poor & few_poor[self.of_point])
+        mean, noise = points.mean_residual(np.where(counted, self.of_point, -1), count)
+        return np.nan_to_num(mean), allowed_residual(noise, points.observed.common)

@@ -4,62 +4,65 @@ Mostly one estimate fits all tiles of the image. If not, the tiles whose residua
 make a zone, and the rest go on.
 """
 
-import math
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 from scipy.special import chdtri
 
-from coatwave.analysis.observations import TEMPERATURE, Observed, temperature_share
-from coatwave.analysis.pooled import Points
+from coatwave.analysis.classes import usual_brightness
+from coatwave.analysis.evidence import Outcome
+from coatwave.analysis.observations import Observed, temperature_share
+from coatwave.analysis.points import Points
+from coatwave.analysis.pooling import Cells
 from coatwave.analysis.tiles import Tiling
 from inversion import Flag
-from inversion.estimation import MISFIT, WORST_MISFIT_SHARE, Estimate, Groups, estimate, prior_of
+from inversion.posterior import Estimate, Groups, estimate
+from inversion.sources import MISFIT, TEMPERATURE
 
 _MOST_PASSES = 3
 _JUMP, _STRAYS = 0.4, 0.02  # in ln(thickness); the share of points that may jump between passes
-_SAME_BIAS = math.radians(0.05)
 _MOST_ZONES, _MOST_ZONES_UNDER_BEAM = 6, 2
 _SMALLEST_ZONE = 0.08  # share of the tiles, unless it is a region
 
-# An effect that leaves a residual of 0.1° hides about 2 % of the thickness.
-_HIDDEN_BY_MISFIT = 0.02 / math.radians(0.1)
-_MOSTLY = 1 / 3  # a model that fails on this share of the tiles is trusted nowhere
-
-_MANY_SAMPLES = 30  # of a table, beyond which those that fit plainly share their budgets
+_MANY_SAMPLES = 30  # of a table, beyond which those that fit plainly share their estimates
+_FITS_PLAINLY = 0.05  # the chance of such a sample's chi-square
 _ALIKE = 0.15  # in the logarithms of their thickness and noise
 
 
 @dataclass(frozen=True)
 class Zone:
-    mask: np.ndarray  # (y, x)
     estimate: Estimate
     distance: np.ndarray | None = None  # of each group, under a beam
-    misfit_share: np.ndarray | float = 0.0  # (y, x): of the thickness, where tiles fit worse
+    usual_brightness: float | None = None  # as in `classes`
 
     def held(self, observed: Observed) -> Observed:
         """With the terms held, and without the error that all pixels share."""
-        offset = self.estimate.offset.astype(observed.phase.dtype)[:, None, None]
+        offset = self.estimate.offsets[0].astype(observed.phase.dtype)[:, None, None]
         return replace(observed, stack=self.estimate.stack, phase=observed.phase - offset)
-
-    def within(self, rows: slice, columns: slice) -> Self:
-        share = np.broadcast_to(self.misfit_share, self.mask.shape)[rows, columns]
-        return replace(self, mask=self.mask[rows, columns], misfit_share=share)
 
     def between_groups(
         self, values: np.ndarray, total: np.ndarray, distance: np.ndarray | None
     ) -> np.ndarray:
-        """Values (group, row) as (row, ...), at pixels of this total thickness and distance."""
+        """Values (group, row) as (row, point), at points of this total thickness and distance."""
         if len(values) == 1:
-            return np.broadcast_to(
-                values.T.reshape(-1, *[1] * total.ndim), (values.size, *total.shape)
-            )
+            return np.broadcast_to(values.T.astype(np.float32), (values.size, len(total)))
         at, places = total, self.estimate.thickness.sum(axis=1)
         if distance is not None and self.distance is not None:
-            at, places = distance, self.distance
+            at, places = distance.ravel(), self.distance
         order = np.argsort(places)
-        return np.array([np.interp(at, places[order], row) for row in values[order].T])
+        return np.array([np.interp(at, places[order], row) for row in values[order].T], np.float32)
+
+
+@dataclass(frozen=True)
+class Zones:
+    zones: list[Zone]  # the first is the main one
+    index: np.ndarray  # (y, x): each pixel's zone
+
+    def main_of(self, mask: np.ndarray) -> Zone:
+        """The one that has most of these pixels."""
+        if len(self.zones) == 1:
+            return self.zones[0]
+        return self.zones[np.bincount(self.index[mask], minlength=1).argmax()]
 
 
 @dataclass(frozen=True)
@@ -67,42 +70,23 @@ class _Draft:
     """An estimate from some tiles, and how every tile fares with it."""
 
     tiles: np.ndarray  # (tile): those that it holds for
-    estimate: Estimate
-    groups: Groups
+    zone: Zone
     points: Points  # fitted with its terms
     misfits: np.ndarray  # (tile), rad; 0 where it fits
 
 
-def find_zones(observed: Observed, regions: list[np.ndarray]) -> list[Zone]:
-    """They cover the image, and the first is the main one. There are none without any signal."""
-    tiling, shape = Tiling.of(observed, regions), observed.flags.shape
+def find_zones(observed: Observed, cells: Cells, region: np.ndarray) -> Zones:
+    """`region` (y, x) is each pixel's, or −1."""
+    tiling, nowhere = Tiling.of(observed, cells, region), np.zeros(region.shape, np.uint8)
     if not (drafts := _drafts(tiling)):
-        return []
+        return Zones([_as_stated(observed)], nowhere)
     # A tile that no estimate holds for goes to the one that it fits best.
     ranks = [
-        np.where(draft.tiles, -1, np.inf if draft.estimate.mismatch else draft.misfits)
+        np.where(draft.tiles, -1, np.inf if draft.zone.estimate.mismatch else draft.misfits)
         for draft in drafts
     ]
-    owner = np.argmin(ranks, axis=0)
-    share = _HIDDEN_BY_MISFIT * np.choose(owner, [draft.misfits for draft in drafts])
-    for index, draft in enumerate(drafts[1:], 1):
-        if not tiling.are_regions(draft.tiles):
-            # Nobody has said that the part differs here, so the main zone's terms may be right.
-            own = draft.tiles[tiling.of_point]
-            share[owner == index] += _disagreement(drafts[0].points, draft.points, own)
-    failed = (share > WORST_MISFIT_SHARE) | np.take([d.estimate.mismatch for d in drafts], owner)
-    judged = tiling.alive() & (tiling.region >= 0)
-    if len(regions) == 1 and failed[judged].sum() > _MOSTLY * judged.sum():
-        share = np.maximum(share, 2 * WORST_MISFIT_SHARE)
-    return [
-        Zone(
-            tiling.pixels(owner == index, shape) if len(drafts) > 1 else np.ones(shape, bool),
-            draft.estimate,
-            None if observed.distance is None else draft.groups.distance,
-            tiling.pixels(share.astype(np.float32), shape) if share.any() else 0.0,
-        )
-        for index, draft in enumerate(drafts)
-    ]
+    index = np.argmin(ranks, axis=0).astype(np.uint8).take(tiling.tile) if drafts[1:] else nowhere
+    return Zones([draft.zone for draft in drafts], index)
 
 
 def _drafts(tiling: Tiling) -> list[_Draft]:
@@ -115,82 +99,90 @@ def _drafts(tiling: Tiling) -> list[_Draft]:
         wanted = in_regions if in_regions.any() else left & alive
         if drafts:
             tiles = tiling.most_alike(drafts[0].points, wanted)
-            hopeless = all(draft.estimate.mismatch for draft in drafts)
+            hopeless = all(draft.zone.estimate.mismatch for draft in drafts)
             small = tiles.sum() < _SMALLEST_ZONE * alive.sum()
             if (small or hopeless) and not tiling.are_regions(tiles):
                 break
             draft = _drafted(tiling, tiles)
         else:
             draft = _drafted(tiling, wanted)
-            if draft.misfits[wanted].any() or draft.estimate.mismatch:
+            found = draft.zone.estimate
+            if draft.misfits[wanted].any() or found.misfit or found.mismatch:
                 # The tiles that differ have had their say in that estimate, so it is made again.
                 tiles = tiling.most_alike(draft.points, wanted)
                 draft = draft if (tiles == wanted).all() else _drafted(tiling, tiles)
-        fitting = (draft.misfits == 0) & (not draft.estimate.mismatch)
+        fitting = (draft.misfits == 0) & (not draft.zone.estimate.mismatch)
         drafts.append(replace(draft, tiles=left & (draft.tiles | fitting)))
         left = left & ~drafts[-1].tiles
     return drafts
 
 
 def _drafted(tiling: Tiling, tiles: np.ndarray) -> _Draft:
+    """The groups of one layer rest on the points' fits, and those on the terms. Both repeat."""
     points, inside = tiling.points, tiles[tiling.of_point]
     observed = points.observed
     for _ in range(_MOST_PASSES):
         groups = points.groups(points.usable & inside)
-        found = _estimate(observed, groups)
-        refitted = Points.fitted(Zone(tiles, found).held(observed), points.y, points.x)
-        if _is_settled(points, refitted, inside):
+        zone = Zone(_estimate(observed, groups), groups.distance)
+        refitted = Points.fitted(zone.held(observed), points.y, points.x)
+        if zone.estimate.mismatch or observed.rows > 1 or _is_settled(points, refitted, inside):
             break
-        points = Points.fitted(replace(observed, stack=found.stack), points.y, points.x)
+        points = Points.fitted(replace(observed, stack=zone.estimate.stack), points.y, points.x)
         if not (points.usable & inside).any():
             break
-    return _Draft(tiles, found, groups, refitted, tiling.misfits(refitted, found.misfit))
+    if np.mean(refitted.found.outcome[inside & points.usable] == Outcome.UNEXPLAINED) > 0.5:
+        # Among so many phases that nothing explains, the rest fit by chance.
+        zone = replace(zone, estimate=replace(zone.estimate, mismatch=True))
+    zone = replace(zone, usual_brightness=usual_brightness(refitted.observed, refitted.found.fits))
+    return _Draft(tiles, zone, refitted, tiling.misfits(refitted, zone.estimate.misfit))
 
 
 def _is_settled(first: Points, second: Points, chosen: np.ndarray) -> bool:
-    """If not, the first fit has put points in a wrong valley, or misjudged their noise."""
+    """If not, the first fit has put points in a wrong valley."""
     if not (chosen := chosen & second.usable).any():
         return True
-    change = np.log((second.thickness.sum(axis=0) + 1e-9) / (first.thickness.sum(axis=0) + 1e-9))
-    if np.abs(first.bias - second.bias).max() > _SAME_BIAS:
-        return False
-    jumped = np.abs(change[chosen]) > _JUMP
+    jumped = np.abs(np.log(second.total[chosen] / (first.total[chosen] + 1e-9))) > _JUMP
     return bool(np.mean(jumped | ~first.usable[chosen]) < _STRAYS)
 
 
 def _estimate(observed: Observed, groups: Groups) -> Estimate:
     stack = observed.stated
-    found = estimate(stack, prior_of(stack, groups.frequencies.min(), observed.referenced), groups)
+    found = estimate(stack, groups, observed.referenced)
     share = np.full_like(found.budget[MISFIT], temperature_share(stack, observed.temperature))
     return replace(found, budget=found.budget | {TEMPERATURE: share})
 
 
-def _disagreement(first: Points, second: Points, chosen: np.ndarray) -> float:
-    """Half the relative difference of two fits, so that 2σ reaches from one to the other."""
-    totals = [points.thickness[:, chosen].sum(axis=0) + 1e-9 for points in (first, second)]
-    ratios = np.abs(totals[0] / totals[1] - 1)[np.isfinite(totals[0] + totals[1])]
-    return float(np.median(ratios)) / 2 if len(ratios) else 0.0
+def _as_stated(observed: Observed) -> Zone:
+    """For a part that shows no coat to estimate terms from."""
+    nominal = np.array([[layer.thickness for layer in observed.stack.fitted]])
+    nothing = np.zeros((1, len(observed.frequencies)))
+    groups = Groups(observed.frequencies, nothing, nothing, nothing, nominal)
+    return Zone(Estimate.as_stated(observed.stated, groups))
 
 
-def zones_of_samples(observed: Observed) -> list[Zone]:
+def zones_of_samples(observed: Observed) -> Zones:
     """Each sample of a table is a part of its own."""
     columns = np.arange(observed.flags.shape[1])
     points = Points.fitted(observed, 0 * columns, columns)
+    fits, layers = points.found.fits, len(observed.stack.fitted)
+    freedom = np.maximum(np.isfinite(observed.phase[:, 0]).sum(axis=0) - layers, 1)
+    plain = (fits.chi_square < chdtri(freedom, _FITS_PLAINLY)) & (
+        fits.flags[-1] & Flag.AT_BOUND == 0
+    )
+    coated = points.usable | (points.found.outcome <= Outcome.UNCERTAIN) & (points.total > 0)
     members: dict[object, list[int]] = {}
-    plain = observed.fit()
-    for x in np.flatnonzero(np.isfinite(plain.total[0])).tolist():
+    for x in np.flatnonzero(coated).tolist():
         key: object = x
-        freedom = max(np.isfinite(observed.phase[:, 0, x]).sum() - len(plain.thickness), 1)
-        fits = (
-            plain.chi_square[0, x] < chdtri(freedom, 0.01) and not plain.flags[0, x] & Flag.AT_BOUND
-        )
-        if fits and len(columns) > _MANY_SAMPLES:
-            sizes = np.append(plain.thickness[:, 0, x] + 1e-9, observed.noise[:, 0, x])
+        if plain[x] and len(columns) > _MANY_SAMPLES:
+            sizes = np.append(fits.thickness[:, x] + 1e-9, observed.noise[:, 0, x])
             key = np.round(np.log(sizes) / _ALIKE).tobytes()
         members.setdefault(key, []).append(x)
-    zones = []
+    zones, index = [_as_stated(observed)], np.zeros(observed.flags.shape, int)
     for alike in members.values():
-        typical = sorted(alike, key=lambda x: plain.chi_square[0, x])[len(alike) // 2]
-        groups = points.groups(columns == typical)
-        zones.append(Zone(np.isin(columns, alike)[None], _estimate(observed, groups)))
-    return zones
+        typical = min(alike, key=fits.chi_square.__getitem__)
+        found = _estimate(observed, points.groups(columns == typical))
+        if alike[1:]:  # one sample's noise is not the others'
+            found = replace(found, offsets={0: 0 * found.offsets[0]})
+        index[0, alike] = len(zones)
+        zones.append(Zone(found))
+    return Zones(zones, index)

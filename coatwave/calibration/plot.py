@@ -12,8 +12,10 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from coatwave.analysis.summary import SIMULATED
 from coatwave.calibration.specimens import Specimen
 from coatwave.calibration.validation import Validation
-from inversion import response_and_slope
+from inversion.calibration.samples import gauged_thickness
 from inversion.calibration.study import Study
+from inversion.model import response_at
+from inversion.stages import up_to
 from processing.pooling import wrap
 
 _MARKERS = "os^Dv"  # open, since layers of like thickness would hide each other
@@ -46,21 +48,25 @@ def _legend(axes: Axes, handles: list, labels: list[str]) -> None:
 
 def _draw_phases(above: Axes, below: Axes, study: Study, specimens: Sequence[Specimen]) -> None:
     stack = study.calibration.stack
-    names = [sample.name for sample in study.screened.samples]
-    offsets = dict(zip(names, study.solution.offsets.T, strict=True))
-    ordered = sorted(specimens, key=lambda specimen: specimen.entry.thickness.sum())
+    fitted_thickness = gauged_thickness(stack, [specimen.sample for specimen in specimens])
+    fitted_thickness |= study.solution.thickness
+    used = [sample.name for sample in study.solution.problem.samples]
+    ordered = sorted(
+        specimens, key=lambda specimen: fitted_thickness[specimen.sample.panel_name].sum()
+    )
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(ordered)))
     handles, labels = [], []
     for specimen, colour in zip(ordered, colours, strict=True):
         order = np.argsort(specimen.sample.frequencies)
-        hertz, measured = specimen.sample.frequencies[order], specimen.phase_under(stack)[order]
-        thickness = specimen.entry.thickness * np.exp(offsets.get(specimen.sample.name, 0.0))
+        hertz, (measured, distance) = specimen.sample.frequencies[order], specimen.shown(stack)
+        measured = measured[order]
+        stage = up_to(stack, specimen.sample.top(stack))
+        thickness = fitted_thickness[specimen.sample.panel_name][specimen.sample.missing_coats :]
         smooth = np.geomspace(hertz[0] / 1.1, hertz[-1] * 1.1, 60)
         curve, fitted = (
-            np.angle(response_and_slope(stack, at, thickness, distance=specimen.mean.distance)[0])
-            for at in (smooth, hertz)
+            np.angle(response_at(stage, at, thickness, distance=distance)) for at in (smooth, hertz)
         )
-        role = "" if specimen.sample.name in offsets else " (left out)"
+        role = "" if specimen.sample.name in used else " (left out)"
         role = " (test)" if specimen.entry.is_test else role
         style = {"color": colour, "markersize": 5, "fillstyle": "none" if role else "full"}
         above.plot(smooth, np.degrees(curve), color=colour, linewidth=1)

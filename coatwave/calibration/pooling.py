@@ -1,8 +1,4 @@
-"""One phase for each frequency of a sample's pixels.
-
-The mean wave of an uneven coat belongs to no thickness, and would pass for roughness. So there
-each pixel's residual against its own fit is averaged, and added to the phase of the mean thickness.
-"""
+"""One phase for each frequency of a sample's pixels, or of each ring around a beam."""
 
 import math
 from dataclasses import replace
@@ -10,50 +6,50 @@ from dataclasses import replace
 import numpy as np
 
 from coatwave.analysis.observations import Observed
-from coatwave.analysis.pooled import Points
-from coatwave.analysis.regions import RegionPhase, region_phase
-from inversion.model import response_at
-from processing.pooling import bin_sums, wrap
+from coatwave.analysis.points import Points
+from coatwave.analysis.pooling import cells_of
+from processing.pooling import pool, shared_variance
 
-_RINGS = 4  # around a beam's axis, in each region
-_PIXELS_PER_RING = 8  # at the least
-_NOISIEST = math.radians(1.5)  # of pixels that are fitted singly; noisier ones are binned first
-_MOST_POINTS = 10_000
-_DOUBTED = 0.1  # share of the correction, which rests on a model that is only roughly known
+_MOST_POINTS, _MOST_POINTS_UNDER_BEAM = 10_000, 512
 
 
-def rings(observed: Observed, mask: np.ndarray, thickness: np.ndarray) -> list[RegionPhase]:
-    """Under a beam, the mean waves at a few distances from its axis."""
-    assert observed.distance is not None
-    count = min(_RINGS, max(1, int(mask.sum()) // _PIXELS_PER_RING))
-    edges = np.quantile(observed.distance[mask], np.linspace(0, 1, count + 1)[1:-1])
-    ring = np.digitize(observed.distance, edges)
-    return [region_phase(observed, mask & (ring == i), thickness) for i in np.unique(ring[mask])]
+def mean_phases(
+    observed: Observed, mask: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Phase and noise (ring, frequency), each ring's distance, and the spread of the thickness.
 
+    The mean wave of an uneven coat would pass for roughness, so its pixels are pooled as in a
+    measurement. That takes the model's help, and the mean wave of an even one needs none.
+    """
+    pixels = observed.at(np.flatnonzero(mask))
+    _, phase, noise = pool(pixels.amplitude[:, 0], pixels.phase[:, 0], pixels.noise[:, 0])
+    noise = np.sqrt(noise**2 + shared_variance(mask, observed.row_std, observed.column_std))
+    mean_wave = phase[None], noise[None], np.zeros(1), 0.0
+    if observed.distance is None and _is_even(pixels, phase):
+        return mean_wave
 
-def of_uneven_coat(
-    observed: Observed, mask: np.ndarray, mean: RegionPhase
-) -> tuple[RegionPhase, float]:
-    """In place of the `mean` wave; and the relative spread of the thickness, beyond noise."""
-    inside = replace(
-        observed, phase=np.where(mask, observed.phase, np.nan), flags=0 * observed.flags
+    inside = replace(observed, phase=np.where(mask, observed.phase, np.nan))
+    cells = cells_of(inside, mask.astype(int) - 1)
+    places = np.append(np.flatnonzero(cells.alone), cells.place)
+    most = _MOST_POINTS if observed.distance is None else _MOST_POINTS_UNDER_BEAM
+    chosen = np.sort(np.random.default_rng(0).permutation(len(places))[:most])
+    sample = inside.at(np.flatnonzero(cells.alone)).beside(cells.observed).at(chosen)
+    points = Points.fitted(sample, *np.divmod(places[chosen], mask.shape[1]))
+    usable = points.usable if observed.distance is None else np.isfinite(points.total)
+    if not usable.any():
+        return mean_wave
+    groups = points.groups(usable, most=1, uneven_share=0.0)
+    total, scatter = (
+        points.total[usable],
+        (points.found.fits.std[-1] * sample.own_share()[0])[usable],
     )
-    size = observed.binning_for(_NOISIEST)
-    area = bin_sums(mask, size)
-    y, x = np.nonzero(area >= area.max() / 2)
-    if len(y) > _MOST_POINTS:
-        y, x = np.random.default_rng(0).permutation([y, x], axis=1)[:, :_MOST_POINTS]
-    cells = inside.binned(size).at(y, x)
-    points = Points.fitted(cells, y, x)
-    if not points.usable.any():
-        return mean, 0.0
-    (residual,), (noise,) = points.mean(points.usable.astype(int) - 1, 1)
-    thickness = points.thickness[:, points.usable]
-    model = response_at(observed.stack, observed.frequencies, thickness.mean(axis=1))
-    of_noise = (cells.fit().total_std * cells.own_share())[0, points.usable]
-    total = thickness.sum(axis=0)
-    spread = math.sqrt(max(total.var() - np.median(of_noise) ** 2, 0)) / max(total.mean(), 1e-9)
-    phase = np.angle(model) + residual
-    noise = np.hypot(noise, _DOUBTED * wrap(phase - mean.phase))
-    std = np.hypot(noise, observed.common)
-    return replace(mean, phase=phase, noise=noise, std=std), spread
+    spread = math.sqrt(max(total.var() - np.median(scatter) ** 2, 0)) / max(total.mean(), 1e-9)
+    return groups.phase, groups.noise, groups.distance, spread * (observed.distance is None)
+
+
+def _is_even(pixels: Observed, mean: np.ndarray) -> bool:
+    """Whether they differ by noise alone, which may be stated a little too low."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        apart = np.sin(pixels.phase[:, 0] - mean[:, None]) / pixels.noise[:, 0]
+    freedom = np.maximum(np.isfinite(apart).sum(axis=1) - 1, 1)
+    return bool((np.nansum(apart**2, axis=1) / freedom < 1.2 + 4 * np.sqrt(2 / freedom)).all())

@@ -160,6 +160,7 @@ def _record(
         f"ranges = {listed(ranges)}  # of each fitted layer",
         *[f"temperatures = {listed(celsius)}"] * bool(celsius),
         f"properties = {listed(map(quoted, known.properties))}",
+        *[f'model_error = "{math.degrees(known.model_error):.3g} deg"'] * bool(known.model_error),
         f"sizes = {{{', '.join(sizes)}}}",
         "covariance = [                # of ln(property), and of effects over their sizes",
         *[f"    {listed(f'{x:.11e}' for x in row)}," for row in known.covariance],

@@ -1,6 +1,5 @@
 """Each sample's phases, from its run file, phase table or phase images."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -9,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from _coatwave_errors import InputError
-from coatwave.analysis.lighting import fit_image
+from coatwave.analysis.maps import fit
 from coatwave.analysis.observations import (
     EXCLUDE_TOLERANCE,
     Observed,
@@ -18,12 +17,15 @@ from coatwave.analysis.observations import (
     under_recipe,
     used_frequencies,
 )
-from coatwave.analysis.regions import RegionPhase, region_masks, region_phase
+from coatwave.analysis.points import UNEVEN_SHARE
+from coatwave.analysis.regions import region_masks
+from coatwave.analysis.stored import refit
 from coatwave.analysis.unstated_noise import estimate_noise
-from coatwave.calibration import pooling
+from coatwave.calibration.pooling import mean_phases
 from coatwave.calibration.sample_table import Entry
 from coatwave.config.recipe import Recipe
-from coatwave.run import Run
+from coatwave.config.regions import RegionTable
+from coatwave.run import Reading, Run
 from coatwave.tables.cells import name_key
 from coatwave.tables.phases import (
     Convention,
@@ -36,9 +38,6 @@ from inversion.calibration.samples import Sample, reference_shift
 
 Runs = Mapping[Path, Run]
 
-# What differs between samples although no term does: the lock-in's own error and, within one
-# run, a share of the noise of whole frames, which turns a weak wave more than a strong one.
-_LOCK_IN_ERROR, _SHARE_OF_COMMON = math.radians(0.01), 0.4
 _EVEN = 0.03  # relative spread of a sample's thickness, about that of a gauge's readings
 
 
@@ -46,16 +45,22 @@ _EVEN = 0.03  # relative spread of a sample's thickness, about that of a gauge's
 class Specimen:
     entry: Entry
     sample: Sample  # what is fitted
-    mean: RegionPhase  # what a later measurement would read
+    run: Run  # as it was read; of a phase table, only this sample
+    region: tuple[RegionTable, ...]  # the one that it fills in that run, or none for all of it
+    referenced: bool
     sound: float  # share of the region's pixels
     uneven: bool
-    observed: Observed  # its whole run
 
-    def phase_under(self, stack: Stack) -> np.ndarray:
-        """The mean phase, with the reference sample modelled under this stack's beam."""
-        sample, distance = self.sample, np.array([self.mean.distance])
-        shift = reference_shift(sample.reference, stack.beam_radius, sample.frequencies, distance)
-        return self.mean.phase + shift[:, 0]
+    def shown(self, stack: Stack) -> tuple[np.ndarray, float]:
+        """The first ring's phases, with the reference under this stack's beam; and its distance."""
+        sample = self.sample
+        really = sample.reference and replace(sample.reference, beam_radius=stack.beam_radius)
+        return (sample.phase + reference_shift(sample, really))[:, 0], float(sample.distance[0])
+
+    def measured(self, recipe: Recipe) -> tuple[Reading, ...]:
+        """Its readings, as `coatwave invert` gives them."""
+        recipe = _changed(_excluding_present(recipe, self.run), region=self.region, tolerance=())
+        return refit(recipe, self.run).analysed.readings
 
 
 @contextmanager
@@ -126,13 +131,19 @@ def specimens_of(
         own = [entry for entry in entries if entry.file == path]
         with _about(own[0]):
             run, observed = _observed(_excluding_present(recipe, stored), stored)
-        masks = _masks(recipe, run, observed, own)
+        regions = _regions(recipe, run, own)
+        masks = [_mask(recipe, run, observed, region) for region in regions]
+        _refuse_shared_phases(own, masks)
         if refined and run.is_image and observed.distance is None:
-            size = recipe.tables.fit.pixel_size or run.provenance.pixel_size
-            observed = fit_image(observed, masks, 1, run.illumination, size).observed
-        for entry, mask in zip(own, masks, strict=True):
+            observed = fit(recipe, run, observed, masks).observed
+        for entry, region, mask in zip(own, regions, masks, strict=True):
             with _about(entry):
-                found[entry.name] = _specimen(entry, run, observed, mask, len(own) > 1)
+                sample, sound, uneven = _pooled(entry, run, observed, mask, len(own) > 1)
+            alone = stored if run.is_image else stored.only_sample(str(region))
+            chosen = (region,) if isinstance(region, RegionTable) else ()
+            found[entry.name] = Specimen(
+                entry, sample, alone, chosen, observed.referenced, sound, uneven
+            )
     return [found[entry.name] for entry in entries]
 
 
@@ -154,36 +165,51 @@ def _observed(recipe: Recipe, stored: Run) -> tuple[Run, Observed]:
     return run, observed
 
 
-def _masks(
-    recipe: Recipe, run: Run, observed: Observed, entries: Sequence[Entry]
-) -> list[np.ndarray]:
-    masks, taken = [], dict[bytes, str]()
+def _regions(recipe: Recipe, run: Run, entries: Sequence[Entry]) -> list[RegionTable | str | None]:
+    """Each entry's region of an image, or None for all of it; or its sample of a phase table."""
+    found: list[RegionTable | str | None] = []
     for entry in entries:
         with _about(entry):
-            masks.append(_mask(recipe, run, observed, entry))
-            if (other := taken.setdefault(masks[-1].tobytes(), entry.name)) != entry.name:
+            if run.samples is not None:
+                found.append(_chosen(entry, list(run.samples), f"{entry.file} has the samples"))
+                continue
+            regions = {region.name: region for region in recipe.tables.region}
+            if entry.region and entry.region not in regions and run.provenance.recipe:
+                regions |= {region.name: region for region in run.recipe.tables.region}
+            if entry.region and not regions:
+                raise InputError(
+                    f"{recipe.origin} has no region {entry.region!r}. "
+                    "Add a [[region]] of that name."
+                )
+            named = (
+                entry.region or len(regions) == 1 or name_key(entry.name) in map(name_key, regions)
+            )
+            found.append(
+                regions[_chosen(entry, list(regions), "there are the regions")] if named else None
+            )
+    return found
+
+
+def _mask(
+    recipe: Recipe, run: Run, observed: Observed, region: RegionTable | str | None
+) -> np.ndarray:
+    if isinstance(region, str):
+        return region_masks(recipe, run, observed)[region]
+    (mask,) = region_masks(
+        _changed(recipe, region=(region,) if region else ()), run, observed
+    ).values()
+    return mask
+
+
+def _refuse_shared_phases(entries: Sequence[Entry], masks: Sequence[np.ndarray]) -> None:
+    taken: dict[bytes, str] = {}
+    for entry, mask in zip(entries, masks, strict=True):
+        if (other := taken.setdefault(mask.tobytes(), entry.name)) != entry.name:
+            with _about(entry):
                 raise InputError(
                     f"it has the same phases as sample {other!r}. Give each its own file, or name "
                     "its region in a column 'region'."
                 )
-    return masks
-
-
-def _mask(recipe: Recipe, run: Run, observed: Observed, entry: Entry) -> np.ndarray:
-    if not run.is_image:
-        masks = region_masks(recipe, run, observed)
-        return masks[_chosen(entry, list(masks), f"{entry.file} has the samples")]
-    regions = {region.name: region for region in recipe.tables.region}
-    if entry.region and entry.region not in regions and run.provenance.recipe:
-        regions |= {region.name: region for region in run.recipe.tables.region}
-    if entry.region and not regions:
-        raise InputError(
-            f"{recipe.origin} has no region {entry.region!r}. Add a [[region]] of that name."
-        )
-    named = entry.region or len(regions) == 1 or name_key(entry.name) in map(name_key, regions)
-    chosen = [regions[_chosen(entry, list(regions), "there are the regions")]] if named else []
-    (mask,) = region_masks(_changed(recipe, region=tuple(chosen)), run, observed).values()
-    return mask
 
 
 def _chosen(entry: Entry, names: list[str], there_are: str) -> str:
@@ -198,36 +224,30 @@ def _chosen(entry: Entry, names: list[str], there_are: str) -> str:
     raise InputError(f"{there_are} {shown}, but no {wanted!r}. Name one in the column 'region'.")
 
 
-def _specimen(
+def _pooled(
     entry: Entry, run: Run, observed: Observed, region: np.ndarray, shares_run: bool
-) -> Specimen:
+) -> tuple[Sample, float, bool]:
+    """As a measurement pools its pixels. Also the share that is sound, and whether it is uneven."""
     mask = region & (observed.flags == 0) & np.isfinite(observed.phase).any(axis=0)
     if not mask.any():
         raise InputError(
             f"{entry.file} has no sound phase for it. Choose another region, or measure again."
         )
-    mean = region_phase(observed, mask, entry.thickness)
-    uneven = not mean.even
-    if uneven and observed.distance is None:
-        mean, spread = pooling.of_uneven_coat(observed, mask, mean)
-        uneven = spread > _EVEN
-    on_axis = observed.distance is None
-    rings = [mean] if on_axis else pooling.rings(observed, mask, entry.thickness)
-    least = run.is_image * np.hypot(_LOCK_IN_ERROR, shares_run * _SHARE_OF_COMMON * observed.common)
+    phase, noise, distance, spread = mean_phases(observed, mask)
     sample = Sample(
         repr(entry.name),
         observed.frequencies,
-        np.column_stack([one.phase for one in rings]),
-        np.column_stack([np.hypot(one.noise, least) for one in rings]),
+        phase.T,
+        np.hypot(noise, run.is_image * shares_run * UNEVEN_SHARE * observed.common).T,
         entry.thickness,
         relative_spread(entry.thickness_std, entry.thickness),
-        np.array([one.distance for one in rings]),
+        distance,
         observed.common.astype(float),
         str(entry.file),
         run.provenance.reference_id,
-        None if on_axis else reference_sample(run, observed.stack.beam_radius),
+        None if observed.distance is None else reference_sample(run, observed.stack.beam_radius),
     )
-    return Specimen(entry, sample, mean, float(mask.sum() / region.sum()), uneven, observed)
+    return sample, float(mask.sum() / region.sum()), spread > _EVEN
 
 
 def warnings_on(specimens: Sequence[Specimen]) -> list[str]:

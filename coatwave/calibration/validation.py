@@ -1,14 +1,13 @@
 """The thickness of samples that the calibration has not seen, against what is known of them."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from _coatwave_errors import InputError
-from coatwave.analysis.pixels import Maps, fit_zones
-from coatwave.analysis.zones import zones_of_samples
 from coatwave.calibration.specimens import Specimen
+from coatwave.config.recipe import Recipe
 from coatwave.config.regions import TOTAL
 from coatwave.config.sweep import Precision
 from coatwave.run import Verdict
@@ -28,8 +27,11 @@ class Score:
     required: Precision | None  # the largest RMS error that passes
 
     def errors(self, relative: bool) -> np.ndarray:
+        """A flagged reading is no measurement, so it counts only if there are no others."""
         error = self.predicted - self.known
-        return error[self.known > 0] / self.known[self.known > 0] if relative else error
+        error = error if self.flags.all() else np.where(self.flags == 0, error, np.nan)
+        scored = np.isfinite(error) & ((self.known > 0) | (not relative))
+        return error[scored] / (self.known[scored] if relative else 1)
 
     def bias(self, relative: bool) -> float:
         errors = self.errors(relative)
@@ -43,11 +45,11 @@ class Score:
     def verdict(self) -> Verdict | None:
         if self.required is None:
             return None
-        if not self.known.size:
+        # What is flagged here will be flagged on real parts, however near it comes.
+        if not self.known.size or np.all(self.flags != 0):
             return Verdict.UNDECIDED
         if not self.rms(self.required.relative) <= self.required.value:
             return Verdict.FAIL
-        # What is flagged here will be flagged on real parts, however near it comes.
         return Verdict.UNDECIDED if np.mean(self.flags != 0) > 0.5 else Verdict.PASS
 
 
@@ -89,17 +91,20 @@ def validate(
     study: Study,
     specimens: Sequence[Specimen],
     required: Mapping[str, Precision],
-    noise_factor: float,
+    as_written: Callable[[Stack], Recipe],
 ) -> Validation:
-    """On the test samples or, if there are none, on each sample by a fit of the others."""
+    """On the test samples or, if there are none, on each panel by a fit of the others.
+
+    Each is analysed just as a later measurement will be, with the recipe `as_written`.
+    """
     tests = [specimen for specimen in specimens if specimen.entry.is_test]
-    leave_one_out, used = not tests, {sample.name for sample in study.screened.samples}
-    tests = tests or [specimen for specimen in specimens if used - {specimen.sample.name}]
+    leave_one_out, used = not tests, set(study.solution.thickness)
+    tests = tests or [specimen for specimen in specimens if used - {specimen.sample.panel_name}]
     found = [
-        _measured(
-            study.without(test.sample.name) if leave_one_out else study.calibration.stack,
-            test,
-            noise_factor,
+        test.measured(
+            as_written(
+                study.without(test.sample.panel_name) if leave_one_out else study.calibration.stack
+            )
         )
         for test in tests
     ]
@@ -107,29 +112,11 @@ def validate(
         Score(
             layer,
             np.array([[*test.entry.thickness, test.entry.thickness.sum()][row] for test in tests]),
-            np.array([maps.thickness[row].item() for maps in found]),
-            np.array([maps.std[row].item() for maps in found]),
-            np.array([maps.flags[row].item() for maps in found]),
+            np.array([readings[row].thickness for readings in found]),
+            np.array([readings[row].std for readings in found]),
+            np.array([int(readings[row].flags) for readings in found]),
             required.get(layer),
         )
         for row, layer in enumerate(scored_layers(study.guess))
     ]
     return Validation(leave_one_out, [test.entry.name for test in tests], scores)
-
-
-def _measured(stack: Stack, specimen: Specimen, noise_factor: float) -> Maps:
-    """The sample's mean wave, analysed as any later measurement will be."""
-    run, mean = specimen.observed, specimen.mean
-    point = replace(
-        run,
-        stated=stack,
-        stack=replace(stack, calibrated=None, uncertainties=()),
-        amplitude=np.ones((len(mean.phase), 1, 1)),
-        phase=specimen.phase_under(stack)[:, None, None],
-        noise=noise_factor * mean.noise[:, None, None],
-        row_std=0 * run.row_std,
-        column_std=0 * run.column_std,
-        flags=np.zeros((1, 1), np.uint16),
-        distance=None if run.distance is None else np.full((1, 1), mean.distance),
-    )
-    return fit_zones(point, zones_of_samples(point), 1)

@@ -10,7 +10,7 @@ from coatwave.analysis.conventions import convention_advice
 from coatwave.calibration.pinning import pinned
 from coatwave.calibration.plot import calibration_figure
 from coatwave.calibration.recipe_text import calibrated_text
-from coatwave.calibration.sample_table import Entry, read_entries
+from coatwave.calibration.sample_table import USUAL_GAUGE, Entry, read_entries
 from coatwave.calibration.specimens import (
     Runs,
     Specimen,
@@ -26,7 +26,7 @@ from coatwave.config.sweep import Precision
 from coatwave.outputs.pictures import png
 from coatwave.run import Run, Verdict, worst
 from coatwave.tables.phases import Convention
-from coatwave.writing import require_free, write_whole
+from coatwave.writing import require_closed, require_free, write_whole
 from inversion import Stack
 from inversion.calibration.samples import Sample
 from inversion.calibration.study import Study, Task, fits_far_better, rough_fit, study
@@ -34,7 +34,7 @@ from inversion.calibration.study import Study, Task, fits_far_better, rough_fit,
 log = logging.getLogger("coatwave")
 
 # Fewer samples cannot show how good their gauge is, so one that states nothing is taken as usual.
-_FEWEST_TO_CHECK_A_GAUGE, _USUAL_GAUGE = 3, 0.02
+_FEWEST_TO_CHECK_A_GAUGE = 3
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,7 @@ def calibrate_files(
     """The recipe is written even if it misses the accuracy: its uncertainty says how good it is."""
     for path in (out, plot_path(out)):
         require_free(path, overwrite)
+        require_closed(path)
     entries = read_entries(samples, recipe.stack)
     if out.resolve() in [path.resolve() for path in (samples, *(e.file for e in entries))]:
         raise InputError(f"{out} holds samples or their phases. Give the recipe another name.")
@@ -79,11 +80,9 @@ def calibrate_files(
     found, specimens = _fitted(recipe, entries, runs, hold, samples)
     for warning in (*warnings_on(specimens), *found.calibration.warnings):
         log.warning("%s", warning)
-    factor = 1.0 if all(map(has_noise, runs.values())) else found.screened.noise.factor
-    validation = validate(found, specimens, required or {}, factor)
     simulated = any(run.provenance.simulated for run in runs.values())
 
-    used = {sample.name for sample in found.screened.samples}
+    used = {sample.name for sample in found.solution.problem.samples}
     fitted = [specimen for specimen in specimens if specimen.sample.name in used]
     stack = _with_temperatures(found.calibration.stack, fitted)
     recipe = pinned(recipe, runs.values())
@@ -92,6 +91,14 @@ def calibrate_files(
         Recipe.from_text(text, "the calibrated recipe")
     except InputError as error:
         raise InputError(f"{error}\nNothing is written. Check the layers and the phases.") from None
+
+    def as_written(calibrated: Stack) -> Recipe:
+        written = calibrated_text(
+            recipe, _with_temperatures(calibrated, fitted), ["test"], simulated
+        )
+        return Recipe.from_text(written, "the calibrated recipe")
+
+    validation = validate(found, specimens, required or {}, as_written)
     picture = png(calibration_figure(found, specimens, validation, simulated))
     write_whole(plot_path(out), picture)
     write_whole(out, text.encode("utf-8"))
@@ -105,13 +112,15 @@ def _with_gauge(entries: list[Entry]) -> list[Entry]:
     log.warning(
         "The known thickness states no uncertainty, and is taken as good to %g %%. Give your "
         "gauge's in a column 'std'.",
-        100 * _USUAL_GAUGE,
+        100 * USUAL_GAUGE,
     )
-    return [replace(entry, thickness_std=_USUAL_GAUGE * entry.thickness) for entry in entries]
+    return [replace(entry, thickness_std=USUAL_GAUGE * entry.thickness) for entry in entries]
 
 
 def _with_temperatures(stack: Stack, specimens: Sequence[Specimen]) -> Stack:
-    known = [t for specimen in specimens if (t := specimen.observed.temperature) is not None]
+    known = [
+        t for specimen in specimens if (t := specimen.run.provenance.part_temperature) is not None
+    ]
     if not known or stack.calibrated is None:
         return stack
     span = min(known), max(known)
@@ -128,7 +137,7 @@ def _fitted(
         recipe.stack,
         hold,
         noise_known=all(map(has_noise, runs.values())),
-        referenced=any(specimen.observed.referenced for specimen in specimens),
+        referenced=any(specimen.referenced for specimen in specimens),
     )
 
     def read_as(others: Sequence[Run]) -> list[Sample]:

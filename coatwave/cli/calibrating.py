@@ -85,7 +85,7 @@ def _print(outcome: "Outcome", truth: "Stack | None") -> None:
     from coatwave.calibration import findings
     from coatwave.cli.results import print_table
 
-    validation, used = outcome.validation, len(outcome.study.screened.samples)
+    validation, used = outcome.validation, len(outcome.study.solution.thickness)
     test = "each sample, by a fit of the others" if validation.leave_one_out else "the test samples"
     if outcome.simulated:
         print(SIMULATED)

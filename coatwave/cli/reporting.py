@@ -33,7 +33,7 @@ def report(
     write_whole(out, report_page(run, run_path.name).encode("utf-8", "replace"))
     tell(f"Wrote {out}")
     if require_pass:
-        exit_by([run.result.verdict if run.result else Verdict.UNDECIDED], require_pass)
+        exit_by([run.result.verdict if run.result else Verdict.UNDECIDED], False, require_pass)
 
 
 def export(

@@ -34,13 +34,22 @@ def print_run(run: Run, as_json: bool = False, require_pass: bool = False) -> No
         _print_text(run)
     for remark in summary.remarks(run):
         tell(f"Note: {remark}")
-    exit_by([run.analysed.verdict], require_pass)
+    exit_by([run.analysed.verdict], _reads_outside(run), require_pass)
 
 
-def exit_by(verdicts: Collection[Verdict | None], require_pass: bool) -> None:
+def _reads_outside(run: Run) -> bool:
+    return any(reading.reads_outside for reading in run.analysed.readings)
+
+
+def exit_by(verdicts: Collection[Verdict | None], reads_outside: bool, require_pass: bool) -> None:
+    """A part that reads outside its limits must stop a script, even if that is not sure."""
     if require_pass and None in verdicts:
         tell("Note: Without a [[tolerance]] in the recipe there is no verdict, and so no pass.")
-    if Verdict.FAIL in verdicts or (require_pass and {*verdicts} != {Verdict.PASS}):
+    if (
+        Verdict.FAIL in verdicts
+        or reads_outside
+        or (require_pass and {*verdicts} != {Verdict.PASS})
+    ):
         raise typer.Exit(OUT_OF_TOLERANCE)
 
 
@@ -49,6 +58,7 @@ class Shift:
 
     def __init__(self) -> None:
         self.errors = 0
+        self._reads_outside = False
         self._verdicts: list[Verdict | None] = []
         self._summaries: list[dict[str, Any]] = []
         self._lines: list[dict[str, str]] = []
@@ -58,6 +68,7 @@ class Shift:
     def add(self, file: str, run: Run) -> None:
         readings, stated = run.analysed.readings, run.provenance
         self._verdicts.append(run.analysed.verdict)
+        self._reads_outside |= _reads_outside(run)
         self._summaries.append({"file": file, **summary.as_json(run)})
         self._rows += readings_table.rows_of_part(file, stated, readings)
         self._lines += (
@@ -96,7 +107,7 @@ class Shift:
         tell(f"Wrote {path}")
 
     def exit(self, require_pass: bool) -> None:
-        exit_by(self._verdicts, require_pass)
+        exit_by(self._verdicts, self._reads_outside, require_pass)
 
 
 def _cells(reading: Reading, is_image: bool) -> dict[str, str]:
@@ -130,11 +141,7 @@ def _print_text(run: Run) -> None:
     is_image, readings = run.is_image, run.analysed.readings
     _print_lines([_cells(reading, is_image) for reading in readings])
     if is_image:
-        shares = [f"{percent(float((run.analysed.flags == 0).mean()))} sound"] + [
-            f"{percent(share)} {flag_names(flag)[0]}"
-            for flag, share in summary.flag_shares(run).items()
-        ]
-        print(f"{run.shape[1]} × {run.shape[0]} pixels: {', '.join(shares)}")
+        print(*summary.on_pixels(run), sep="\n")
     for layer, error in summary.truth_errors(run).items():
         print(
             f"Against the truth, {layer}: mean error {100 * error['mean']:+z.2f} %, "
@@ -142,7 +149,7 @@ def _print_text(run: Run) -> None:
         )
     if run.analysed.verdict:
         print(f"Verdict: {run.analysed.verdict.upper()}")
-    for reason in summary.reasons(run):
+    for reason in (*summary.reasons(run), *summary.flaws(run)):
         print(f"  {reason}")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from _coatwave_errors import InputError
-from coatwave.config.quantities import TEMPERATURE, Limit
+from coatwave.config.quantities import TEMPERATURE, Kind, Limit
 from coatwave.config.toml import Table
 from inversion import Calibrated, Stack
 from inversion.properties import SHEET, properties_of
@@ -16,9 +16,10 @@ from inversion.terms import EFFECTS, coordinate
 
 _REMEDY = "Undo the change, run `coatwave calibrate` again, or delete [calibration]"
 ROUNDING = 1e-5  # by which a value may differ from the one recorded
-VERSION = 2  # of the table. Version 1 knew neither effects nor sheet.
+VERSION = 3  # of the table. Version 1 knew neither effects nor sheet, and 2 no model error.
 
 _ANY_TEMPERATURE = replace(TEMPERATURE, least=0.0, range="0 to 2000 K")  # as a camera read it
+_MODEL_ERROR = Kind("an angle", "rad", '"0.4 deg"', 0.0, math.pi, "0 to 180 deg")
 _Kelvin = Annotated[float, BeforeValidator(_ANY_TEMPERATURE.parse)]
 
 
@@ -34,7 +35,7 @@ def settled_values(stack: Stack, version: int = VERSION) -> dict[str, float]:
 
 
 class CalibrationRecord(Table):
-    version: Literal[1, 2] = 1
+    version: Literal[1, 2, 3] = 1
     date: Annotated[str, BeforeValidator(str)]  # TOML has dates of its own
     simulated: Annotated[bool, Field(strict=True)] = False  # made on the simulated bench
     samples: tuple[str, ...]
@@ -44,6 +45,7 @@ class CalibrationRecord(Table):
     sizes: dict[str, Annotated[float, Field(gt=0, le=1e6)]] = Field(default_factory=dict)
     ranges: tuple[tuple[Limit, Limit], ...]  # one for each fitted layer
     temperatures: tuple[_Kelvin, _Kelvin] | None = None  # of the coldest and the warmest sample
+    model_error: Annotated[float, BeforeValidator(_MODEL_ERROR.parse)] = 0.0  # rad
     before: dict[str, str] = Field(default_factory=dict)  # what stood in place of fitted effects
     values: dict[str, float] | None = None  # as `settled_values` gave them, to notice an edit
 
@@ -53,7 +55,9 @@ class CalibrationRecord(Table):
             for name in self.properties
         ]
         covariance = np.outer(scale, scale) * self.covariance
-        return Calibrated(self.properties, covariance.tolist(), self.ranges, self.temperatures)
+        return Calibrated(
+            self.properties, covariance.tolist(), self.ranges, self.temperatures, self.model_error
+        )
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

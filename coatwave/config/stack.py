@@ -64,8 +64,6 @@ class LayerTable(MaterialTable):
         if self.clear and self.penetration_depth is not None:
             raise InputError("is clear and also has a penetration_depth. Keep one of them")
         if self.bounds is not None:
-            if self.thickness.std:
-                raise InputError("has bounds, so its thickness is measured. Leave out the ±")
             low, high = self.bounds
             if low >= high:
                 raise InputError("bounds are the wrong way round. Write [thinnest, thickest]")

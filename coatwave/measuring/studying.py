@@ -8,8 +8,8 @@ import numpy as np
 
 from _coatwave_errors import InputError
 from coatwave.analysis.gauge_study import Study
-from coatwave.analysis.judging import limits
 from coatwave.analysis.maps import analyse
+from coatwave.analysis.regions import limits
 from coatwave.config.recipe import Recipe
 from coatwave.config.regions import TOTAL, WHOLE_IMAGE
 from coatwave.config.rig import Rig

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from acquisition import Step
-from coatwave.analysis.judging import limits
 from coatwave.analysis.maps import analyse
 from coatwave.analysis.observations import used_frequencies
+from coatwave.analysis.regions import limits
 from coatwave.analysis.summary import remarks
 from coatwave.config.recipe import Recipe
 from coatwave.config.regions import TOTAL, WHOLE_IMAGE

@@ -31,13 +31,15 @@ class BareSpot:
 def bare_spots(run: Run, regions: Mapping[str, np.ndarray]) -> list[BareSpot]:
     """Largest first. Noise makes smaller areas than 3 × 3 pixels, or 2 × 2 dark ones."""
     inside = np.logical_or.reduce(list(regions.values()))
-    sure, dark = _looks_bare(run, regions), _is_dark(run, inside) & (run.analysed.total.flags != 0)
+    found = run.analysed.total.bare
+    sure = _looks_bare(run, regions) if found is None else found.copy()
+    dark = _is_dark(run, inside) & (run.analysed.total.flags != 0)
     for layer in run.analysed.maps:
         if layer.failing is not None:
             sure |= dark & layer.failing
     bare = ((sure | dark) & inside).astype(np.uint8)
     _, labels, boxes, centres = cv2.connectedComponentsWithStats(bare, connectivity=8)
-    solid = _squares(dark & inside, 2) | _squares(bare, 3)
+    solid = _squares(dark & inside, 2) | (_squares(bare, 3) if found is None else found & inside)
     numbers = sorted(np.unique(labels[solid]), key=lambda n: -boxes[n, cv2.CC_STAT_AREA])
     touched = {name: set(np.unique(labels[mask])) for name, mask in regions.items()}
     confirmed = set(np.unique(labels[sure]))
@@ -61,7 +63,9 @@ def _squares(mask: np.ndarray, side: int) -> np.ndarray:
 
 
 def _looks_bare(run: Run, regions: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Pixels that read near zero or at the fit's lower bound, or are flagged in a bare region."""
+    """For runs before version 3, which do not store it: pixels that read near zero or at the
+    lower bound, or are flagged in a bare region.
+    """
     total, fitted = run.analysed.total, run.recipe.stack.fitted
     nominal = sum(layer.thickness for layer in fitted)
     lowest = sum(layer.bounds[0] for layer in fitted if layer.bounds)

@@ -8,7 +8,7 @@ from coatwave.analysis.wording import plus_minus
 from coatwave.outputs.markup import Content, Html, bar, table, tag
 from coatwave.outputs.stack_tables import term_text
 from coatwave.run import Reading, Run
-from inversion.estimation import NOISE
+from inversion.sources import NOISE
 
 MOST_BUDGETS = 6
 _SMALL = 0.1  # of the total, which is 1 % of the variance

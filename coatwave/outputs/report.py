@@ -116,7 +116,7 @@ def _verdict(run: Run, found: list[Reading]) -> Html:
         counts = ", ".join(f"{verdicts[each]} {each}" for each in Verdict if verdicts[each])
         verdict = str(run.analysed.verdict)
         said = f"Readings with limits: {counts}. {validity}"
-        return _banner(verdict.upper(), said, verdict, summary.reasons(run))
+        return _banner(verdict.upper(), said, verdict, [*summary.reasons(run), *summary.flaws(run)])
     if not valid:
         return _banner("No valid result", validity, Verdict.UNDECIDED)
     return _banner("No verdict", f"The recipe sets no limits. {validity}")

@@ -11,7 +11,7 @@ from coatwave.config.regions import TOTAL
 from coatwave.planning import terms, windows
 from coatwave.planning.setup import Setup, Waves
 from inversion import Fit, Flag, invert, planning
-from inversion.estimation import NOISE
+from inversion.sources import NOISE
 
 _TRIALS = 128
 _FEW = 0.02  # share of the bounds

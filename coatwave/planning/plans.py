@@ -19,7 +19,7 @@ from coatwave.planning.figures import rig_figures
 from coatwave.planning.forecast import Forecast
 from coatwave.planning.setup import Setup
 from coatwave.planning.windows import periods_of, variance_factor
-from inversion.estimation import NOISE
+from inversion.sources import NOISE
 
 FORMAT_VERSION = 1
 _NEGLIGIBLE = 0.01  # of the total uncertainty

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from inversion import Stack
-from inversion.estimation import Groups, estimate, lag_drift, prior_of
-from inversion.estimation.groups import GroupModel
+from inversion.posterior import Groups, estimate
+from inversion.posterior.groups import GroupModel
+from inversion.priors import Fault, Kind, lag_drift, prior_of
 from inversion.properties import SHEET, with_properties
 from inversion.terms import EFFECTS
 
@@ -33,17 +34,17 @@ def phase_covariance(stack: Stack, frequencies: np.ndarray) -> np.ndarray:
     It takes the scenarios for one Gaussian. That is quick enough to rank thousands of sweeps.
     """
     prior = prior_of(stack, _ANY_SHEET)
-    prior = prior.only(np.flatnonzero([fault is None for fault in prior.faults]))
+    real = ~prior.is_kind(Kind.AS_STATED, *Fault)
+    centre, width, weight = prior.centre[real], prior.width[real], prior.weight[real]
     blank = np.zeros(len(frequencies))
     groups = _one_group(stack, frequencies, blank, blank, blank)
     # Each scenario at its centre, and then with each term moved by its width.
-    moves = np.eye(1 + len(prior.names))[:, 1:] * prior.width[:, None]
+    moves = np.eye(1 + len(prior.names))[:, 1:] * width[:, None]
     model = GroupModel(stack, prior.names, groups)
-    waves = model.waves(prior.centre[:, None] + moves, groups.thickness)[..., 0, :]
-    waves = np.broadcast_to(waves, (*moves.shape[:2], len(frequencies)))
+    waves = model.waves(centre[:, None] + moves, groups.thickness)[..., 0, :]
     turns = np.angle(waves / waves[:, :1])
     turns[:, 0] = np.angle(waves[:, 0] / waves[0, 0])
-    return np.asarray(np.einsum("s,stf,stg->fg", prior.weight / prior.weight.sum(), turns, turns))
+    return np.asarray(np.einsum("s,stf,stg->fg", weight / weight.sum(), turns, turns))
 
 
 def budget(
@@ -57,7 +58,7 @@ def budget(
     """As a measurement would state it: by source, the relative 1σ of each layer and the total."""
     groups = _one_group(stack, frequencies, phase, noise, common)
     groups = replace(groups, drift=lag_drift(frequencies, source_lag))
-    found = estimate(stack, prior_of(stack, frequencies.min()), groups)
+    found = estimate(stack, groups)
     return {source: shares[0] for source, shares in found.budget.items()}
 
 

@@ -22,7 +22,7 @@ from processing.reference import PhaseMap
 
 log = logging.getLogger("coatwave")
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Arrays = Mapping[str, Any]
 
@@ -47,6 +47,8 @@ _OF_JUDGEMENT = {
     f"reading_{name}": name
     for name in ("lowest", "highest", "share_outside", "beyond", "rule", "spot", "reason")
 }
+# Versions 1 and 2 have none of these.
+_OF_JUDGEMENT |= {"reading_flaws": "flaws", "reading_reads_outside": "reads_outside"}
 _RESULT_ATTRIBUTES = ("binning", "spare_frequencies", "advice", "guess")
 _PROVENANCE = [field.name for field in fields(Provenance) if field.name != "other"]
 _OUR_ATTRIBUTES = {*_PROVENANCE, *_RESULT_ATTRIBUTES, "format_version", "verdict", "terms"}
@@ -162,7 +164,9 @@ def _result_arrays(result: Result) -> dict[str, Any]:
     arrays = {
         "layer": [layer.name for layer in result.layers],
         "flags": result.flags,
+        "layer_flags": [layer.flags for layer in result.layers],
         "total_flags": result.total.flags,
+        "bare": result.total.bare,
         "extrapolated": result.extrapolated,
     }
     for name, field in _OF_MAP.items():
@@ -184,17 +188,20 @@ def _result_arrays(result: Result) -> dict[str, Any]:
 
 def _result(arrays: Arrays, attributes: Mapping[Any, Any]) -> Result:
     readings, layers = tuple(_readings(arrays)), []
+    bare = arrays["bare"] > 0 if "bare" in arrays else None
     for row, name in enumerate(arrays["layer"].tolist()):
         own = {field: arrays[variable][row] for variable, field in _OF_MAP.items()}
         if "failing" in arrays and any(r.verdict and r.layer == name for r in readings):
             own["failing"] = arrays["failing"][row] > 0
-        layers.append(LayerMap(name, flags=arrays["flags"], **own))
+        # Before version 3, all layers shared their flags.
+        flags = arrays["layer_flags"][row] if "layer_flags" in arrays else arrays["flags"]
+        layers.append(LayerMap(name, flags=flags, bare=bare, **own))
     total = {field: arrays[f"total_{name}"] for name, field in _OF_MAP.items()}
     if "total_failing" in arrays:
         total["failing"] = arrays["total_failing"] > 0
     return Result(
         tuple(layers),
-        LayerMap(TOTAL, flags=arrays["total_flags"], **total),
+        LayerMap(TOTAL, flags=arrays["total_flags"], bare=bare, **total),
         readings,
         extrapolated=arrays["extrapolated"] > 0 if "extrapolated" in arrays else None,
         terms=json.loads(attributes.get("terms", "{}")),
@@ -209,6 +216,7 @@ def _readings(arrays: Arrays) -> list[Reading]:
         if "reading_verdict" in arrays:
             stored |= {f: arrays[n][row].item() for n, f in _OF_JUDGEMENT.items() if n in arrays}
             stored["judged"] = {str(v): v for v in Verdict}.get(arrays["reading_verdict"][row])
+        stored["reads_outside"] = bool(stored.get("reads_outside"))
         shares: list[Share] = []
         if "reading_budget" in arrays:
             stds = arrays["reading_budget"][row].tolist()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,8 @@ class Reading:
     rule: str = ""  # of its tolerance; empty for the default
     spot: int = 0  # pixels along the side of a spot; 0 if there are none
     judged: Verdict | None = None  # by its rule; None where only the mean is known
+    flaws: str = ""  # names the bare areas, and those clearly outside the limits
+    reads_outside: bool = False  # whether it breaks its rule, if the best estimate is right
 
     @property
     def scatter(self) -> float:
@@ -94,6 +97,7 @@ class Reading:
             "spot_pixels": self.spot or None,
             "verdict": self.verdict,
             "reason": self.reason,
+            "flaws": self.flaws,
         }
 
 
@@ -116,6 +120,7 @@ class LayerMap:
     truth: np.ndarray | None = None  # from a dry run, averaged as the fit's pixels were
     systematic_std: np.ndarray | None = None
     failing: np.ndarray | None = None  # where it is clearly out of tolerance; None without limits
+    bare: np.ndarray | None = None  # where there is no coat, or nearly none
 
 
 @dataclass(frozen=True)
@@ -136,10 +141,10 @@ class Result:
         """Each fitted layer and, where there are several, their total."""
         return (*self.layers, self.total) if len(self.layers) > 1 else self.layers
 
-    @property
+    @cached_property
     def flags(self) -> np.ndarray:
         """(y, x), 0 where every layer is sound."""
-        return self.layers[0].flags
+        return np.bitwise_or.reduce([layer.flags for layer in self.layers])
 
     @property
     def verdict(self) -> Verdict | None:

@@ -1,7 +1,7 @@
 """A run: the waves of a part or a reference sample at each frequency, and what they came to."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, lru_cache
 from typing import Any, Self
 
@@ -115,6 +115,20 @@ class Run:
             for index, row in enumerate(self.rows)
         ]
         return replace(self, rows=rows)
+
+    def only_sample(self, name: str) -> Self:
+        """Of a phase table."""
+        assert self.samples is not None
+        at = np.s_[..., [self.samples.index(name)]]
+
+        def cut(owner: Any) -> dict[str, Any]:
+            values = ((field.name, getattr(owner, field.name)) for field in fields(owner))
+            return {key: x[at] for key, x in values if np.shape(x)[-2:] == self.shape}
+
+        rows = [
+            replace(row, wave=replace(row.wave, **cut(row.wave)), **cut(row)) for row in self.rows
+        ]
+        return replace(self, rows=rows, samples=(name,), result=None, true_thickness=None)
 
     def with_flags(self, flags: np.ndarray) -> Self:
         """With the same (y, x) flags at every frequency."""

@@ -47,6 +47,8 @@ VARIABLES = {
     "thickness_std": Variable(_LAYERS, "m", "uncertainty (1σ)"),
     "thickness_systematic_std": Variable(_LAYERS, "m", "systematic part of the uncertainty"),
     "flags": Variable(_IMAGE, FLAGS, "0 where thickness is sound"),
+    "layer_flags": Variable(_LAYERS, FLAGS, "0 where this layer is sound"),
+    "bare": Variable(_IMAGE, "1", "no coat, or nearly none"),
     "total_thickness": Variable(_IMAGE, "m", "thickness of all fitted layers"),
     "total_thickness_std": Variable(_IMAGE, "m", "uncertainty (1σ) of the total"),
     "total_thickness_systematic_std": Variable(_IMAGE, "m", "systematic part of that"),
@@ -71,6 +73,8 @@ VARIABLES = {
     "reading_spot": Variable(_READING, "1", "pixels along the side of a spot"),
     "reading_verdict": Variable(_READING, TEXT, "verdict"),
     "reading_reason": Variable(_READING, TEXT, "why it fails or is undecided"),
+    "reading_flaws": Variable(_READING, TEXT, "areas that are bare or clearly outside the limits"),
+    "reading_reads_outside": Variable(_READING, "1", "the best estimate breaks the rule"),
     "budget_source": Variable(("budget",), TEXT, "source of uncertainty"),
     "reading_budget": Variable((*_READING, "budget"), "m", "each source's share of reading_std"),
 }

@@ -1,248 +1,184 @@
-"""Whether the samples agree with the model and with each other, and what to do if not.
+"""Whether the samples agree with the model and with each other, and how large their errors are.
 
-With every thickness left free, a misfit can only be the phases' or the model's. Whatever misfit
-the known thicknesses then add is theirs.
+Each explanation of a misfit (more noise, model error, a poor gauge, a wrong label) has a prior
+weight, and the one with the most evidence wins. The phases are judged first, with the known
+thicknesses counting for little. Whatever misfit those then add is theirs.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import chdtri, fdtri, ndtri, stdtrit
+from scipy.optimize import minimize_scalar
+from scipy.special import chdtri, ndtr, stdtrit
 
-from inversion.calibration.fit import Solution, solve
-from inversion.calibration.samples import Sample
+from inversion.calibration.fit import Errors, Solution
+from inversion.calibration.samples import gauges_of, owners, panels_of
+from inversion.priors import MODEL_ERROR_WEIGHTS, MODEL_ERRORS
 
-_CHANCE = 1e-3  # that sound samples fail a test
-_COVERED = 0.975  # the quantile at which an estimated noise is to cover as a known one would
-_UNKNOWN = 0.7  # a spread of ln(thickness) that leaves it to the phases
-_FEWEST_SPARE = 3  # degrees of freedom that a test needs
+LOOSE_GAUGE = 0.1  # a share of the thickness that leaves it to the phases
+_RARE = math.log(2e-3)  # ln(prior weight) of each thing that is wrong with the samples
+_FITS = 0.01  # the chance of a chi-square beyond which other errors are looked for
+_FEWEST_SPARE = 3  # degrees of freedom that can show the noise
 _LEAST_NOISE = 1e-5  # rad; what a fit in single precision can use
-_ROUNDING = 3 * _LEAST_NOISE  # residuals below it are the arithmetic's
 _ASSUMED_NOISE = math.radians(0.3)  # of a modest instrument, where nothing tells the noise
-_MOST_REWEIGHTINGS, _SAME_WEIGHT = 4, 1.4  # a fit is repeated until its noise moves by less
-_UNDERSTATED = 2.0  # noise is seldom stated too low by more
-_SERIAL_SIGMAS = 3.0  # of the correlation between the residuals at neighbouring frequencies
-
+_UNDERSTATED = 2.0  # noise is seldom stated too low by more; beyond it, the model is wrong
+# A calibration may miss by more than a measurement, and still be worth a wide uncertainty.
+_MODEL_ERRORS = np.append(MODEL_ERRORS[1:], MODEL_ERRORS[-1] * np.array([2.5, 6]))
 _FEWEST_TO_OUTVOTE = 4  # samples, of which one can be called an outlier
-_OUTLIER_SUSPECTED, _OUTLIER_PROVEN = 4.0, 10.0  # its chi-square over that of the others
 _LEAST_MISLABEL = 0.05  # of the thickness; less may be the gauge's ordinary error
 _MOST_MISLABELLED = 2  # labels get swapped, and then each hides the other
-_LEAST_SCATTER, _SCATTER_PRECISION = 1e-5, 0.05  # relative, of the search for the labels' scatter
-
-
-@dataclass(frozen=True)
-class Noise:
-    """What the residuals tell of the phases' errors."""
-
-    factor: float = 1.0  # on the noise that was given
-    misfit: float = 0.0  # rad RMS that is systematic; 0 if the model fits
-    student: float = 1.0  # Student's factor on a noise that is estimated, for the covariance only
-    assumed: float = 0.0  # rad, if the noise is neither stated nor can be estimated
+_MOST_PASSES = 3
 
 
 @dataclass(frozen=True)
 class Screened:
-    """The samples to calibrate on, with errors as large as the fit shows them to be."""
+    solution: Solution  # on the samples that are kept, with errors as large as the fit shows them
+    left_out: dict[str, str]  # by the sample's name, why
+    misfit: float  # rad RMS that is systematic; 0 if the model fits
+    student: float  # Student's factor on a noise that is estimated, for the covariance only
+    assumed: float  # rad, if the noise is neither stated nor can be estimated
 
-    samples: list[Sample]
-    solution: Solution
-    left_out: dict[str, str]  # by name, why
-    noise: Noise
-    scatter: float  # of ln(thickness), beyond the stated uncertainty
+    @property
+    def errors(self) -> Errors:
+        return self.solution.problem.errors
 
 
-def screen(samples: Sequence[Sample], start: Solution, noise_known: bool) -> Screened:
-    left_out = {}
-    # A mislabelled sample can have led the search astray, so the guesses get a second chance.
-    unlabelled = min(
-        (
-            _without_labels(samples, begin, noise_known)
-            for begin in (start, replace(start, shifts=dict.fromkeys(start.shifts, 0.0)))
-        ),
-        key=lambda solution: solution.chi_square,
-    )
-    if outlier := _outlier(samples, unlabelled, noise_known):
-        index, unlabelled = outlier
-        left_out[samples[index].name] = (
-            "its phases fit no thickness of this coating, while the other samples do. Check that "
-            "they are the right ones, and measured like the others"
-        )
-        samples = [s for i, s in enumerate(samples) if i != index]
-
+def screen(start: Solution, least_error: float, noise_known: bool) -> Screened:
+    """`least_error` is the model error of samples that the model fits."""
+    plain = Errors(least_error)
+    loose = start.refitted(errors=replace(plain, gauge_share=LOOSE_GAUGE))
     # In few phases, free thicknesses take up all the noise.
-    labels_needed = not noise_known and unlabelled.freedom < _FEWEST_SPARE
-    judged = _reweighted(samples, start, noise_known) if labels_needed else unlabelled
-    noise = _judge_noise(judged, noise_known)
-    samples = [s.noisier(noise.factor) for s in samples]
+    labels_needed = not noise_known and loose.freedom < _FEWEST_SPARE
+    found, assumed = start.refitted(errors=plain) if labels_needed else loose, 0.0
+    if not noise_known and found.freedom < _FEWEST_SPARE:
+        factor = max(_noise_factor(found), _ASSUMED_NOISE / _typical_noise(found))
+        assumed = factor * _typical_noise(found)
+        found = found.refitted(errors=replace(plain, noise_factor=factor))
+    elif not noise_known or found.chi_square > chdtri(max(found.freedom, 1), _FITS):
+        found = _repeated(found, lambda fit: _of_phases(fit, least_error, noise_known))
+    errors, student = found.problem.errors, 1.0
+    if errors.noise_factor != 1 and not assumed:
+        student = float(stdtrit(max(found.freedom, 1), ndtr(2))) / 2
+    is_understated = noise_known and errors.noise_factor > _UNDERSTATED
+    misfit = found.rms * (errors.model_error > least_error or is_understated)
 
-    wrong: dict[str, str] = {}
-    scatter = 0.0
-    if not labels_needed and len(samples) > 1:
-        freedom = math.inf if noise_known else judged.freedom
-        wrong, scatter = _Labels(samples, unlabelled, freedom).verdict()
-    kept = [s.vaguer(scatter) for s in samples if s.name not in wrong]
-    solution = min(
-        (solve(start.guess, kept, list(b.shifts), b.shifts) for b in (start, unlabelled)),
-        key=lambda solution: solution.objective,
+    samples = [s for s in found.problem.samples if s.name not in dict(errors.stray)]
+    left_out = dict.fromkeys(
+        dict(errors.stray),
+        "its phases fit no thickness of this coating, while the other samples do. Check that "
+        "they are the right ones, and measured like the others",
     )
-    return Screened(kept, solution, left_out | wrong, noise, scatter)
+    if left_out:
+        found = found.refitted(samples=samples, errors=replace(errors, stray=()))
+    if not labels_needed and len(panels_of(samples)) > 1:
+        found = _repeated(found, _of_gauges)
+    else:
+        found = found.refitted(errors=replace(found.problem.errors, gauge_share=0.0))
+    if wrong := found.problem.errors.mislabelled:
+        left_out |= {s.name: _reason(found, s.panel_name) for s in samples if s.panel_name in wrong}
+        found = found.refitted(samples=[s for s in samples if s.name not in left_out])
+    return Screened(found, left_out, misfit, student, assumed)
 
 
-def _reweighted(samples: Sequence[Sample], start: Solution, noise_known: bool) -> Solution:
-    """A fit that is weighted by the noise that it finds, if none is known."""
-    solution = solve(start.guess, samples, list(start.shifts), start.shifts)
-    points, weighted = solution.points, 1.0
-    for _ in range(0 if noise_known else _MOST_REWEIGHTINGS):
-        factor = _noise_factor(solution)
-        change = max(factor / weighted, weighted / factor)
-        if solution.freedom < _FEWEST_SPARE or change < _SAME_WEIGHT:
+def _repeated(found: Solution, choose: Callable[[Solution], Errors]) -> Solution:
+    """The evidence is worked out for a linear model, so it is best near the solution."""
+    for _ in range(_MOST_PASSES):
+        before, found = found, found.refitted(errors=choose(found))
+        if before.linearised(errors=found.problem.errors).cost - found.cost < 1:
             break
-        weighted, solution = factor, solution.refitted([s.noisier(factor) for s in samples])
-        solution = replace(solution, points=points, whitened=solution.whitened * factor)
-    return solution
+    return found
 
 
-def _without_labels(samples: Sequence[Sample], start: Solution, noise_known: bool) -> Solution:
-    return _reweighted([s.vaguer(_UNKNOWN) for s in samples], start, noise_known)
+def _best_size(
+    found: Solution, errors: Errors, size: str, least: float, most: float
+) -> tuple[float, Errors]:
+    """The most ln(evidence) over one field of the errors, and the errors that have it."""
+
+    def errors_at(value: Any) -> Errors:
+        return replace(errors, **{size: value})
+
+    best = minimize_scalar(
+        lambda x: -found.linearised(errors=errors_at(math.exp(x))).log_evidence,
+        bounds=np.log([least, most]),
+        options={"xatol": 0.01},
+    )
+    return -float(best.fun), errors_at(math.exp(best.x))
 
 
-def _noise_factor(solution: Solution) -> float:
-    least = _LEAST_NOISE / solution.points.noise.max()
-    return max(math.sqrt(solution.chi_square / max(solution.freedom, 1.0)), least)
+def _typical_noise(found: Solution) -> float:
+    """As stated."""
+    return float(np.nanmedian(np.concatenate([s.noise.ravel() for s in found.problem.samples])))
 
 
-def _too_large(solution: Solution) -> bool:
-    return bool(solution.chi_square > chdtri(max(solution.freedom, 1.0), _CHANCE))
+def _noise_factor(found: Solution) -> float:
+    factor = math.sqrt(found.chi_square / max(found.freedom, 1.0))
+    return factor * found.problem.errors.noise_factor
 
 
-def _patterned(solution: Solution) -> bool:
-    """Whether residuals follow the thickness at each frequency, or run smoothly along them."""
-    points, values = solution.points, solution.whitened
-    if np.abs(solution.residual).max() < _ROUNDING:
-        return False
-    # An F-test of a straight line through each frequency's residuals.
-    explained, terms = 0.0, 0
-    for row in np.unique(points.row):
-        at = points.row == row
-        total = points.total[at] / points.total.max()
-        line = np.column_stack([total**0, total]) / points.noise[at, None]
-        coefficients, _, rank, _ = np.linalg.lstsq(line, values[at])
-        explained, terms = explained + np.square(line @ coefficients).sum(), terms + int(rank)
-    between = solution.freedom * terms / len(values)
-    within = solution.freedom - between
-    if within >= _FEWEST_SPARE:
-        limit = fdtri(between, within, 1 - _CHANCE / 2) * between / within  # one of two tests
-        if explained > limit * (solution.chi_square - explained):
-            return True
-    order = np.lexsort((points.row, points.ring))
-    pairs = (values[order][1:] * values[order][:-1])[np.diff(points.ring[order]) == 0]
-    return bool(pairs.sum() * math.sqrt(len(values)) > _SERIAL_SIGMAS * solution.chi_square)
+def _of_phases(found: Solution, least_error: float, noise_known: bool) -> Errors:
+    """More noise, model error, or one sample that is unlike the rest."""
+    samples, stated = found.problem.samples, _typical_noise(found)
+    plain = Errors(least_error, gauge_share=found.problem.errors.gauge_share)
+    options = [(0.0, plain)]
+    for size in _MODEL_ERRORS[(found.rms / 3 < _MODEL_ERRORS) & (found.rms * 6 > _MODEL_ERRORS)]:
+        options.append((math.log(MODEL_ERROR_WEIGHTS[-1]), replace(plain, model_error=size)))
+    if len(samples) >= _FEWEST_TO_OUTVOTE:
+        groups = found.objective.groups
+        squares = np.sum(found.residual**2, axis=1) / np.maximum(groups.usable.sum(axis=1), 1)
+        each = np.sqrt(np.bincount(owners(samples), squares) / np.bincount(owners(samples)))
+        if each.max() > MODEL_ERRORS[1]:
+            stray = ((samples[int(each.argmax())].name, 2 * float(each.max())),)
+            options.append((_RARE - math.log(len(samples)), replace(plain, stray=stray)))
+
+    scored = []
+    for weight, errors in options:
+        if noise_known:
+            scored.append((weight + found.linearised(errors=errors).log_evidence, errors))
+        if not noise_known or errors is plain:
+            span = (1 if noise_known else _LEAST_NOISE / stated, max(1 / stated, 2))
+            evidence, best = _best_size(found, errors, "noise_factor", *span)
+            scored.append((weight + _RARE * noise_known + evidence, best))
+    return max(scored, key=lambda option: option[0])[1]
 
 
-def _judge_noise(fit: Solution, noise_known: bool) -> Noise:
-    if noise_known and not _too_large(fit):
-        return Noise()
-    factor, given = _noise_factor(fit), float(np.median(fit.points.noise))
-    if not noise_known and fit.freedom < _FEWEST_SPARE:
-        factor = max(factor, _ASSUMED_NOISE / given)
-        return Noise(factor, assumed=factor * given)
-    if not (_patterned(fit) or (noise_known and factor > _UNDERSTATED)):
-        student = stdtrit(max(fit.freedom, 1.0), _COVERED) / ndtri(_COVERED)
-        return Noise(factor, student=float(student))
-    beyond_noise = 1 - factor**-2 if noise_known else 1.0
-    return Noise(factor, misfit=math.sqrt(beyond_noise) * fit.rms)
+def _of_gauges(found: Solution) -> Errors:
+    """A gauge that is worse than stated, by a share or by a length; and wrong labels."""
+    exact = replace(found.problem.errors, gauge_share=0.0, gauge_length=0.0, mislabelled=())
+    panels, (gauges, owner) = panels_of(found.problem.samples), gauges_of(found.problem.samples)
+    fitted = gauges.layers @ np.concatenate([*found.thickness.values()])
+    apart = np.abs(np.log(fitted / gauges.thickness) - np.median(np.log(fitted / gauges.thickness)))
+    worst = np.array([apart[owner == index].max(initial=0) for index in range(len(panels))])
+    suspects = [panels[index] for index in np.argsort(-worst) if worst[index] > _LEAST_MISLABEL]
+    minority, typical = (len(panels) - 1) // 2, float(np.median(gauges.thickness))
 
-
-def _outlier(
-    samples: Sequence[Sample], fit: Solution, noise_known: bool
-) -> tuple[int, Solution] | None:
-    """The one sample without which the model fits, and that fit."""
-    if len(samples) < _FEWEST_TO_OUTVOTE or (noise_known and not _too_large(fit)):
-        return None
-    shares = np.bincount(fit.points.sample, fit.whitened**2)
-    worst = int(shares.argmax())
-    suspected = shares[worst] >= _OUTLIER_SUSPECTED * np.median(shares)
-    if not suspected or np.abs(fit.residual).max() < _ROUNDING:
-        return None
-    rest = _without_labels([s for i, s in enumerate(samples) if i != worst], fit, noise_known)
-    own = fit.freedom - rest.freedom
-    if rest.freedom < _FEWEST_SPARE or round(own) < 1:
-        return None
-    level = max(rest.chi_square / rest.freedom, 1.0 if noise_known else 0.0)
-    limit = max(fdtri(own, rest.freedom, 1 - _CHANCE / len(samples)), _OUTLIER_PROVEN)
-    stands_out = (fit.chi_square - rest.chi_square) / own > limit * level
-    fits = not (_too_large(rest) if noise_known else _patterned(rest))
-    return (worst, rest) if stands_out and fits else None
-
-
-class _Labels:
-    """What the known thicknesses add to the misfit of a fit that leaves them free: F-tests."""
-
-    _SCATTER_CHANCE = 3 * _CHANCE  # a false alarm only widens the uncertainty
-    _MISLABEL_CHANCE = 2 * _CHANCE  # shared among the samples
-
-    def __init__(self, samples: Sequence[Sample], start: Solution, noise_freedom: float) -> None:
-        self._samples = samples
-        self._noise_freedom = min(noise_freedom, 1e6)  # the F-distribution takes no infinity
-        self._unlabelled = start.refitted([s.vaguer(_UNKNOWN) for s in samples])
-
-    def verdict(self) -> tuple[dict[str, str], float]:
-        """The mislabelled samples with the reason, and the scatter of the others."""
-        scatter = self._scatter([])[0]
-        if not scatter:
-            return {}, 0.0
-        offsets = self._unlabelled.offsets
-        apart = np.abs(offsets - np.median(offsets, axis=1, keepdims=True)).max(axis=0)
-        ranked = [int(i) for i in np.argsort(-apart) if apart[i] > _LEAST_MISLABEL]
-        minority = (len(self._samples) - 1) // 2
-        for count in range(min(len(ranked), minority, _MOST_MISLABELLED), 0, -1):
-            doubted = ranked[:count]
-            rest, freedom = self._scatter(doubted)
-            base = self._fit(rest, doubted)
-            if all(self._stands_out(index, doubted, rest, freedom, base) for index in doubted):
-                return {self._samples[i].name: self._reason(i, base) for i in sorted(doubted)}, rest
-        return {}, scatter
-
-    def _fit(self, scatter: float, doubted: Sequence[int]) -> Solution:
-        return self._unlabelled.refitted(
-            [s.vaguer(_UNKNOWN if i in doubted else scatter) for i, s in enumerate(self._samples)]
+    scored = []
+    for count in range(min(len(suspects), minority, _MOST_MISLABELLED) + 1):
+        errors = replace(exact, mislabelled=tuple(sorted(suspects[:count])))
+        weight = count * (_RARE - math.log(len(panels)))
+        scored.append((weight + found.linearised(errors=errors).log_evidence, errors))
+        kinds = {"gauge_share": 1.0} | (
+            {"gauge_length": typical} if gauges.layers.shape[1] > len(panels) else {}
         )
+        for kind, unit in kinds.items():
+            evidence, best = _best_size(found, errors, kind, 1e-4 * unit, 0.7 * unit)
+            scored.append((weight + _RARE + evidence, best))
+    return max(scored, key=lambda option: option[0])[1]
 
-    def _scatter(self, doubted: Sequence[int]) -> tuple[float, float]:
-        """The least scatter that reconciles the other samples, and the freedom of that estimate."""
-        free, strict = self._unlabelled, self._fit(0.0, doubted)
-        released = sum(np.count_nonzero(self._samples[i].thickness) for i in doubted)
-        freedom = max(len(free.residual) - free.freedom - strict.fitted_terms - released, 1.0)
-        limit = freedom * fdtri(freedom, self._noise_freedom, 1 - self._SCATTER_CHANCE)
-        if strict.objective - free.objective < limit:
-            return 0.0, self._noise_freedom
 
-        def surplus(log_scatter: float) -> float:
-            added = self._fit(math.exp(log_scatter), doubted).objective - free.objective
-            return math.log(max(added / freedom, _CHANCE))
-
-        least, most = math.log(_LEAST_SCATTER), math.log(_UNKNOWN)
-        if surplus(least) <= 0:
-            return _LEAST_SCATTER, freedom
-        if surplus(most) >= 0:
-            return _UNKNOWN, freedom
-        return math.exp(brentq(surplus, least, most, xtol=_SCATTER_PRECISION)), freedom
-
-    def _stands_out(
-        self, index: int, doubted: list[int], scatter: float, freedom: float, base: Solution
-    ) -> bool:
-        layers, chance = len(base.offsets), self._MISLABEL_CHANCE / len(self._samples)
-        added = self._fit(scatter, [i for i in doubted if i != index]).objective - base.objective
-        return bool(added > layers * fdtri(layers, freedom, 1 - chance))
-
-    def _reason(self, index: int, fit: Solution) -> str:
-        known = self._samples[index].thickness
-        found = known * np.exp(fit.offsets[:, index])
-        said, stated = (" + ".join(f"{1e6 * x:.3g}" for x in row) for row in (found, known))
-        return (
-            f"it looks mislabelled. By the other samples its phases mean {said} µm, not "
-            f"{stated} µm. Check its thickness and that the phases are its own"
-        )
+def _reason(found: Solution, panel: str) -> str:
+    (gauges, owner), index = (
+        gauges_of(found.problem.samples),
+        panels_of(found.problem.samples).index(panel),
+    )
+    fitted = gauges.layers @ np.concatenate([*found.thickness.values()])
+    said, stated = (
+        " + ".join(f"{1e6 * x:.3g}" for x in values[owner == index])
+        for values in (fitted, gauges.thickness)
+    )
+    return (
+        f"it looks mislabelled. By the other samples its phases mean {said} µm, not "
+        f"{stated} µm. Check its thickness and that the phases are its own"
+    )

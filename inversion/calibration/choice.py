@@ -1,14 +1,15 @@
 """Which properties the samples can show, and why the others stay at their guesses."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 import numpy as np
 from numpy.typing import NDArray
 
 from _coatwave_errors import InputError
-from inversion.calibration.fit import GUESS_STD, Solution, solve
-from inversion.calibration.samples import Sample
+from inversion.calibration.fit import Solution, holding
+from inversion.posterior.matrices import inverse
+from inversion.priors import GUESSED_PROPERTY
 from inversion.properties import SHEET, properties_of
 from inversion.sheets import is_free
 from inversion.stack import Stack
@@ -45,7 +46,11 @@ def unknowns(stack: Stack) -> list[str]:
 
 
 def held_from_the_start(stack: Stack, hold: Collection[str]) -> dict[str, str]:
-    known = list(dict.fromkeys([*unknowns(stack), *properties_of(stack), SHEET, *EFFECTS]))
+    known = list(
+        dict.fromkeys(
+            [*unknowns(stack), *properties_of(stack), SHEET, *EFFECTS, *stack.buried_effects]
+        )
+    )
     for name in hold:
         if name not in known:
             raise InputError(f"there is no property {name!r} to hold; there are {', '.join(known)}")
@@ -62,23 +67,24 @@ def held_from_the_start(stack: Stack, hold: Collection[str]) -> dict[str, str]:
 def unphysical(found: Solution) -> list[str]:
     """The fitted effusivities that give their layer a heat capacity that no solid has."""
     names = []
-    for layers in zip(found.guess.stack.layers, found.stack.layers, strict=True):
+    for layers in zip(found.problem.guess.layers, found.stack.layers, strict=True):
         guessed, fitted = (layer.effusivity / math.sqrt(layer.diffusivity) for layer in layers)
         least, most = min(_HEAT_CAPACITIES[0], guessed / 3), max(_HEAT_CAPACITIES[1], guessed * 3)
         if not least <= fitted <= most:
             names.append(f"{layers[0].name}.effusivity")
     # An effusivity near its guess is not to blame.
-    return [name for name in names if abs(found.shifts.get(name, 0.0)) > GUESS_STD]
+    return [name for name in names if abs(found.shifts.get(name, 0.0)) > GUESSED_PROPERTY]
 
 
-def hold_the_unseen(
-    samples: Sequence[Sample], full: Solution, misfit: bool
-) -> tuple[Solution, dict[str, str]]:
+def hold_the_unseen(full: Solution, misfit: bool) -> tuple[Solution, dict[str, str]]:
     """The fit without the properties of `full` that the samples do not show, and their reasons."""
-    stack = full.guess.stack
-    names = [name for name in full.shifts if name in unknowns(stack)]  # they come first
-    widths = np.array([full.guess.widths.get(name, GUESS_STD) for name in names])
-    information = np.linalg.inv(full.covariance)[: len(names), : len(names)] - np.diag(widths**-2)
+    stack, prior, objective = full.problem.guess, full.problem.prior, full.objective
+    names = [name for name in full.shifts if name in unknowns(stack)]
+    places = [prior.names.index(name) for name in names]
+    information = inverse(full.covariance[objective.terms, objective.terms])
+    information = (information - full.fits.precision[0, objective.terms, objective.terms])[
+        np.ix_(places, places)
+    ]
     held = {name: why for name, why in _weak_on_air(stack).items() if name in names[1:]}
     shown: list[int] = []
     for index, name in enumerate(names):
@@ -86,7 +92,8 @@ def hold_the_unseen(
             held[name] = reason
         elif name not in held:
             shown.append(index)
-    signal = np.square(full.points.whiten(full.points.phase[:, None])).sum() - full.chi_square
+    phases = np.nan_to_num(objective.groups.phase).reshape(-1, 1)
+    signal = np.sum(phases * objective.errors(0).weighed(phases)) - full.chi_square
     faint = signal < _FAINTEST and not misfit  # a misfit has been counted as noise
     if not shown or set(scales(stack)) <= set(held) or faint:
         raise InputError(
@@ -94,11 +101,12 @@ def hold_the_unseen(
             "not suit these layers. `coatwave plan` chooses frequencies"
         )
     # A guess stays only if the samples allow it.
-    doubt = np.abs(list(full.shifts.values())) / np.sqrt(np.diag(full.covariance))
+    doubt = np.abs([full.shifts[name] for name in names]) / np.sqrt(
+        np.diag(full.covariance)[places]
+    )
     while held:
-        free = [name for name in full.shifts if name not in held]
-        solution = solve(full.guess, samples, free, full.shifts, full.offsets)
-        if solution.objective - full.objective < _CONTRADICTED:
+        solution = full.refitted(prior=holding(prior, held))
+        if solution.cost - full.cost < _CONTRADICTED:
             return solution, held
         del held[max(held, key=lambda name: doubt[names.index(name)])]
     return full, held

@@ -1,184 +1,199 @@
-"""Least squares for a stack's terms, on samples whose thickness is known."""
+"""The posterior of a stack's terms, given samples whose thickness is known."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import least_squares
 
-from inversion.calibration.samples import Points, Sample
-from inversion.model import with_scaled_properties
-from inversion.properties import values_of
+from inversion.calibration.samples import (
+    Sample,
+    gauged_thickness,
+    gauges_of,
+    groups_of,
+    owners,
+    panels_of,
+)
+from inversion.posterior.estimate import changed_terms
+from inversion.posterior.matrices import inverse
+from inversion.posterior.objective import Fits, Objective
+from inversion.posterior.solver import newton_step, solve
+from inversion.priors import MISLABEL_WIDTH, Prior
+from inversion.properties import with_properties
 from inversion.stack import Stack
-from inversion.terms import EFFECTS, coordinate
 
-GUESS_STD = math.log(3)  # of the logarithm of a property before calibration
-_FARTHEST = math.log(200)  # that a property or a thickness may move
-_FARTHEST_RADIUS = math.log(9)  # a far narrower beam would leave the rings beyond the model's reach
-_FARTHEST_EFFECT = 16.0  # in usual sizes; a larger one would stand in for something else
-_TAIL = 3.0  # degrees of freedom of Student's t, for a width that is a rule of thumb
+_TOLERANCE, _MOST_STEPS = 1e-3, 80  # in chi-square
+# The model of a beam holds near one radius only, so it is made anew after a few steps.
+_STEPS_UNDER_BEAM, _MOST_ROUNDS, _SETTLED = 10, 8, 0.01
+_NARROWEST_BEAM = 1 / 9  # of the guess; the rings would lie beyond the model's reach
 
 
 @dataclass(frozen=True)
-class Guess:
-    """What is believed before the samples are seen. Shifts are of `inversion.terms.coordinate`."""
+class Errors:
+    """Those of the samples, beyond what they state."""
 
-    stack: Stack
-    widths: Mapping[str, float] = field(default_factory=dict)  # those that are not `GUESS_STD`
-    long_tailed: Collection[str] = ()
+    model_error: float = 0.0  # rad
+    noise_factor: float = 1.0
+    further_noise: float = 0.0  # rad
+    gauge_share: float = 0.0  # of the thickness
+    gauge_length: float = 0.0  # m
+    mislabelled: tuple[str, ...] = ()  # panels whose known thickness means little
+    stray: tuple[tuple[str, float], ...] = ()  # samples with further noise, and that in rad
 
-    def at(self, shifts: Mapping[str, float]) -> Stack:
-        return with_scaled_properties(self.stack, dict(shifts))
 
-    def limits(self, name: str) -> tuple[float, float]:
-        if name in EFFECTS:
-            return -coordinate(name, values_of(self.stack)[name]), _FARTHEST_EFFECT
-        farthest = _FARTHEST_RADIUS if name == "beam_radius" else _FARTHEST
-        return -farthest, farthest
+@dataclass(frozen=True)
+class Problem:
+    guess: Stack
+    prior: Prior
+    samples: Sequence[Sample]
+    errors: Errors
+
+    def objective(self, about: Stack, thickness: Mapping[str, NDArray]) -> Objective:
+        errors, samples = self.errors, self.samples
+        groups = groups_of(self.guess, samples, thickness)
+        stray = np.array([dict(errors.stray).get(s.name, 0.0) for s in samples])[owners(samples)]
+        noise = np.hypot(
+            errors.noise_factor * groups.noise, np.hypot(stray[:, None], errors.further_noise)
+        )
+        groups = replace(groups, noise=noise, common=errors.noise_factor * groups.common)
+        gauges, panel = gauges_of(samples)
+        further = np.hypot(errors.gauge_share, errors.gauge_length / gauges.thickness)
+        further[np.isin(np.take(panels_of(samples), panel), errors.mislabelled)] = MISLABEL_WIDTH
+        # A layer that is absent is exactly so.
+        gauges = replace(
+            gauges, spread=np.hypot(gauges.spread, further * (gauges.thickness > 1e-9))
+        )
+        return Objective(about, self.prior, groups, gauges, np.array([errors.model_error]))
+
+    def solved(
+        self,
+        scenarios: Sequence[int],
+        starts: NDArray,
+        thickness: Mapping[str, NDArray] | None = None,
+        tolerance: float = _TOLERANCE,
+    ) -> "Solution":
+        """The best of the descents from these starts (start, term), each in its scenario."""
+        thickness = {**gauged_thickness(self.guess, self.samples), **(thickness or {})}
+        chosen = np.array(scenarios)
+        held = (self.prior.width[chosen] == 0) & ~self.prior.shared.any(axis=1)
+        starts = np.where(held, self.prior.centre[chosen], starts)
+        about, under_beam = self.stack_at(starts[0]), self.guess.beam_radius is not None
+        objective = self.objective(about, thickness)
+        unknowns = np.hstack([starts, objective.centre[chosen, objective.thickness]])
+        for _ in range(_MOST_ROUNDS):
+            fits = objective.at(chosen, 0 * chosen, unknowns)
+            fits = solve(
+                objective, fits, tolerance, _STEPS_UNDER_BEAM if under_beam else _MOST_STEPS
+            )
+            best = int(fits.log_evidence.argmax())
+            found = Solution(self, objective, fits.only([best]))
+            if not under_beam or np.abs(fits.unknowns - unknowns)[best].max() < _SETTLED:
+                break
+            about, unknowns = found.stack, fits.unknowns
+            narrowest = _NARROWEST_BEAM * (self.guess.beam_radius or 0.0)
+            about = replace(about, beam_radius=max(about.beam_radius or 0.0, narrowest))
+            objective = self.objective(about, found.thickness)
+        return found
+
+    def stack_at(self, coordinates: NDArray) -> Stack:
+        terms = changed_terms(self.guess, self.prior, coordinates, least=1e-12)
+        return with_properties(self.guess, terms)
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The best fit of some terms. The guesses count as weak knowledge of them."""
+    """The likeliest terms in one scenario."""
 
-    guess: Guess
-    points: Points
-    shifts: dict[str, float]  # from the guess, of the terms that were free
-    offsets: NDArray  # (fitted layer, sample): ln(fitted / known thickness)
-    residual: NDArray  # (point), rad
-    whitened: NDArray  # (point)
-    surprise: float  # the chi-square of the shifts, against the guess
-    objective: float  # with that of the phases and of the known thicknesses
-    occam: float  # twice the logarithm of the factor by which the fit narrows the guesses
-    covariance: NDArray  # of the shifts
-    step: NDArray  # from the shifts to the minimum, if the model were linear
-    fitted_terms: float  # how many the data decide, rather than the guesses
-    fitted_thicknesses: float
+    problem: Problem
+    objective: Objective
+    fits: Fits  # of one component
 
     @property
+    def scenario(self) -> int:
+        return int(self.fits.scenario[0])
+
+    @property
+    def coordinates(self) -> NDArray:
+        return self.fits.unknowns[0, self.objective.terms]
+
+    @cached_property
     def stack(self) -> Stack:
-        return self.guess.at(self.shifts)
+        return self.problem.stack_at(self.coordinates)
+
+    @property
+    def shifts(self) -> dict[str, float]:
+        """From the guess, of the terms that were free."""
+        prior = self.problem.prior
+        away = self.coordinates - prior.centre[self.scenario]
+        free = (prior.width[self.scenario] > 0) | prior.shared.any(axis=1)
+        return {name: float(away[i]) for i, name in enumerate(prior.names) if free[i]}
+
+    @property
+    def thickness(self) -> dict[str, NDArray]:
+        """By panel."""
+        each = self.objective.thickness_at(self.fits.unknowns[0])
+        return dict(zip(panels_of(self.problem.samples), each, strict=True))
+
+    @cached_property
+    def covariance(self) -> NDArray:
+        """Of all unknowns."""
+        return inverse(self.fits.information + self.fits.precision)[0]
+
+    @property
+    def cost(self) -> float:
+        return float(self.fits.cost[0])
 
     @property
     def chi_square(self) -> float:
-        return float(self.whitened @ self.whitened)
+        return float(self.fits.chi_square[0])
 
     @property
     def freedom(self) -> float:
         """What `chi_square` is expected to be."""
-        return len(self.residual) - self.fitted_terms - self.fitted_thicknesses
+        fitted = np.sum(self.covariance * self.fits.information[0])
+        return float(self.objective.groups.usable.sum() - fitted)
+
+    @property
+    def residual(self) -> NDArray:
+        """(group, frequency), rad"""
+        return self.fits.residual[0].reshape(self.objective.groups.phase.shape)
 
     @property
     def rms(self) -> float:
         """Of the residuals, in radians. Noisy points count for less."""
-        return math.sqrt(np.average(self.residual**2, weights=self.points.noise**-2))
+        groups = self.objective.groups
+        weight = groups.usable / (groups.noise**2 + groups.common**2)
+        return math.sqrt(np.average(self.residual**2, weights=weight))
 
-    def refitted(self, samples: Sequence[Sample]) -> "Solution":
-        """On the same samples, with other uncertainties."""
-        return solve(self.guess, samples, list(self.shifts), self.shifts, self.offsets)
+    def refitted(self, scenario: int | None = None, **changes: object) -> "Solution":
+        """From here, with these fields of the problem changed."""
+        problem = replace(self.problem, **changes)  # type: ignore[arg-type]
+        scenario = self.scenario if scenario is None else scenario
+        return problem.solved([scenario], self.coordinates[None], self.thickness)
 
+    def linearised(self, scenario: int | None = None, **changes: object) -> "Solution":
+        """As `refitted`, but it stays where it is."""
+        problem = replace(self.problem, **changes)  # type: ignore[arg-type]
+        about, fits = self.objective.stack, self.fits
+        objective = problem.objective(about, self.thickness)
+        if scenario is None and problem.prior is self.problem.prior:
+            known = fits.residual, fits.slopes
+            return Solution(
+                problem,
+                objective,
+                objective.at(fits.scenario, fits.model_error, fits.unknowns, known),
+            )
+        chosen = fits.scenario if scenario is None else np.array([scenario])
+        return Solution(problem, objective, objective.at(chosen, fits.model_error, fits.unknowns))
 
-class Problem:
-    """The unknowns are the terms' shifts, then each uncertain thickness's offset.
-
-    Each is in units of its uncertainty before the fit.
-    """
-
-    def __init__(self, guess: Guess, samples: Sequence[Sample], free: Sequence[str]) -> None:
-        self.guess, self.free, self.points = guess, list(free), Points(samples)
-        self.known = np.array([s.thickness for s in samples]).T
-        spread = np.array([s.spread for s in samples]).T
-        self.uncertain = np.nonzero((spread > 0) & (self.known > 0))
-        self.scale = np.append(
-            [guess.widths.get(n, GUESS_STD) for n in free], spread[self.uncertain]
-        )
-        self._long_tailed = np.flatnonzero([name in guess.long_tailed for name in free])
-
-    def split(self, x: NDArray) -> tuple[dict[str, float], NDArray]:
-        values = x * self.scale
-        offsets = np.zeros(self.known.shape)
-        offsets[self.uncertain] = values[len(self.free) :]
-        return dict(zip(self.free, values.tolist(), strict=False)), offsets
-
-    def state(self, x: NDArray) -> tuple[Stack, NDArray]:
-        shifts, offsets = self.split(x)
-        return self.guess.at(shifts), self.known * np.exp(offsets)
-
-    def residuals(self, x: NDArray) -> NDArray:
-        """Those of the phases, then those of the unknowns."""
-        residual = self.points.residual(*self.state(x))
-        return np.concatenate([self.points.whiten(residual[:, None])[:, 0], self._prior(x)[0]])
-
-    def jacobian(self, x: NDArray) -> NDArray:
-        slopes, count = self.points.slopes(*self.state(x), self.free), len(self.free)
-        layer, sample = self.uncertain
-        by_thickness = slopes[:, count + layer] * (self.points.sample[:, None] == sample)
-        columns = np.hstack([slopes[:, :count], by_thickness]) * self.scale
-        return np.vstack([self.points.whiten(columns), np.diag(self._prior(x)[1])])
-
-    def _prior(self, x: NDArray) -> tuple[NDArray, NDArray]:
-        """Residuals whose squares are what the guess charges for `x`, and their slopes."""
-        residual, slope = x.copy(), np.ones(len(x))
-        squares = np.maximum(x[self._long_tailed] ** 2 / _TAIL, 1e-12)
-        shrink = np.sqrt(np.log1p(squares) / squares)
-        residual[self._long_tailed] *= shrink
-        slope[self._long_tailed] = 1 / (shrink * (1 + squares))
-        return residual, slope
-
-    def descend(self, x: NDArray, most_steps: int, tolerance: float) -> tuple[NDArray, float]:
-        limits = np.tile([-_FARTHEST, _FARTHEST], (len(x), 1))
-        limits[: len(self.free)] = [self.guess.limits(name) for name in self.free]
-        low, high = limits.T / self.scale
-        margin = 1e-3 * np.minimum(high - low, 1)  # the method needs a start inside its bounds
-        found = least_squares(
-            self.residuals,
-            np.clip(x, low + margin, high - margin),
-            self.jacobian,
-            bounds=(low, high),
-            x_scale=np.minimum(high, 1e3),
-            ftol=tolerance,
-            max_nfev=most_steps,
-        )
-        return found.x, 2 * found.cost
+    @property
+    def log_evidence(self) -> float:
+        """At the minimum, which a linear model predicts from here."""
+        return float(self.fits.log_evidence[0] + newton_step(self.objective, self.fits)[1][0] / 2)
 
 
-def solve(
-    guess: Guess,
-    samples: Sequence[Sample],
-    free: Sequence[str],
-    shifts: Mapping[str, float],
-    offsets: NDArray | None = None,
-    *,
-    descend: bool = True,
-) -> Solution:
-    """The nearest minimum from these shifts and offsets, or else the state right at them."""
-    problem, count = Problem(guess, samples, free), len(free)
-    offsets = np.zeros(problem.known.shape) if offsets is None else offsets
-    x = np.concatenate([[shifts.get(name, 0.0) for name in free], offsets[problem.uncertain]])
-    x = x / problem.scale
-    if descend:
-        # The effects trade along curved valleys, where the last of the descent changes nothing.
-        x = problem.descend(x, 80, 1e-3 if EFFECTS.keys() & set(free) else 1e-5)[0]
-    residuals, jacobian = problem.residuals(x), problem.jacobian(x)
-    # The normal matrix is too ill-conditioned to invert.
-    left, singular, right = np.linalg.svd(jacobian, full_matrices=False)
-    root = (right.T / singular * problem.scale[:, None])[:count]
-    decided = 1 - (left[-len(x) :] ** 2).sum(axis=1)
-    found, offsets = problem.split(x)
-    return Solution(
-        guess,
-        problem.points,
-        found,
-        offsets,
-        residual=problem.points.residual(*problem.state(x)),
-        whitened=residuals[: -len(x)],
-        surprise=float(np.square(residuals[-len(x) :][:count]).sum()),
-        objective=float(residuals @ residuals),
-        occam=2 * float(np.log(singular / np.diag(jacobian[-len(x) :])).sum()),
-        covariance=root @ root.T,
-        step=-root @ (left.T @ residuals),
-        fitted_terms=float(decided[:count].sum()),
-        fitted_thicknesses=float(decided[count:].sum()),
-    )
+def holding(prior: Prior, names: Collection[str]) -> Prior:
+    free = np.array([name not in names for name in prior.names])
+    return replace(prior, width=prior.width * free, shared=prior.shared * free[:, None])

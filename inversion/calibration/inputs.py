@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from _coatwave_errors import InputError
-from inversion.calibration.samples import Sample
+from inversion.calibration.samples import Sample, gauged_thickness
 from inversion.fit import MOST_FREQUENCIES
 from inversion.model import checked_frequencies
 from inversion.stack import Stack
@@ -103,18 +103,23 @@ def check_samples(stack: Stack, samples: Sequence[Sample]) -> list[str]:
         )
     for sample in samples:
         _check_one(stack, sample)
-    known = np.array([sample.thickness for sample in samples])
+    if missing := min(sample.missing_coats for sample in samples):
+        raise InputError(
+            f"no sample has the layer {stack.fitted[missing - 1].name!r}; add one that has"
+        )
+    panels = gauged_thickness(stack, samples)
+    known = np.array([*panels.values()])
     alike = known.max(axis=0) <= (1 + _ALIKE) * known.min(axis=0)
     warnings = [
         f"The samples are all alike in {layer.name}, so other thicknesses of it are untested."
-        if len(samples) > 1
+        if len(panels) > 1
         else f"One sample leaves other thicknesses of {layer.name} untested."
         for layer, same in zip(stack.fitted, alike, strict=True)
         if same
     ]
-    if 1 < len(samples) < len(stack.fitted) + 2:
+    if 1 < len(panels) < len(stack.fitted) + 2:
         warnings.append(
-            f"{len(samples)} samples are too few to show a wrong one. "
+            f"{len(panels)} samples are too few to show a wrong one. "
             f"Use at least {len(stack.fitted) + 2}."
         )
     return warnings
@@ -123,9 +128,10 @@ def check_samples(stack: Stack, samples: Sequence[Sample]) -> list[str]:
 def _check_one(stack: Stack, sample: Sample) -> None:
     if not (np.isfinite(sample.phase) & np.isfinite(sample.noise)).any():
         raise InputError(f"sample {sample.name} has no phase at any frequency; leave it out")
+    is_gauged = (sample.thickness > 0).any() or sample.total > 0 or bool(sample.panel)
     for layer, known, spread in zip(stack.fitted, sample.thickness, sample.spread, strict=True):
         assert layer.bounds is not None
-        if not 0 <= known <= 100 * layer.bounds[1]:
+        if not (0 <= known <= 100 * layer.bounds[1] or (np.isnan(known) and is_gauged)):
             raise InputError(
                 f"sample {sample.name}: {known:g} m is no thickness of {layer.name!r}, whose "
                 f"bounds end at {layer.bounds[1]:g} m; give thicknesses in metres"

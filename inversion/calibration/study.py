@@ -6,27 +6,19 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
-import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chdtri
 
 from _coatwave_errors import InputError
 from inversion.calibration import choice
 from inversion.calibration.causes import likely_cause
 from inversion.calibration.checks import Screened, screen
-from inversion.calibration.fit import Guess, Solution, solve
+from inversion.calibration.fit import Solution, holding
 from inversion.calibration.inputs import check_samples, samples_from_arrays
 from inversion.calibration.samples import Sample
-from inversion.calibration.search import (
-    effects_prior,
-    scenario_guess,
-    search_effects,
-    search_properties,
-)
+from inversion.calibration.search import PLAIN, other_beam, prior_for, search
 from inversion.calibration.uncertainty import calibrated_stack, covariance
 from inversion.conventions import PhaseConvention
-from inversion.estimation import Prior
-from inversion.estimation.priors import GUESSED_DIFFUSIVITY
+from inversion.priors import GUESSED_PROPERTY, MODEL_ERRORS, Prior, stated_widths
 from inversion.properties import SHEET, with_properties
 from inversion.stack import Stack
 
@@ -34,8 +26,7 @@ log = logging.getLogger("coatwave")
 
 _WORST_MISFIT = math.radians(10)  # RMS; beyond it no uncertainty makes a calibration useful
 _SURPRISING = 10.0  # factor between a guess and the property found
-_FITS_WELL = 0.2  # the chance of so large a chi-square, above which no effect is looked for
-_EFFECTS_SHOW = 14.0  # chi-square that they must save; noise alone lets them save about 2
+_EFFECTS_SHOW = 14.0  # chi-square that effects must save; noise alone lets them save about 2
 _USUAL_MISFIT = math.radians(0.5)  # RMS, which counts as much as a guess that is 1σ off
 _PLAUSIBLE = 4.0  # chi-square of misfit and guesses together, beyond 1 for each property
 _CLEARLY_BETTER = 3.0  # factor on that chi-square, for another convention
@@ -47,7 +38,7 @@ Fits = Callable[[Sequence[Sample]], bool]
 @dataclass(frozen=True)
 class Calibration:
     stack: Stack  # with the terms found, and their covariance for `invert`
-    fitted: Mapping[str, float]  # each property's relative uncertainty, given those that are held
+    fitted: Mapping[str, float]  # each property's relative uncertainty
     held: Mapping[str, str]  # why each stays at its guess
     left_out: tuple[int, ...]  # samples that contradict the others
     misfit: float  # rad RMS that neither model nor noise explains; 0 if the model fits
@@ -73,13 +64,12 @@ class Study:
     guess: Stack
     screened: Screened
     solution: Solution
-    uncertain: tuple[str, ...]  # the fitted terms, and those held at a mere guess
+    uncertain: Prior  # in which the terms that are held at a mere guess are free, too
 
-    def without(self, name: str) -> Stack:
-        """Fitted again without one sample. What is held, and the noise, stay as decided."""
-        rest, whole = [s for s in self.screened.samples if s.name != name], self.solution
-        solution = solve(whole.guess, rest, list(whole.shifts), whole.shifts)
-        return calibrated_stack(replace(self.screened, samples=rest), solution, self.uncertain)
+    def without(self, panel: str) -> Stack:
+        """Fitted again without one panel. What is held, and the errors, stay as decided."""
+        rest = [sample for sample in self.solution.problem.samples if sample.panel_name != panel]
+        return calibrated_stack(self.screened, self.solution.refitted(samples=rest), self.uncertain)
 
 
 def calibrate(
@@ -134,10 +124,13 @@ def fits_far_better(task: Task, samples: Sequence[Sample]) -> Fits:
 
     With the wrong sign a good insulator fits as a good conductor, so the guesses count too.
     """
-    plain, plausible = replace(task, effects=False), _PLAUSIBLE + len(choice.unknowns(task.stack))
+    plain, properties = replace(task, effects=False), choice.unknowns(task.stack)
+    plausible = _PLAUSIBLE + len(properties)
 
     def implausibility(fit: Solution) -> float:
-        return (fit.rms / _USUAL_MISFIT) ** 2 + fit.surprise
+        return (fit.rms / _USUAL_MISFIT) ** 2 + sum(
+            x**2 for name, x in fit.shifts.items() if name in properties
+        ) / GUESSED_PROPERTY**2
 
     @cache
     def as_read(effects: bool) -> float:
@@ -167,34 +160,39 @@ def study(task: Task, samples: Sequence[Sample]) -> Study:
     exact = set(task.hold)
     if task.effects and choice.SCALE in held:  # the effects take up what little it does
         exact.add(choice.SCALE)
+    uncertain = prior_for(stack, samples, exact, task.effects, task.referenced)
+    least_error = MODEL_ERRORS[0] * task.effects
     while True:
-        plain, start = _searched(task, samples, held, thorough=True)
-        screened = screen(samples, start, task.noise_known)
+        start = search(stack, holding(uncertain, held), samples, thorough=True)
+        start = replace(start.problem, samples=samples).solved(
+            [start.scenario], start.coordinates[None]
+        )
+        screened = screen(start, least_error, task.noise_known)
+        if (other := other_beam(screened.solution)) is not screened.solution:
+            screened = screen(other.refitted(samples=samples), least_error, task.noise_known)
         beyond = choice.unphysical(screened.solution)
-        if not beyond or len(beyond) == len(plain.shifts):
+        if not beyond or set(choice.unknowns(stack)) <= {*held, *beyond}:
             break
         held |= dict.fromkeys(beyond, _UNPHYSICAL)
-        exact.update(beyond)
+        uncertain = holding(uncertain, beyond)
         warnings += [f"{name} stays at its guess: {_UNPHYSICAL}." for name in beyond]
     warnings += [f"Sample {name} is left out: {why}." for name, why in screened.left_out.items()]
     warnings += _on_the_fit(screened, [n for n in choice.unknowns(stack) if n in held], task)
 
     solution = screened.solution
-    if task.effects:
-        solution = _simplest(screened, plain, _prior(task, samples))
-    solution, unseen = choice.hold_the_unseen(screened.samples, solution, screened.noise.misfit > 0)
+    if solution.scenario != PLAIN:
+        # Effects and sheet stay as stated if the samples allow it, so that none follows the noise.
+        plain = solution.refitted(PLAIN)
+        solution = plain if plain.cost - solution.cost < _EFFECTS_SHOW else solution
+    solution, unseen = choice.hold_the_unseen(solution, screened.misfit > 0)
     warnings += _surprises(solution)
-    properties = choice.unknowns(stack)
-    effects = [name for name in solution.guess.widths if name not in properties]
-    uncertain = (*(name for name in properties if name not in exact), *effects)
-    names = [name for name in solution.shifts if name in properties]
-    own = np.sqrt(np.diag(covariance(screened, solution, [*names, *effects])[1]))
+    calibrated = calibrated_stack(screened, solution, uncertain)
     calibration = Calibration(
-        calibrated_stack(screened, solution, uncertain),
-        fitted=dict(zip(names, own.tolist(), strict=False)),
+        calibrated,
+        fitted=_relative_std(screened, solution, uncertain, [*held]),
         held=unseen | held,
         left_out=tuple(i for i, sample in enumerate(samples) if sample.name in screened.left_out),
-        misfit=screened.noise.misfit,
+        misfit=screened.misfit,
         warnings=tuple(warnings),
     )
     return Study(calibration, stack, screened, solution, uncertain)
@@ -204,39 +202,21 @@ def rough_fit(task: Task, samples: Sequence[Sample]) -> Solution:
     """Nearly what `study` finds, in a fraction of its time."""
     check_samples(task.stack, samples)
     held = choice.held_from_the_start(task.stack, task.hold)
-    return _searched(task, samples, held, thorough=False)[1]
+    prior = prior_for(task.stack, samples, held, task.effects, task.referenced)
+    return search(task.stack, prior, samples, thorough=False)
 
 
-def _prior(task: Task, samples: Sequence[Sample]) -> Prior:
-    lowest = min(float(sample.frequencies.min()) for sample in samples)
-    return effects_prior(task.stack, lowest, task.referenced, task.hold)
-
-
-def _searched(
-    task: Task, samples: Sequence[Sample], held: Collection[str], thorough: bool
-) -> tuple[Solution, Solution]:
-    """With the properties alone, and with all that the task fits."""
-    stack = task.stack
-    free = [name for name in choice.unknowns(stack) if name not in held]
-    # A sheet's echo would else pass for any diffusivity.
-    widths = {"substrate.diffusivity": GUESSED_DIFFUSIVITY} if stack.substrate.thickness else {}
-    plain = search_properties(Guess(stack, widths), samples, free, 1 + thorough * len(free))
-    if not task.effects:
-        return plain, plain
-    prior = _prior(task, samples)
-    if task.noise_known:
-        stated = solve(scenario_guess(plain.guess, prior, 0), samples, free, plain.shifts)
-        freedom = max(len(stated.residual) - stated.fitted_terms, 1.0)
-        if stated.objective - stated.surprise < chdtri(freedom, _FITS_WELL):
-            return plain, stated
-    return plain, search_effects(plain, samples, prior)
-
-
-def _simplest(screened: Screened, plain: Solution, prior: Prior) -> Solution:
-    """Effects and sheet stay as stated if the samples allow it, so that none follows the noise."""
-    full, guess = screened.solution, scenario_guess(plain.guess, prior, 0)
-    stated = solve(guess, screened.samples, list(plain.shifts), plain.shifts, full.offsets)
-    return stated if stated.objective - full.objective < _EFFECTS_SHOW else full
+def _relative_std(
+    screened: Screened, solution: Solution, uncertain: Prior, given: list[str]
+) -> dict[str, float]:
+    """Of each fitted property. One that is `given` adds the ± that the stack states for it."""
+    stack = solution.problem.guess
+    width, stated = uncertain.width.copy(), stated_widths(stack)
+    for name in {*given} & {*uncertain.names}:
+        width[:, uncertain.names.index(name)] = stated.get(name, 0.0)
+    names, matrix = covariance(screened, solution, replace(uncertain, width=width))
+    fitted = (name for name in solution.shifts if name in choice.unknowns(stack))
+    return {name: math.sqrt(matrix[names.index(name), names.index(name)]) for name in fitted}
 
 
 def _surprises(solution: Solution) -> list[str]:
@@ -249,32 +229,34 @@ def _surprises(solution: Solution) -> list[str]:
 
 def _on_the_fit(screened: Screened, held: Collection[str], task: Task) -> list[str]:
     """Warnings, or else the refusal of a fit that is too poor to use."""
-    found, noise, warnings = screened.solution, screened.noise, []
+    found, errors, warnings = screened.solution, screened.errors, []
     if found.rms > _WORST_MISFIT:
         raise InputError(
             f"the model cannot fit these samples: it misses their phases by "
-            f"{math.degrees(found.rms):.2g}° RMS. {likely_cause(screened.samples, found, held)}"
+            f"{math.degrees(found.rms):.2g}° RMS. {likely_cause(found, held)}"
         )
-    if noise.misfit:
+    if screened.misfit:
         warnings.append(
-            f"The model does not fit: it misses the phases by {math.degrees(noise.misfit):.2g}° "
-            "RMS more than noise explains, and the calibration's uncertainty is widened for that. "
-            + likely_cause(screened.samples, found, held)
+            f"The model does not fit: it misses the phases by {math.degrees(screened.misfit):.2g}° "
+            "RMS, which is more than noise explains. The calibration's uncertainty is widened for "
+            "that. " + likely_cause(found, held)
         )
-    elif noise.assumed:
+    elif screened.assumed:
         warnings.append(
             "The phases are too few to show their noise, which is taken as "
-            f"{math.degrees(noise.assumed):.2g}°. State their uncertainty if you know it."
+            f"{math.degrees(screened.assumed):.2g}°. State their uncertainty if you know it."
         )
-    elif task.noise_known and noise.factor > 1:
+    elif task.noise_known and errors.noise_factor > 1:
         warnings.append(
-            f"The phases scatter {noise.factor:.2g} times as much as stated, and the "
+            f"The phases scatter {errors.noise_factor:.2g} times as much as stated, and the "
             "calibration's uncertainty is widened for that."
         )
-    if screened.scatter:
+    if errors.gauge_share or errors.gauge_length:
+        by = f"{100 * errors.gauge_share:.2g} %"
+        by = f"{1e6 * errors.gauge_length:.2g} µm" if errors.gauge_length else by
         scales = choice.scales(task.stack)
         warnings.append(
-            f"The known thicknesses disagree with the phases by {100 * screened.scatter:.2g} % "
+            f"The known thicknesses disagree with the phases by {by} "
             "more than their stated uncertainty. That may be the coating's or the model's doing, "
             "so every later result carries it. If it is the gauge's, state its uncertainty."
             + "".join(f" Check {name}, which is held." for name in held if name in scales)

@@ -1,6 +1,5 @@
 """A fit as a calibrated stack: its terms, and how well they are known together."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,25 +7,42 @@ from numpy.typing import NDArray
 
 from inversion.calibration.checks import Screened
 from inversion.calibration.choice import scales
-from inversion.calibration.fit import Solution, solve
-from inversion.properties import SHEET, values_of
+from inversion.calibration.fit import Solution
+from inversion.calibration.samples import gauged_thickness, panels_of
+from inversion.calibration.search import OPEN, PLAIN
+from inversion.posterior.solver import newton_step
+from inversion.priors import Prior
+from inversion.properties import SHEET, nominal_of, values_of, with_properties
 from inversion.stack import Calibrated, Stack
-from inversion.terms import EFFECTS, coordinate, value_at
+from inversion.terms import coordinate, is_effect, value_at
 
-_VAGUE = 0.5  # std of ln(thickness) of a layer that phase does not show
 # One sample fits several kinds of part, whose readings of the next part differ by about this share.
 _OF_ONE_SAMPLE = 0.012
 
 
-def calibrated_stack(screened: Screened, solution: Solution, uncertain: Sequence[str]) -> Stack:
+def calibrated_stack(screened: Screened, solution: Solution, uncertain: Prior) -> Stack:
     """The covariance replaces the ± of what it names."""
     names, matrix = covariance(screened, solution, uncertain)
-    known = np.array([sample.thickness for sample in screened.samples])
-    ranges = zip(known.min(axis=0).tolist(), known.max(axis=0).tolist(), strict=True)
-    stack = solution.stack
+    samples, stack = solution.problem.samples, solution.stack
+    known = gauged_thickness(stack, samples)
+    # A coat that a panel never got is no part of the range.
+    each = np.array(
+        [
+            np.where(np.arange(len(stack.fitted)) < s.missing_coats, np.nan, known[s.panel_name])
+            for s in samples
+        ]
+    )
+    each = np.round(each, 11)
+    ranges = zip(np.nanmin(each, axis=0).tolist(), np.nanmax(each, axis=0).tolist(), strict=True)
+    values = values_of(stack)
     return replace(
-        stack,
-        calibrated=Calibrated(tuple(names), tuple(map(tuple, matrix.tolist())), tuple(ranges)),
+        with_properties(stack, {name: values[name] for name in names if is_effect(name)}),
+        calibrated=Calibrated(
+            tuple(names),
+            tuple(map(tuple, matrix.tolist())),
+            tuple(ranges),
+            model_error=screened.misfit,
+        ),
         uncertainties={k: std for k, std in dict(stack.uncertainties).items() if k not in names},
     )
 
@@ -39,48 +55,45 @@ def effect_uncertainties(stack: Stack) -> dict[str, float]:
         std = known.covariance[index][index] ** 0.5
         if name == SHEET:
             found[name] = min(std, 1.0) * values[name]
-        elif name in EFFECTS:
+        elif is_effect(name):
             found[name] = float(value_at(name, coordinate(name, values[name]) + std)) - values[name]
     return found
 
 
 def covariance(
-    screened: Screened, solution: Solution, uncertain: Sequence[str]
+    screened: Screened, solution: Solution, uncertain: Prior
 ) -> tuple[list[str], NDArray]:
     """The mean square error of the terms' coordinates, also of those that are held at a guess.
 
-    A guess is as wrong as the samples and its width allow, and the fitted terms have made up for
-    that as far as they can: the covariance holds both.
+    A guess is as wrong as the samples and its `uncertain` width allow, and the fitted terms have
+    made up for that as far as they can: the covariance holds both.
     """
-    guess, samples = solution.guess, [s.noisier(screened.noise.student) for s in screened.samples]
-    linear = solve(guess, samples, uncertain, solution.shifts, solution.offsets, descend=False)
-    matrix = linear.covariance + np.outer(linear.step, linear.step)
-    names = list(uncertain)
-    unexplained = _unexplained(screened, solution)
-    if len(samples) == 1 and EFFECTS.keys() & guess.widths.keys():
+    errors = screened.errors
+    scenario = (
+        solution.scenario if solution.scenario != PLAIN else min(OPEN, len(uncertain.weight) - 1)
+    )
+    wider = replace(errors, noise_factor=errors.noise_factor * screened.student)
+    linear = solution.linearised(scenario, prior=uncertain, errors=wider)
+    step = newton_step(linear.objective, linear.fits)[0][0]
+    names = list(linear.shifts)
+    places = [uncertain.names.index(name) for name in names]
+    matrix = (linear.covariance + np.outer(step, step))[np.ix_(places, places)]
+
+    # What no number of samples averages away is charged to diffusivity. It leaves no residual.
+    stack = solution.problem.guess
+    nominal = nominal_of(stack)
+    unexplained = np.diag(errors.gauge_share**2 + (errors.gauge_length / nominal) ** 2)
+    if len(panels_of(solution.problem.samples)) == 1 and len(uncertain.weight) > 1:
         unexplained += _OF_ONE_SAMPLE**2  # alike in all layers
+    if screened.misfit:
+        # As much of the model's error as shows in the residuals is taken to hide in the thickness.
+        by_scale = solution.fits.slopes[0][:, solution.objective.thickness].sum(axis=1)
+        unexplained += screened.misfit**2 / np.mean(
+            by_scale[solution.objective.groups.usable.ravel()] ** 2
+        )
     if unexplained.any():
-        # Only diffusivity is widened. It leaves no residual, so a misfit stays flagged later.
-        names += [name for name in scales(guess.stack) if name not in names]
-        matrix = np.pad(matrix, (0, len(names) - len(uncertain)))
-        at = [names.index(name) for name in scales(guess.stack)]
+        names += [name for name in scales(stack) if name not in names]
+        matrix = np.pad(matrix, (0, len(names) - len(matrix)))
+        at = [names.index(name) for name in scales(stack)]
         matrix[np.ix_(at, at)] += 4 * unexplained  # L ∝ √α
     return names, (matrix + matrix.T) / 2
-
-
-def _unexplained(screened: Screened, solution: Solution) -> NDArray:
-    """The covariance of ln(thickness) that no number of samples averages away.
-
-    As much of a model's error as shows in a sample's residuals is taken to hide in its thickness.
-    """
-    identity, points = np.eye(len(solution.offsets)), solution.points
-    matrix = screened.scatter**2 * identity
-    if screened.noise.misfit:
-        known = np.array([sample.thickness for sample in screened.samples])
-        slopes = points.slopes(solution.stack, known.T, [])
-        shown = max(solution.freedom / len(known), 1.0)  # each sample's chi-square
-        present = np.flatnonzero(known.any(axis=1))
-        for index in present:
-            own = points.whiten(slopes * (points.sample == index)[:, None])
-            matrix += np.linalg.inv(own.T @ own / shown + identity / _VAGUE**2) / len(present)
-    return matrix

@@ -39,7 +39,8 @@ _BEYOND_CORRECTION = 0.05  # as the uncertainty that is left
 
 @dataclass(frozen=True)
 class Edges:
-    turn: NDArray  # rad: (frequency, y, x), to subtract from the phase; 0 without a pixel size
+    # rad: (frequency, y, x), to subtract from the phase; 0 without a pixel size
+    phase_shift: NDArray
     std: NDArray  # rad: (frequency, y, x), to add to the phase noise in quadrature
     near: NDArray  # (y, x), the pixels to flag
 

@@ -14,10 +14,10 @@ from inversion.edges.strength import Projector, evidence_for, strengths
 from inversion.edges.table import LOG_STEP, float32, look_up
 from inversion.edges.tiles import TILE_SIDE, Tiles, square
 from inversion.materials import METAL_EFFUSIVITY
+from inversion.priors import SHEETS
 
 _SAMPLE_PIXELS = 6000  # on which sheets and pixel sizes are tried
 _PIXEL_SIZES = np.geomspace(40e-6, 3e-3, 9).tolist()  # m
-_SHEETS = (0.5e-3, 0.7e-3, 1e-3, 1.5e-3, 2.2e-3, math.inf)  # m
 _DELTA_CHI_SQUARE = 9.0  # by which another sheet or sharpness must win
 _DARK_NOISE = 0.3  # rad; beyond it a pixel is dark, and its phase says nothing
 _CONTRAST_BLUR = 4  # the index of the blur that is three pixels wide
@@ -117,7 +117,7 @@ def likeliest_flow(candidates: Candidates, data: TileData) -> FlowModel:
     flow = _likeliest(candidates, data, [flow, replace(flow, sharp=True)], _DELTA_CHI_SQUARE)
     if candidates.table.stack.substrate.effusivity < METAL_EFFUSIVITY:
         return flow
-    sheets = [replace(flow, transfer=x) for x in candidates.table.transfers_on(_SHEETS)]
+    sheets = [replace(flow, transfer=x) for x in candidates.table.transfers_on((*SHEETS, math.inf))]
     return _likeliest(candidates, data, [flow, *sheets], _DELTA_CHI_SQUARE)
 
 

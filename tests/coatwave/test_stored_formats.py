@@ -48,7 +48,7 @@ def test_raw_frames_and_reference_of_version_1(tmp_path):
 
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path):
-    later = xr.load_dataset(DATA / "run-v1.nc").assign_attrs(format_version=3)
+    later = xr.load_dataset(DATA / "run-v1.nc").assign_attrs(format_version=4)
     later.to_netcdf(tmp_path / "run.nc", engine="h5netcdf")
     result = cli("invert", DATA / "recipe-v1.toml", tmp_path / "run.nc")
     assert result.exit_code == 2

@@ -95,7 +95,7 @@ class Seen:
 
     def errors(self, edges, microns=64):
         """The relative error, the error in σ, and which pixels are sound."""
-        turn, std, near = (edges.turn, edges.std, edges.near) if edges else (0, 0, False)
+        turn, std, near = (edges.phase_shift, edges.std, edges.near) if edges else (0, 0, False)
         fit = invert(self.stack, self.frequencies, self.phase - turn, np.hypot(self.noise, std))
         error = fit.total - microns * 1e-6
         sound = (fit.total_flags == 0) & ~np.asarray(near)
@@ -128,7 +128,7 @@ def assert_corrected(view, microns=64, within=0.01, sound_share=0.97):
 def assert_left_alone(view):
     for pixel_size in (PIXEL, None):
         edges = view.edges(pixel_size)
-        assert edges is None or not (edges.turn.any() or edges.near.any())
+        assert edges is None or not (edges.phase_shift.any() or edges.near.any())
 
 
 def test_the_shadow_of_an_independent_simulation():
@@ -137,7 +137,7 @@ def test_the_shadow_of_an_independent_simulation():
         view = Seen(*(run[name].values for name in names))
     assert_corrected(view)
     edges = view.edges(None)
-    assert not edges.turn.any()
+    assert not edges.phase_shift.any()
     assert edges.near[:, 25:27].mean() > 0.9
     assert not edges.near[:, :21].any() and not edges.near[:, 29:].any()
     assert view.errors(edges)[2].mean() > 0.92
@@ -163,7 +163,7 @@ def test_a_sheet_that_the_stack_does_not_state_is_found():
     wave = wave_of(shadow, sheet=0.8e-3)
     true_turn = np.angle(wave / wave[..., :1])
     edges = seen(wave).edges()
-    assert abs(edges.turn - true_turn).mean(1).max() < 0.15 * abs(true_turn).max()
+    assert abs(edges.phase_shift - true_turn).mean(1).max() < 0.15 * abs(true_turn).max()
 
 
 def test_two_colours_that_also_differ_in_emissivity_and_reflect_the_light():
@@ -174,7 +174,7 @@ def test_two_colours_that_also_differ_in_emissivity_and_reflect_the_light():
         (wave + reflected) / (wave_of(shadow, sideways=False) * shadow(X, left=0.8) + reflected)
     )
     edges = seen(wave + reflected).edges()
-    assert abs(edges.turn - true_turn).mean(1).max() < 0.25 * abs(true_turn).max()
+    assert abs(edges.phase_shift - true_turn).mean(1).max() < 0.25 * abs(true_turn).max()
 
 
 def test_a_shadow_on_mottled_paint():
@@ -228,7 +228,7 @@ def test_without_a_pixel_size_only_biased_pixels_are_flagged(metal, columns):
     view = seen(wave_of(shadow, **metal), stack=on(metal.get("metal", STEEL), metal.get("sheet")))
     edges = view.edges(None)
     bias = abs(view.errors(None)[0].mean(0))
-    assert not edges.turn.any()
+    assert not edges.phase_shift.any()
     assert edges.near[:, bias > 0.015].mean() > 0.95
     assert edges.near.mean() < columns / 64
     _, sigmas, sound = view.errors(edges)
@@ -286,7 +286,7 @@ def test_a_step_under_wrong_properties_and_stray_light_is_left_alone():
 def test_only_the_edge_that_spreads_heat_is_corrected():
     view = seen(wave_of(shadow) * shadow(X + 12, blur=0.3, left=2))
     assert_corrected(view)
-    assert not view.edges().turn[..., :14].any()
+    assert not view.edges().phase_shift[..., :14].any()
 
 
 def test_dead_pixels_a_patch_and_a_large_image_of_odd_size():
@@ -322,7 +322,7 @@ def test_missing_data_gives_no_nan(name, value, where):
     view = seen(wave_of(shadow), illumination=np.ones((48, 64)))
     getattr(view, name)[where] = value
     edges = view.edges()
-    assert edges is None or np.isfinite([edges.turn, edges.std]).all()
+    assert edges is None or np.isfinite([edges.phase_shift, edges.std]).all()
 
 
 def test_a_lost_frequency():

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from benchmarks.calibrated_parts import FREQUENCIES, PAINT, STEEL, random_truth
-from inversion.estimation import Groups, estimate, prior_of
 from inversion.model import response_at
+from inversion.posterior import Groups, estimate
 from inversion.properties import with_properties
 
 NOISE = math.radians(0.03)
@@ -24,7 +24,7 @@ def read(truth, thickness, seed=0, stack=PAINT):
     start = tried[np.square(misses).sum(axis=1).argmin(axis=1)]
     own, common = np.full(phase.shape, NOISE / 10), np.full(len(FREQUENCIES), NOISE)
     groups = Groups(FREQUENCIES, phase, own, common, start[:, None], 0 * start)
-    found = estimate(stack, prior_of(stack, FREQUENCIES[0]), groups)
+    found = estimate(stack, groups)
     error = math.nan if found.mismatch else found.thickness[0, 0] / thickness[0] - 1
     return error, math.hypot(*(share[0, -1] for share in found.budget.values()))
 

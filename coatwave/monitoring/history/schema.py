@@ -43,8 +43,9 @@ _READING_2 = {
     "spot_pixels": "INTEGER",
 }
 _RESULT_3 = {"batch": "TEXT", "operator": "TEXT", "rig_drifted": "INTEGER"}
+_READING_3 = {"flaws": "TEXT"}
 RESULT_2 = RESULT_1 | _RESULT_2
-RESULT, READING = RESULT_2 | _RESULT_3, READING_1 | _READING_2
+RESULT, READING = RESULT_2 | _RESULT_3, READING_1 | _READING_2 | _READING_3
 _LISTS = {"frequencies_hz": float, "flags": str}  # stored with spaces between the items
 _TRUTHS = ("simulated", "alarm", "drift", "rig_drifted")
 
@@ -89,6 +90,7 @@ PRAGMA user_version = 2;
 """
 _VERSION_3 = f"""
 {_added("results", _RESULT_3)}
+{_added("readings", _READING_3)}
 {_added("parts", _RESULT_3 | {"map_state": "TEXT"})}
 {_added("maps", {"regions": "TEXT", "numbers": "BLOB"})}
 {_added("checks", {"last_sequence": "INTEGER", "drifted": "INTEGER"})}

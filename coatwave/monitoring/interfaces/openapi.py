@@ -50,7 +50,7 @@ _GRID = _list(_list({"type": ["number", "null"]}))
 SCHEMAS = {
     "Reading": _object(
         _of("string", "region layer"),
-        _of("string", "beyond reason rule", null=True),
+        _of("string", "beyond reason rule flaws", null=True),
         _of("number", "thickness_um std_um scatter_um systematic_std_um sound_share", null=True),
         _of("number", "min_um max_um lowest_um highest_um share_outside spot_pixels", null=True),
         _of("number", "average_um control_min_um control_max_um", null=True),

@@ -39,3 +39,25 @@ def test_regions_are_sound_and_within_three_sigma(samples, tmp_path, camera, tim
         assert not reading["flags"]
         assert reading["sound_share"] > 0.9
         assert abs(reading["thickness_um"] - 64) < 3 * reading["std_um"] < 12
+
+
+def test_a_lepton_gives_regions_that_are_valid_and_within_three_sigma(samples, tmp_path):
+    stored = np.load(samples / "lepton.npz")
+    frames = next(stored[name] for name in stored.files if stored[name].ndim == 3).astype(float)
+    times = (stored["t_ms"] - stored["t_ms"][0]) / 1e3
+    size, options = 30 * np.median(np.diff(frames, axis=0).std(axis=0)), []
+    for hertz in (0.45, 1.1, 2.3):
+        phase = np.full(frames.shape[1:], np.radians(paint_phase(hertz, 120e-6)))
+        phase[:, :16] = 0  # a thick piece
+        wave = size * np.cos(2 * np.pi * hertz * times[:, None, None] + phase)
+        np.savez(tmp_path / f"{hertz}.npz", frames=frames + wave, time_s=times)
+        options += [tmp_path / f"{hertz}.npz", "--frequency", f"{hertz} Hz"]
+    (tmp_path / "recipe.toml").write_text(PAINT + REGIONS)
+
+    run = tmp_path / "run.nc"
+    assert cli("demodulate", *options, "--patch", "0,0,16,60", "-o", run).exit_code == 0
+    for reading in json.loads(cli("invert", tmp_path / "recipe.toml", run, "--json").stdout)[
+        "readings"
+    ]:
+        assert not reading["flags"]
+        assert abs(reading["thickness_um"] - 120) < 3 * reading["std_um"] < 36

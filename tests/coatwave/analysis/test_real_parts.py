@@ -54,7 +54,7 @@ def test_the_everyday_bench():
     assert score.std < 0.04
 
 
-def test_random_worlds_are_covered():
+def test_random_worlds_on_the_bench_are_covered():
     scores = [measure(random_world(seed), "cooled", seed) for seed in range(3)]
     assert all(not one.flagged and abs(one.error) < 3 * one.std for one in scores)
 

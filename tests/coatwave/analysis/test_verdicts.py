@@ -10,7 +10,17 @@ from coatwave.analysis.maps import analyse, check_analysis
 from coatwave.analysis.summary import remarks
 from coatwave.config.recipe import Recipe
 from coatwave.run import Provenance
-from tests.coatwave.analysis.parts import HERTZ, PRIMER, coat, judged, layer, measured, recipe_text
+from tests.coatwave.analysis.parts import (
+    HERTZ,
+    PAINT,
+    PRIMER,
+    coat,
+    judged,
+    layer,
+    measured,
+    recipe_text,
+    surface_wave,
+)
 from tests.coatwave.recipes import NO_EFFECTS
 
 EVERY = "every spot"
@@ -120,9 +130,17 @@ def test_the_limits_decide_and_not_the_bounds(microns, keys, verdict):
 
 def test_the_amplitude_betrays_a_thin_coat_with_the_phases_of_a_good_one():
     good, thin = (exactly(measured(coat(x), hertz=HERTZ[:2])).readings[0] for x in (59, 8))
-    assert thin.lower < thin.thickness < thin.upper
-    assert (good.verdict, thin.verdict) == ("pass", "undecided")
-    assert "Add a frequency" in thin.reason
+    assert (good.verdict, thin.verdict, thin.beyond) == ("pass", "fail", BARE)
+    # At one frequency, some thin coat has the very phase of 59 µm.
+    tried = np.linspace(0.5, 15, 1000)
+    phases = (np.angle(surface_wave(2.3, [(PAINT, x)])) for x in (tried, 59))
+    rival = tried[np.abs(np.subtract(*phases)).argmin()]
+    good, thin = (
+        exactly(measured(coat(x), hertz=[2.3]), limits='min = "30 um"').readings[0]
+        for x in (59, rival)
+    )
+    assert good.verdict == "pass"
+    assert thin.verdict == "fail" or "Add a frequency" in thin.reason
 
 
 def delay(seconds):
@@ -174,7 +192,7 @@ def test_dead_dark_and_shaded_pixels(where, gain, default, every):
 
 @pytest.mark.parametrize(
     ("paint", "primer", "verdicts"),
-    [(59, 40, "pass pass"), (0, 0, "fail fail"), (59, 200, "undecided fail")],
+    [(59, 40, "pass pass"), (0, 0, "fail fail"), (59, 200, "pass fail")],
 )
 def test_a_layer_and_the_total_have_their_own_limits(paint, primer, verdicts):
     limits = (

@@ -158,8 +158,10 @@ EXTENSIONS = [
 @pytest.mark.parametrize(("name", "value", "stack"), EXTENSIONS, ids=["beam", "translucent"])
 def test_with_the_extension_thickness_is_within_2_percent(name, value, stack, tmp_path, no_plot):
     result, out = rehearse(tmp_path, stack=stack, more=f'{TRUTH}{name} = "{value}"')
-    # The outermost band gets little of a beam's light, so each is judged by its own uncertainty.
-    bands = re.findall(r"(?m)^band \d +paint .* ± (\S+) +([-+]\S+)$", result.stdout)
+    # The outermost band gets little of a beam's light, so it may be flagged.
+    bands = re.findall(
+        r"(?m)^band \d +paint .* ± (\S+) +([-+]\S+)(?: +not_resolved)?$", result.stdout
+    )
     assert [abs(float(error)) < 2 * float(std) for std, error in bands] == [True] * 6
     recipe = load_recipe(out)
     # The reference sample is modelled under the radius that is found, not the one guessed.

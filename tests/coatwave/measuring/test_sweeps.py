@@ -97,7 +97,7 @@ def test_the_run_file_opens_in_plain_xarray(tmp_path):
         assert (
             dict(zip(flags.flag_meanings.split(), flags.flag_masks, strict=True))["at_bound"] == 8
         )
-        assert (run.format_version, run.simulated, run.recipe) == (2, 1, recipe.text)
+        assert (run.format_version, run.simulated, run.recipe) == (3, 1, recipe.text)
         assert {"software_version", "rig", "camera", "generator", "started"} <= set(run.attrs)
         assert (flags.values[run.true_thickness.values[0] == 0] != 0).all()  # the bare spot
 

@@ -1,0 +1,152 @@
+"""A sample of an image's pixels and cells, and their mean phases in groups of like thickness.
+
+The mean phase of an uneven coat belongs to no thickness, and would pass for roughness. So what is
+averaged is each point's residual against its own fit.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from coatwave.analysis.classes import Classified, classify
+from coatwave.analysis.evidence import Outcome
+from coatwave.analysis.extremes import Catalogue
+from coatwave.analysis.observations import LEAST_NOISE, Observed
+from inversion import Flag
+from inversion.model import response_at
+from inversion.posterior import Groups
+from inversion.priors import lag_drift
+from inversion.properties import nominal_of
+from processing.pooling import Sums, label_sums, wrap
+
+# The noise of whole frames turns a weak wave more than a strong one. So this share of it differs
+# between the parts of one image.
+UNEVEN_SHARE = 0.4
+_MOST_GROUPS = 5
+_NARROWEST_GROUP = 0.15  # in ln(thickness)
+_NOISE_WIDTHS = 6.0  # that a group spans at the least, or noise itself would sort its points
+_RINGS = 4  # groups around a beam's axis
+_FEWEST = 8  # points of a group at one end of the range of thickness
+_SCALES = np.geomspace(1 / 5, 5, 321)  # of the typical thickness, in steps of 1 %
+_NEARLY_BARE = 0.02  # of the nominal thickness
+_NO_COAT = (Outcome.BARE, Outcome.BARE_OR_THICK)
+
+
+@dataclass(frozen=True)
+class Points:
+    """Fitted with one stack. The last axis is the point."""
+
+    observed: Observed  # of the shape (1, point)
+    y: np.ndarray  # in the image
+    x: np.ndarray
+    found: Classified
+    usable: np.ndarray  # whether it is a coat that says something of the terms
+
+    @classmethod
+    def fitted(cls, observed: Observed, y: np.ndarray, x: np.ndarray) -> Self:
+        """`observed` has these points only."""
+        found = classify(observed, np.ones(len(y), bool), None)
+        fits, nominal = found.fits, float(nominal_of(observed.stack).sum())
+        coated = (fits.thickness[-1] > _NEARLY_BARE * nominal) & ~np.isin(found.outcome, _NO_COAT)
+        if (
+            found.mirrors.sum() > len(y) / 2
+        ):  # a fault of the rig can look like that, and must be tried
+            coated |= found.mirrors & (fits.thickness[-1] > 0)
+        coated &= (found.most != np.inf) & (observed.flags[0] & ~np.uint16(Flag.NO_REFERENCE) == 0)
+        usable = coated & (fits.flags[-1] & Flag.AMBIGUOUS == 0)
+        # If few are left, they may have passed by chance.
+        if observed.rows > 1 or usable.sum() < coated.sum() / 4:
+            usable = coated
+        return cls(observed, y, x, found, usable)
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.found.fits.thickness[-1].astype(float)
+
+    def mean_residual(self, label: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """(label, frequency), and its noise. The label −1 counts nowhere."""
+        return self._mean_angle(self.found.fits.residual, label, count)
+
+    def _mean_angle(
+        self, angle: np.ndarray, label: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        observed, counted = self.observed, np.flatnonzero(label >= 0)
+        # As waves, so that an angle near half a turn does no harm. A missing phase makes them NaN.
+        sums = Sums.of_waves(self._weight() + 0 * observed.phase[:, 0], angle, observed.noise[:, 0])
+        sums = sums.merged(lambda values: values.take(counted, axis=-1))
+        _, mean, noise = sums.by_label(label[counted], count).wave
+        for place, std in ((self.y, observed.row_std), (self.x, observed.column_std)):
+            pairs = np.unique(place[counted] * count + label[counted])
+            lines = np.maximum(np.bincount(pairs % count, minlength=count), 1)
+            noise = np.sqrt(noise**2 + std[:, None] ** 2 / lines)
+        return mean.T, np.nan_to_num(noise.T, nan=np.inf)
+
+    def groups(
+        self, chosen: np.ndarray, most: int = _MOST_GROUPS, uneven_share: float = UNEVEN_SHARE
+    ) -> Groups:
+        observed, fits = self.observed, self.found.fits
+        each, residual = fits.thickness[: len(observed.stack.fitted)], fits.residual
+        scatter = fits.std[-1] * observed.own_share()[0] / (self.total + 1e-12)
+        if observed.rows > 1 and observed.distance is None:
+            each, residual, scatter = self._in_proportion(chosen)
+        bins = self._bins(
+            chosen, np.log(each[:, chosen].sum(axis=0) + 1e-12), scatter[chosen], most
+        )
+        label = np.full(len(chosen), -1)
+        label[chosen] = np.unique(bins, return_inverse=True)[1]
+        count = label.max() + 1
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            sums = label_sums(values[..., chosen], label[chosen], count)
+            return (sums / np.bincount(label[chosen])).T
+
+        thickness = mean(each)
+        thickness = np.maximum(thickness, 0.01 * thickness.sum(axis=1, keepdims=True) + 1e-9)
+        distance = np.zeros(count) if observed.distance is None else mean(observed.distance[0])
+        waves = response_at(observed.stack, observed.frequencies, thickness.T, distance=distance)
+        residual, noise = self._mean_angle(residual, label, count)
+        uneven = np.maximum(uneven_share * observed.common * (count > 1), LEAST_NOISE)
+        return Groups(
+            observed.frequencies,
+            np.angle(waves).T + residual,
+            np.hypot(noise, uneven),
+            observed.common,
+            thickness,
+            distance,
+            lag_drift(observed.frequencies, observed.source_lag),
+        )
+
+    def _in_proportion(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Thickness, residual and relative scatter, if all layers of each point scale alike.
+
+        The fits of several layers may lie in different valleys, and then have no useful mean.
+        """
+        observed = self.observed
+        typical = np.median(self.found.fits.thickness[:-1, chosen], axis=1)
+        tried = np.outer(np.maximum(typical, nominal_of(observed.stack) / 10), _SCALES)
+        waves = response_at(observed.stack, observed.frequencies, tried).T
+        phase, noise = observed.phase[:, 0], observed.noise[:, 0]
+        best = Catalogue.chi_square(waves, phase, np.isfinite(phase + noise) * 1.0).argmin(axis=1)
+        slope = np.gradient(np.unwrap(np.angle(waves), axis=0), np.log(_SCALES), axis=0)[best].T
+        scatter = np.sqrt(np.nansum((slope * noise) ** 2, axis=0)) / np.sum(
+            slope**2 + 1e-12, axis=0
+        )
+        return tried[:, best], wrap(phase - np.angle(waves[best]).T), scatter
+
+    def _bins(
+        self, chosen: np.ndarray, size: np.ndarray, scatter: np.ndarray, most: int
+    ) -> np.ndarray:
+        if self.observed.distance is not None:
+            distance = self.observed.distance[0, chosen]
+            return np.digitize(distance, np.quantile(distance, np.arange(1, _RINGS) / _RINGS))
+        narrowest = max(_NARROWEST_GROUP, _NOISE_WIDTHS * np.median(scatter))
+        ends = min(_FEWEST / len(size), 0.5)
+        low, high = np.quantile(size, [ends, 1 - ends])
+        count = int(np.clip((high - low) / narrowest, 1, most))
+        return np.digitize(size, np.linspace(low, high, count + 1)[1:-1])
+
+    def _weight(self) -> np.ndarray:
+        """One for all frequencies of a point, or the mean would leave the model's family."""
+        noise = np.maximum(self.observed.noise[:, 0], LEAST_NOISE).astype(float)
+        return np.nan_to_num(noise**-2).mean(axis=0) + 1e-30

@@ -1,1 +1,0 @@
-"""What `judging` rests on: spots, rules, and a second look at pixels without a thickness."""

@@ -1,0 +1,11 @@
+"""The sources of uncertainty in a budget, beside the model's terms. Run files store the words."""
+
+NOISE = "noise"
+HIDDEN = "effects that noise hides"
+MISFIT = "misfit"
+DRIFT = "drift of the source's lag"
+CALIBRATION = "calibration"
+UNLIKE = "difference from the samples"
+THICKNESS_PRIOR = "prior thickness"
+TEMPERATURE = "temperature"
+FLAGGED = "flagged pixels"
