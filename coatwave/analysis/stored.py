@@ -68,7 +68,11 @@ def invert_files(
 
 
 def refit(recipe: Recipe, run: Run) -> Run:
-    """`analyse`, after checking another instrument's convention and estimating its noise."""
+    """`analyse`, after checking another instrument's convention and estimating its noise.
+
+    A recipe that names no stage is taken at the run's own.
+    """
+    recipe = recipe.up_to(recipe.top or run.provenance.up_to)
     if not run.provenance.is_imported:
         return analyse(recipe, run)
     run = without_estimate(run)

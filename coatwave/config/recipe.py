@@ -1,6 +1,6 @@
 """The recipe: what is measured. It moves between rigs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from os import PathLike
 from pathlib import Path
@@ -19,7 +19,7 @@ from coatwave.config.stack import LayerTables, SubstrateTable
 from coatwave.config.sweep import SweepTable
 from coatwave.config.terms import EffectsTable, Stated, stated
 from coatwave.config.toml import Count, Table, Version, parse, read_text
-from inversion import Stack
+from inversion import Stack, stages
 from inversion.fit import MOST_FITTED_LAYERS
 from inversion.properties import with_properties
 
@@ -133,6 +133,7 @@ class Recipe:
     text: str
     origin: str  # for messages
     tables: RecipeFile
+    top: str | None = None  # the layer on top at an earlier stage; None is the whole stack
 
     @classmethod
     def from_text(cls, text: str, origin: str = "recipe") -> Self:
@@ -147,6 +148,30 @@ class Recipe:
                 'frequencies = ["1.1 Hz", "2.3 Hz"].'
             )
         return self.tables.sweep
+
+    def up_to(self, layer_name: str | None) -> Self:
+        """The recipe at the stage when this layer is on top. None leaves it as it is.
+
+        The text and the tables of layers stay whole. `stack` and the tolerances are the stage's.
+        """
+        names = [layer.name for layer in self.stack.layers]
+        if layer_name is None or layer_name == names[0]:
+            return self
+        if layer_name not in names:
+            stage = f" up to {self.top!r}" if self.top else ""
+            raise InputError(
+                f"{self.origin}{stage} has no layer {layer_name!r}. Name the coat that is on top: "
+                f"{', '.join(map(repr, names))}."
+            )
+        index = names.index(layer_name)
+        if not any(layer.bounds for layer in self.stack.layers[index:]):
+            raise InputError(
+                f"{self.origin}: there is nothing to measure up to {layer_name!r}, because neither "
+                "it nor a layer under it has bounds. Give it bounds, or name a higher layer."
+            )
+        kept = tuple(table for table in self.tables.tolerance if table.layer in names[index:])
+        tables = self.tables.model_copy(update={"tolerance": kept})
+        return replace(self, stack=stages.up_to(self.stack, index), tables=tables, top=layer_name)
 
 
 def named_masks(recipe: Recipe, shape: tuple[int, ...]) -> dict[str, np.ndarray]:

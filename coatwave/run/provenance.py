@@ -50,6 +50,7 @@ class Provenance:
     operator: str | None = None
 
     recipe: str | None = None  # the file's text
+    up_to: str | None = None  # the layer that was on top, if the later coats were still missing
     measured_with_recipe: str | None = None  # where it was fitted again with another
     rig: str | None = None
     camera: str | None = None

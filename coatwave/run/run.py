@@ -60,8 +60,8 @@ class Run:
 
     @property
     def recipe(self) -> Recipe:
-        """The one that it was last fitted with, or else measured with."""
-        return _parsed(self.provenance.recipe or "")
+        """The one that it was last fitted with, or else measured with, at the run's stage."""
+        return _parsed(self.provenance.recipe or "").up_to(self.provenance.up_to)
 
     @property
     def analysed(self) -> Result:
