@@ -10,7 +10,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import lru_cache
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +45,7 @@ _LAG_DRIFT = 0.015  # of a lamp's time constant, which changes with its age, war
 
 _AS_STATED = 1.0  # the odds that the recipe is right as it stands
 _FAULTY = 1e-3  # share of measurements with each fault
+_CHANGED, _CHANGE_WIDTH = 1e-3, 0.2  # share of parts with each change between stages; in ln(L)
 _OTHER_SUBSTRATE = 2.5  # ln(a metal's effusivity over that of plastic or glass)
 
 # Samples within this ratio of thickness fit several kinds of part, of which only one was kept.
@@ -64,6 +65,7 @@ class Kind(StrEnum):
     AS_STATED = "as stated"
     USUAL = "usual"
     UNLIKE_SAMPLES = "unlike the samples"
+    CHANGED = "changed between stages"
 
 
 class Fault(StrEnum):
@@ -157,6 +159,7 @@ def prior_of(
     if stack.calibrated is None:
         usual += [base.and_also(one) for one in _any_sheet(stack, lowest_frequency)]
     scenarios += [one.and_also(fault) for one in usual for fault in _faults(stack)]
+    scenarios += [scenarios[0].and_also(change) for change in _changes(stack, stages)]
     if not is_free(stack):
         # Metal in place of plastic, or the reverse, is too far for a descent from the stated one.
         shift = _OTHER_SUBSTRATE * (-1 if stack.substrate.effusivity > METAL_EFFUSIVITY else 1)
@@ -383,6 +386,23 @@ def _coats(stack: Stack) -> list[Scenario]:
     return [Scenario(1 - _CLEAR_COATED), Scenario(_CLEAR_COATED, {CLEAR: (1.0, _CLEAR_WIDTH)})]
 
 
+def changes_of(stack: Stack, top: int) -> list[str]:
+    """For each fitted layer, the name of ln(its thickness at this stage over its thickness now)."""
+    return [f"{layer.name} under {stack.layers[top].name}" for layer in stack.fitted]
+
+
+def _changes(stack: Stack, stages: tuple[int, ...]) -> list[Scenario]:
+    """A coat was sanded after its stage, a stage shows another part, or this measurement does."""
+    each = [
+        changes_of(stack, top)[-len(up_to(stack, top).fitted) :] for top in filter(None, stages)
+    ]
+    sets = [*(names[:1] for names in each), *each, [*chain(*each)]] if each else []
+    return [
+        Scenario(_CHANGED, dict.fromkeys(names, (0.0, _CHANGE_WIDTH)), Kind.CHANGED, 1)
+        for names in dict.fromkeys(map(tuple, sets))
+    ]
+
+
 def _faults(stack: Stack) -> list[Scenario]:
     possible = [Fault.DELAY]
     possible += [Fault.EFFUSIVITY] * (not is_free(stack))
@@ -390,7 +410,7 @@ def _faults(stack: Stack) -> list[Scenario]:
     return [Scenario(_FAULTY, {fault: (0.0, _FAULT_WIDTHS[fault])}, fault) for fault in possible]
 
 
-def lag_drift(frequencies: NDArray, lag: float) -> NDArray:
+def lag_drift(frequencies: NDArray, lag: NDArray | float) -> NDArray:
     """How far, at 1σ, the phase of a source with this lag has drifted since the reference."""
     angle = 2 * np.pi * frequencies * lag
     return _LAG_DRIFT * angle / (1 + angle**2)

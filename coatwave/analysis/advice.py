@@ -83,6 +83,12 @@ def on_misfit(
         if cause is None or others:
             return f"{said} They single out no cause. {_CHECK_ALL}."
         return f"{said} The cause is {_CAUSES[cause]}."
+    if contradicted := sorted({row for estimate in estimates for row in estimate.contradicted}):
+        names = ", ".join(repr(estimates[0].stack.fitted[row].name) for row in contradicted)
+        return (
+            f"The stages contradict each other, so {names} cannot be trusted. Check whether the "
+            "part was sanded or reworked in between, and that all runs are of this part."
+        )
     if any(estimate.unlike_samples for estimate in estimates):
         return (
             f"The phases{whose(lambda x: x.unlike_samples)} do not fit the calibration, so the "

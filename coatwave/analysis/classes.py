@@ -35,6 +35,7 @@ _USUAL_BRIGHTNESS = 0.9  # of a coat, against a black one
 _BRIGHTEST, _BRIGHTNESS_WIDTH = 1.5, 0.3  # times the usual; in ln(amplitude) beyond that
 _DIMNESS_WIDTH = 0.75  # in ln(amplitude) that a coat lacks, as in shade or if it is white
 _DARKEST = 25.0  # the most that this costs, since a shadow may be of any depth
+_BARE_STD = 0.5e-6  # m, of a coat that an earlier stage found to be missing
 _FEWEST_SOUND = 0.05  # share of pixels that can show how bright the coat is
 _UNSOUND = np.uint16(Flag.NO_SIGNAL | Flag.AT_BOUND | Flag.AMBIGUOUS | Flag.NOT_RESOLVED)
 
@@ -52,8 +53,30 @@ class Classified:
 
 
 def classify(points: Observed, wanted: np.ndarray, usual_brightness: float | None) -> Classified:
-    """`points` have their terms held. Those that are not `wanted` are fitted within the bounds."""
-    stack, prior = points.stack, _stated_prior(points)
+    """`points` have their terms held. Those that are not `wanted` are fitted within the bounds.
+
+    Stages are fitted from the earliest on. What each has found is the prior of the next.
+    """
+    fits: list[PixelFits] = []
+    earlier = None
+    for top in points.stages:
+        stage = points.stage(top)
+        found = _classify(stage, wanted, None if top else usual_brightness, _prior(stage, earlier))
+        fits.insert(0, found.fits)
+        earlier = found
+    if len(fits) == 1:
+        return found
+    # A stage does not depend on the layers that came after it.
+    layers = len(found.fits.slopes)
+    slopes = [np.pad(x.slopes, [(layers - len(x.slopes), 0), (0, 0), (0, 0)]) for x in fits]
+    residual = np.concatenate([x.residual for x in fits])
+    return replace(found, fits=replace(found.fits, slopes=np.hstack(slopes), residual=residual))
+
+
+def _classify(
+    points: Observed, wanted: np.ndarray, usual_brightness: float | None, prior: np.ndarray | None
+) -> Classified:
+    stack = points.stack
     within = _fit(points, stack, prior)
     is_coat = within.flags[-1] & _UNSOUND == 0
     outcome = np.where(is_coat, np.uint8(Outcome.COAT), np.uint8(Outcome.UNCERTAIN))
@@ -72,7 +95,7 @@ def classify(points: Observed, wanted: np.ndarray, usual_brightness: float | Non
     cost = _cost_of_fit(_at(within, places), points.at(places), amplitude, places, True)
     near = cost > BEYOND_BOUNDS - _DECISIVE
     if near.any():
-        _compare_cases(points, places[near], prior is not None, catalogue, amplitude, found)
+        _compare_cases(points, places[near], prior, catalogue, amplitude, found)
     return found
 
 
@@ -81,6 +104,7 @@ def usual_brightness(points: Observed, fits: PixelFits) -> float:
 
     With at most one frequency to spare, they may all be in the wrong valley.
     """
+    points = points.stage(0)
     ratio = _Amplitude(points, Catalogue(points.stack, points.frequencies), fits, math.nan).ratio
     sound = np.flatnonzero(fits.flags[-1] == 0)
     is_checked = len(points.frequencies) > len(points.stack.fitted) + 1
@@ -129,7 +153,7 @@ class _Amplitude:
 def _compare_cases(
     image: Observed,
     places: np.ndarray,
-    has_prior: bool,
+    prior: np.ndarray | None,
     catalogue: Catalogue,
     amplitude: _Amplitude,
     found: Classified,
@@ -139,9 +163,13 @@ def _compare_cases(
     stack, weight, every = points.stack, _weights(points), np.arange(len(places))
     low, high = bounds_of(stack).sum(axis=1)
 
-    # The coats: within the bounds, then in spite of a stated prior, and then beyond the bounds.
-    others = [stack] * has_prior + _beyond_bounds(stack, points.frequencies.min())
-    fits = [_at(found.fits, places), *(_fit(points, other, None) for other in others)]
+    # The coats: within the bounds, beyond them, and in spite of a prior.
+    boxes = _beyond_bounds(stack, points.frequencies.min())
+    others: list[tuple[Stack, np.ndarray | None]] = [(box, None) for box in boxes]
+    if prior is not None:
+        own = prior if prior.shape[-1] == 1 else prior.take(places, axis=-1)
+        others.insert(0, (stack, None) if len(stack.fitted) == 1 else (boxes[0], own))
+    fits = [_at(found.fits, places), *(_fit(points, *other) for other in others)]
     totals = np.array([fit.thickness[-1] for fit in fits])
     is_unique = np.array([fit.flags[-1] & _UNSOUND == 0 for fit in fits])
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -238,11 +266,23 @@ def _flagged_beyond(fits: PixelFits, stack: Stack) -> PixelFits:
     return replace(fits, flags=fits.flags | beyond * np.uint16(Flag.AT_BOUND))
 
 
-def _stated_prior(points: Observed) -> np.ndarray | None:
-    std = stated_thickness_std(points.stated)
-    if np.isnan(std).all():
-        return None
-    return np.array([[layer.thickness for layer in points.stated.fitted], std])[..., None]
+def _prior(points: Observed, earlier: Classified | None) -> np.ndarray | None:
+    """(mean and std, fitted layer, point or 1): from an earlier stage, or else from the recipe."""
+    prior = np.array([nominal_of(points.stated), stated_thickness_std(points.stated)])[..., None]
+    if earlier is None:
+        return None if np.isnan(prior[1]).all() else prior
+    fits, below = earlier.fits, len(earlier.fits.slopes)
+    mean, std = fits.thickness[:below].copy(), fits.std[:below].copy()
+    std[:, earlier.outcome < Outcome.RIVALLED] = np.nan
+    if (in_range := ~np.isnan(earlier.least)).any():  # such as bare
+        least, most = earlier.least[in_range], earlier.most[in_range]
+        mean[:, in_range], std[:, in_range] = (
+            (least + most) / 2,
+            np.maximum(most - least, _BARE_STD),
+        )
+    prior = np.repeat(prior.astype(np.float32), mean.shape[1], axis=-1)
+    prior[:, -below:] = np.where(np.isfinite(mean + std), [mean, std], prior[:, -below:])
+    return prior
 
 
 def _fit(points: Observed, stack: Stack, prior: np.ndarray | None) -> PixelFits:

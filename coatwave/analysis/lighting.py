@@ -30,16 +30,19 @@ def edges_in(
     thickness = maps.thickness[: len(observed.stack.fitted)]
     if observed.distance is not None or not np.isfinite(thickness).any():
         return None
-    held = zone.held(observed)
+    held = zone.held(observed).stage(0)
     waves = held.amplitude, held.phase, held.noise
     return find_edges(held.stack, held.frequencies, *waves, thickness, illumination, pixel_size)
 
 
 def corrected(observed: Observed, edges: "Edges") -> Observed:
+    phase, noise, latest = observed.phase.copy(), observed.noise.copy(), slice(len(edges.std))
+    phase[latest] -= edges.phase_shift
+    noise[latest] = np.sqrt(noise[latest] ** 2 + edges.std**2)
     return replace(
         observed,
-        phase=observed.phase - edges.phase_shift,
-        noise=np.sqrt(observed.noise**2 + edges.std**2),
+        phase=phase,
+        noise=noise,
         flags=observed.flags | edges.near * np.uint16(Flag.MODEL_MISMATCH),
     )
 
@@ -53,7 +56,7 @@ def with_doubt(pixels: Pixels, observed: Observed, edges: "Edges") -> Pixels:
     )
     share = np.zeros((len(pixels.thickness), observed.flags.size), np.float32)
     with np.errstate(divide="ignore", invalid="ignore"):
-        of_noise = np.sqrt(np.fmax((std / observed.at(places).noise) ** 2, 0).mean(axis=0))
+        of_noise = np.sqrt(np.fmax((std / observed.stage(0).at(places).noise) ** 2, 0).mean(axis=0))
         share[:, places] = np.fmax(of_noise * some.scatter / some.thickness, 0)
     share = np.minimum(share, np.float32(WORST_MISFIT_SHARE))
     return widened(pixels, share.reshape(pixels.thickness.shape))

@@ -4,6 +4,7 @@ A new effect goes into `inversion.terms` and `inversion.conduction`, a new prior
 `inversion.priors`, and a new rule of a tolerance into `verdicts`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,7 @@ from coatwave.analysis.observations import (
 from coatwave.analysis.pixels import Pixels, fit_bins, fit_image
 from coatwave.analysis.pooling import cells_of, no_cells
 from coatwave.analysis.readings import Region
+from coatwave.analysis.stages import with_earlier
 from coatwave.analysis.verdicts import judge
 from coatwave.analysis.zones import Zones, find_zones, zones_of_samples
 from coatwave.config.recipe import Recipe
@@ -41,11 +43,18 @@ class Fitted:
 
 
 @single_threaded_blas()
-def analyse(recipe: Recipe, run: Run) -> Run:
-    """The run with thickness maps, flags and readings for this recipe, in place of any it had."""
+def analyse(recipe: Recipe, run: Run, earlier: Sequence[Run] = ()) -> Run:
+    """The run with thickness maps, flags and readings for this recipe, in place of any it had.
+
+    `earlier` are runs of the same part, from before its later coats were applied.
+    """
     require_real_calibration(recipe, run.provenance)
     run, observed = under_recipe(recipe, run)
     masks = regions.region_masks(recipe, run, observed)
+    spare, note = len(observed.frequencies) - len(recipe.stack.fitted), ""
+    if earlier:
+        observed, note = with_earlier(recipe, run, observed, earlier, list(masks.values()))
+        spare += len(earlier)
     fitted = fit(recipe, run, observed, list(masks.values()))
     readings, failing, bare = _judged(recipe, run, fitted, masks)
 
@@ -71,17 +80,17 @@ def analyse(recipe: Recipe, run: Run) -> Run:
         replace(rows[-1], name=TOTAL),
         tuple(readings),
         binning,
-        spare_frequencies=len(observed.frequencies) - len(recipe.stack.fitted),
+        spare_frequencies=spare,
         extrapolated=_extrapolated(recipe.stack, maps),
         advice=advice.on_misfit(fitted.zones, fitted.known, readings, masks, run.is_image)
         or lighting.on_edges(fitted.observed, size),
-        guess=advice.on_guesses(observed.stated, run.provenance.part_temperature),
+        guess=f"{advice.on_guesses(observed.stated, observed.temperature)} {note}".strip(),
         terms={name: fitted.zones.main_of(mask).estimate.terms for name, mask in masks.items()},
     )
     before = run.provenance
     if before.recipe not in (None, recipe.text):
         run = run.noting(measured_with_recipe=before.measured_with_recipe or before.recipe)
-    return run.noting(recipe=recipe.text).with_result(result)
+    return run.noting(recipe=recipe.text, up_to=recipe.top).with_result(result)
 
 
 def fit(recipe: Recipe, run: Run, observed: Observed, masks: list[np.ndarray]) -> Fitted:

@@ -15,6 +15,8 @@ from coatwave.config.recipe import Recipe, reference_sample_in
 from coatwave.config.rig import stored_rig
 from coatwave.run import PhaseReference, Provenance, Run
 from inversion import Fit, Stack, invert, response
+from inversion.model import response_at
+from inversion.stages import up_to
 from processing.pooling import bin_sums, bin_waves, shared_variance, wrap
 
 EXCLUDE_TOLERANCE = 2e-3  # a generator may round the frequency, and people round it too
@@ -24,6 +26,8 @@ _SHARE_PER_KELVIN = 0.003
 _SAME_TEMPERATURE = 2.0  # K: cameras are no better
 LEAST_NOISE = 1e-5  # rad, which keeps the weights of computed phases finite
 _SAMPLES = 4000  # pixels that stand for an image
+_STEP = 1e-10  # m, of a difference quotient
+BY_FREQUENCY = ("frequencies", "amplitude", "phase", "noise", "common", "row_std", "column_std")
 _MAPS = ("amplitude", "phase", "noise", "flags", "distance", "light")
 
 
@@ -42,15 +46,57 @@ class Observed:
     distance: np.ndarray | None = None  # (y, x), m from the axis of a beam
     referenced: bool = True  # whether the phases are counted from those of a known sample
     temperature: float | None = None  # K, of the part
-    source_lag: float = 0.0  # s, where it may have drifted since the reference
+    source_lag: float | np.ndarray = 0.0  # s, where it may have drifted since the reference
     # (y, x): the amplitude at the highest frequency, were the top coat thick and black. Without a
     # reference it is 1 everywhere, and without measured amplitudes it is None.
     light: np.ndarray | None = None
     light_is_known: bool = False
+    # With earlier runs, each "frequency" belongs to a stage: the index of the layer on top.
+    top: np.ndarray | None = None
+    # (typical and worst, fitted layer) in m: what earlier runs that count by their means may hide
+    unevenness: np.ndarray | None = None
 
     @cached_property
     def phase_std(self) -> np.ndarray:
         return np.sqrt(self.noise**2 + self.common.astype(self.noise.dtype)[:, None, None] ** 2)
+
+    @property
+    def stages(self) -> dict[int, np.ndarray]:
+        """By the layer on top, its frequencies' places. The earliest stage comes first."""
+        top = np.zeros(len(self.frequencies), int) if self.top is None else self.top
+        return {index: np.flatnonzero(top == index) for index in np.unique(top)[::-1].tolist()}
+
+    def stage(self, top: int) -> Self:
+        """That measurement alone. The light is known of the latest one only."""
+        if self.top is None:
+            return self
+        own = slice(*self.stages[top][[0, -1]] + [0, 1])
+        return replace(
+            self.with_arrays({name: getattr(self, name)[own] for name in BY_FREQUENCY}),
+            stated=up_to(self.stated, top),
+            stack=up_to(self.stack, top),
+            light=None if top else self.light,
+            light_is_known=self.light_is_known and not top,
+            source_lag=0.0,
+            top=None,
+            unevenness=None,
+        )
+
+    def waves(self, thickness: np.ndarray, distance: np.ndarray | float = 0.0) -> np.ndarray:
+        """The model (frequency, n) at this thickness (fitted layer, n), each at its stage."""
+        waves = np.empty((len(self.frequencies), thickness.shape[1]), complex)
+        for top, own in self.stages.items():
+            stack = up_to(self.stack, top)
+            present = thickness[-len(stack.fitted) :]
+            waves[own] = response_at(stack, self.frequencies[own], present, distance=distance)
+        return waves
+
+    def slopes(self, thickness: np.ndarray) -> np.ndarray:
+        """(fitted layer, frequency) in rad/m, at one thickness and under even light."""
+        steps = _STEP * np.eye(len(thickness), 1 + len(thickness), 1)
+        flat = replace(self, stack=replace(self.stack, beam_radius=None))
+        waves = flat.waves(thickness[:, None] + steps)
+        return np.angle(waves[:, 1:] / waves[:, :1]).T / _STEP
 
     def fit(self) -> Fit:
         return invert(
@@ -82,13 +128,13 @@ class Observed:
 
     def changed(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
         """With this done to each array whose last two axes are the image's."""
-        return self._with({name: change(values) for name, values in self._maps.items()})
+        return self.with_arrays({name: change(values) for name, values in self._maps.items()})
 
     @property
     def _maps(self) -> dict[str, np.ndarray]:
         return {name: values for name in _MAPS if (values := getattr(self, name)) is not None}
 
-    def _with(self, maps: dict[str, Any]) -> Self:
+    def with_arrays(self, maps: dict[str, Any]) -> Self:
         return replace(self, **maps)
 
     def at(self, places: np.ndarray) -> Self:
@@ -97,7 +143,7 @@ class Observed:
 
     def beside(self, other: Self) -> Self:
         """Two images of one row, as one."""
-        return self._with(
+        return self.with_arrays(
             {k: np.concatenate([v, other._maps[k]], -1) for k, v in self._maps.items()}
         )
 
@@ -116,7 +162,7 @@ class Observed:
             if (values := getattr(self, name)) is not None
         }
         return replace(
-            self._with(means), amplitude=amplitude, phase=phase, noise=noise, flags=flags
+            self.with_arrays(means), amplitude=amplitude, phase=phase, noise=noise, flags=flags
         )
 
 

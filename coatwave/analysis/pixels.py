@@ -12,6 +12,7 @@ from coatwave.analysis.observations import Observed
 from coatwave.analysis.pooling import Cells
 from coatwave.analysis.zones import Zone, Zones
 from inversion import Flag
+from inversion.flags import RESOLVED
 from inversion.kernel.criteria import BOUNDS_STD
 from inversion.posterior import WORST_MISFIT_SHARE
 from inversion.priors import layer_widths, stated_thickness_std
@@ -65,11 +66,13 @@ def fit_image(observed: Observed, cells: Cells, zones: Zones) -> tuple[Pixels, P
     The two differ where a pixel is so noisy that it takes its result from a cell.
     """
     shape, index = observed.flags.shape, zones.index.ravel()
-    own = _fitted(observed, zones.zones, index, cells.alone)
+    # A fit through all stages is slow, so there the maps take pooled pixels from their cells, too.
+    is_staged = observed.top is not None
+    own = (_fitted_alone if is_staged else _fitted)(observed, zones.zones, index, cells.alone)
     best, residual = own.pixels, own.residual
     if len(cells.members):
         of_cells = _fitted(cells.observed, zones.zones, index[cells.place], cells.place >= 0)
-        best = best.changed(np.copy)
+        best = best if is_staged else best.changed(np.copy)
         best.put(cells.members, _members(cells, of_cells))
         residual[:, cells.members] = of_cells.residual.take(cells.cell, axis=1)
         no_coat = best.outcome.take(cells.members) >= Outcome.BARE
@@ -82,13 +85,17 @@ def fit_image(observed: Observed, cells: Cells, zones: Zones) -> tuple[Pixels, P
     is_coat = ((best.outcome >= Outcome.RIVALLED) & np.isnan(best.least)).reshape(shape)
     total, poor = best.thickness[-1].reshape(shape), best.flags[-1] & Flag.POOR_FIT != 0
     share = hidden_by_residuals(observed, zones, is_coat, residual, poor)
-    if (glare := hidden_by_glare(observed, is_coat, total, best.scatter[-1])).any():
+    if (glare := hidden_by_glare(observed.stage(0), is_coat, total, best.scatter[-1])).any():
         share = np.maximum(share, glare.ravel())
 
     def finished(pixels: Pixels) -> Pixels:
         pixels = widened(replace(pixels, flags=pixels.flags | observed.flags.ravel()), share)
         return pixels.changed(lambda values: values.reshape(*values.shape[:-1], *shape))
 
+    if is_staged:
+        known = finished(best)
+        vague = (known.scatter > RESOLVED * known.thickness) * np.uint16(Flag.NOT_RESOLVED)
+        return replace(known, flags=known.flags | vague), known
     maps = finished(own.pixels)
     return maps, maps if best is own.pixels else finished(best)
 
@@ -127,6 +134,20 @@ def _fitted(
     )
 
 
+def _fitted_alone(
+    observed: Observed, zones: list[Zone], index: np.ndarray, alone: np.ndarray
+) -> _Points:
+    """The other pixels are left without data."""
+    places = np.append(np.flatnonzero(alone), 0)
+    some = observed.at(places)
+    some.phase[..., -1] = np.nan  # this one stands for the others
+    found = _fitted(some, zones, index[places], places >= 0)
+    source = np.full(alone.size, len(places) - 1)
+    source[places[:-1]] = np.arange(len(places) - 1)
+    pixels = found.pixels.changed(lambda values: values.take(source, axis=-1))
+    return _Points(pixels, found.slopes[..., :0], found.residual.take(source, axis=-1))
+
+
 def _in_zone(observed: Observed, zone: Zone, wanted: np.ndarray) -> _Points:
     estimate, rows = zone.estimate, observed.rows
     found = classify(zone.held(observed), wanted & (not estimate.mismatch), zone.usual_brightness)
@@ -154,6 +175,8 @@ def _in_zone(observed: Observed, zone: Zone, wanted: np.ndarray) -> _Points:
             flags[row, repeats] = (
                 flags[row, repeats] & ~np.uint16(Flag.NOT_RESOLVED) | Flag.MOSTLY_PRIOR.value
             )
+    for row in estimate.contradicted:
+        flags[row, fitted] |= np.uint16(Flag.MODEL_MISMATCH)
     if estimate.mismatch:
         flags[:, fitted] |= np.uint16(Flag.MODEL_MISMATCH)
         outcome[:] = Outcome.UNEXPLAINED
@@ -161,6 +184,8 @@ def _in_zone(observed: Observed, zone: Zone, wanted: np.ndarray) -> _Points:
     # The fit has counted the common noise too, so that its flags allow for it.
     scatter = fits.std * observed.own_share().ravel()
     systematic, none = at_points(shared) * thickness, np.zeros(thickness.shape, np.float32)
+    if observed.unevenness is not None:
+        systematic[:layers] = np.hypot(systematic[:layers], observed.unevenness[1, :, None])
     pixels = Pixels(
         thickness,
         scatter,
@@ -180,7 +205,7 @@ def _members(cells: Cells, fitted: _Points) -> Pixels:
     observed, slopes = cells.observed, np.nan_to_num(fitted.slopes.T.astype(float))
     spans = np.ptp(bounds_of(observed.stack), axis=0)
     widths = np.fmin(BOUNDS_STD * spans, stated_thickness_std(observed.stated))
-    weighed = slopes.swapaxes(1, 2) * np.nan_to_num(observed.phase_std[:, 0].T[:, None] ** -2)
+    weighed = slopes.swapaxes(1, 2) * np.nan_to_num(observed.phase_std[:, 0].T[:, None] ** -2.0)
     gain = np.linalg.solve(weighed @ slopes + np.diag(widths**-2), weighed).astype(np.float32)
     gain = np.concatenate([gain, gain.sum(axis=1, keepdims=True)], axis=1)[:, : observed.rows]
     pixels = fitted.pixels.changed(lambda values: values.take(cells.cell, axis=-1))

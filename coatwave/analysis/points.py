@@ -14,7 +14,6 @@ from coatwave.analysis.evidence import Outcome
 from coatwave.analysis.extremes import Catalogue
 from coatwave.analysis.observations import LEAST_NOISE, Observed
 from inversion import Flag
-from inversion.model import response_at
 from inversion.posterior import Groups
 from inversion.priors import lag_drift
 from inversion.properties import nominal_of
@@ -30,6 +29,8 @@ _RINGS = 4  # groups around a beam's axis
 _FEWEST = 8  # points of a group at one end of the range of thickness
 _SCALES = np.geomspace(1 / 5, 5, 321)  # of the typical thickness, in steps of 1 %
 _NEARLY_BARE = 0.02  # of the nominal thickness
+_IN_A_VALLEY = np.uint16(Flag.AMBIGUOUS | Flag.NOT_RESOLVED | Flag.AT_BOUND)
+_MOSTLY = 0.98  # share of points
 _NO_COAT = (Outcome.BARE, Outcome.BARE_OR_THICK)
 
 
@@ -88,8 +89,10 @@ class Points:
         observed, fits = self.observed, self.found.fits
         each, residual = fits.thickness[: len(observed.stack.fitted)], fits.residual
         scatter = fits.std[-1] * observed.own_share()[0] / (self.total + 1e-12)
-        if observed.rows > 1 and observed.distance is None:
+        is_resolved = np.mean(fits.flags[:, chosen] & _IN_A_VALLEY == 0, axis=1).min() > _MOSTLY
+        if observed.rows > 1 and observed.distance is None and not is_resolved:
             each, residual, scatter = self._in_proportion(chosen)
+        most = max(most // len(observed.stages), min(most, 2))
         bins = self._bins(
             chosen, np.log(each[:, chosen].sum(axis=0) + 1e-12), scatter[chosen], most
         )
@@ -104,17 +107,31 @@ class Points:
         thickness = mean(each)
         thickness = np.maximum(thickness, 0.01 * thickness.sum(axis=1, keepdims=True) + 1e-9)
         distance = np.zeros(count) if observed.distance is None else mean(observed.distance[0])
-        waves = response_at(observed.stack, observed.frequencies, thickness.T, distance=distance)
         residual, noise = self._mean_angle(residual, label, count)
-        uneven = np.maximum(uneven_share * observed.common * (count > 1), LEAST_NOISE)
+        phase = np.angle(observed.waves(thickness.T, distance)).T + residual
+        noise = np.hypot(
+            noise, np.maximum(uneven_share * observed.common * (count > 1), LEAST_NOISE)
+        )
+        drift = lag_drift(observed.frequencies, observed.source_lag)
+
+        # Each piece has a group at each stage, and the stages may have different frequencies.
+        stages, frequencies = observed.stages, np.unique(observed.frequencies)
+        table = np.full((4, len(stages), count, len(frequencies)), np.nan)
+        for index, own in enumerate(stages.values()):
+            columns = np.searchsorted(frequencies, observed.frequencies[own])
+            for rows, values in zip(table, (phase, noise, observed.common, drift), strict=True):
+                rows[index][:, columns] = values[..., own]
+        phase, noise, common, drift = table.reshape(4, -1, len(frequencies))
         return Groups(
-            observed.frequencies,
-            np.angle(waves).T + residual,
-            np.hypot(noise, uneven),
-            observed.common,
+            frequencies,
+            phase,
+            np.nan_to_num(noise, nan=np.inf, posinf=np.inf),
+            np.nan_to_num(common),
             thickness,
-            distance,
-            lag_drift(observed.frequencies, observed.source_lag),
+            np.tile(distance, len(stages)),
+            np.nan_to_num(drift),
+            piece=np.tile(np.arange(count), len(stages)),
+            top=np.repeat(list(stages), count),
         )
 
     def _in_proportion(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -125,7 +142,7 @@ class Points:
         observed = self.observed
         typical = np.median(self.found.fits.thickness[:-1, chosen], axis=1)
         tried = np.outer(np.maximum(typical, nominal_of(observed.stack) / 10), _SCALES)
-        waves = response_at(observed.stack, observed.frequencies, tried).T
+        waves = observed.waves(tried).T
         phase, noise = observed.phase[:, 0], observed.noise[:, 0]
         best = Catalogue.chi_square(waves, phase, np.isfinite(phase + noise) * 1.0).argmin(axis=1)
         slope = np.gradient(np.unwrap(np.angle(waves), axis=0), np.log(_SCALES), axis=0)[best].T

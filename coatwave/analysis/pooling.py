@@ -15,7 +15,6 @@ from scipy.special import chdtri
 from coatwave.analysis.evidence import NOISE_MARGIN
 from coatwave.analysis.observations import LEAST_NOISE, Observed, quantile
 from inversion import Flag
-from inversion.model import response_and_slope
 from inversion.priors import MODEL_ERRORS
 from inversion.properties import nominal_of
 from processing.pooling import Sums, label_sums, sums_around, wrap
@@ -25,6 +24,7 @@ _NOISIEST = math.radians(2)  # of a phase that is fitted, whatever the scatter o
 # For the sake of precision, squares grow to this side while their phases vary by this RMS beyond
 # noise. The mean wave of an uneven coat belongs to no thickness; here it is some 0.01° off.
 _LARGEST_SIDE, _EVEN = 32, math.radians(0.7)
+_STAGED_PIXELS = 24  # that are pooled at the least where there are earlier stages, to save time
 _DIM, _BRIGHT = 0.4, 0.9  # share of the amplitude, and the quantile that it is taken of
 _OF_NOISE = 2.0  # the mean of 1/σ² that a pixel without any wave seems to have
 _RINGS_PER_RADIUS = 8  # no cell crosses these, since the phase changes with the distance
@@ -47,11 +47,12 @@ class Cells:
 
 def cells_of(observed: Observed, region: np.ndarray) -> Cells:
     """No cell crosses from one `region` (y, x) into another. −1 is outside all regions."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        information = np.fmax(np.maximum(observed.noise, LEAST_NOISE) ** -2, 0).mean(axis=0)
+    information = _information(observed)
+    latest = observed.stage(0)
     has_data = observed.flags & ~np.uint16(Flag.MODEL_MISMATCH | Flag.NO_REFERENCE) == 0
-    has_data &= (information > 0) & np.isfinite(observed.phase).any(axis=0)
-    dim = _dim(np.where(has_data, information, np.float32(np.nan)), observed.light, region >= 0)
+    has_data &= (information > 0) & np.isfinite(latest.phase).any(axis=0)
+    signal = information if latest is observed else _information(latest)
+    dim = _dim(np.where(has_data, signal, np.float32(np.nan)), observed.light, region >= 0)
     needed = _needed_information(observed)
     weak = has_data & (information < needed)
     places = np.flatnonzero(weak if observed.distance is None else weak & (region >= 0))
@@ -78,6 +79,12 @@ def cells_of(observed: Observed, region: np.ndarray) -> Cells:
     return Cells(waves, place, places[agrees], cell[agrees], deviation, noise, alone, dim)
 
 
+def _information(observed: Observed) -> np.ndarray:
+    """(y, x): the mean of 1/σ² over the frequencies."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.fmax(np.maximum(observed.noise, LEAST_NOISE) ** -2, 0).mean(axis=0)
+
+
 def no_cells(observed: Observed) -> Cells:
     """For a table, whose samples have nothing to do with each other."""
     none, nowhere = np.zeros(0, int), np.zeros(observed.flags.shape, bool)
@@ -100,12 +107,11 @@ def _needed_information(observed: Observed) -> float:
     """The mean of 1/σ² over the frequencies, from which on a fit is linear in the noise."""
     stack, noise = observed.stack, np.maximum(observed.typical_noise, LEAST_NOISE)
     nominal = nominal_of(stack)
-    slopes = response_and_slope(replace(stack, beam_radius=None), observed.frequencies)[1]
-    slopes = slopes * nominal[:, None] / noise
+    slopes = observed.slopes(nominal) * nominal[:, None] / noise
     variance = np.diag(np.linalg.inv(slopes @ slopes.T + 1e-6 * np.eye(len(slopes)))).max()
     # Pooling gains nothing once the noise is down to what all pixels share.
     useful = np.mean(np.hypot(observed.common, MODEL_ERRORS[0]) ** -2)
-    pixels = variance / _PRECISE**2
+    pixels = max(variance / _PRECISE**2, _STAGED_PIXELS * (observed.top is not None))
     pixels = min(pixels, _even_side(observed) ** 2 / 2) if pixels > 1 else pixels
     return float(max(min(pixels * np.mean(noise**-2), useful), _NOISIEST**-2))
 

@@ -6,12 +6,14 @@ from coatwave.run import Reading
 from inversion.flags import Flag
 from inversion.sources import (
     CALIBRATION,
+    CHANGE,
     DRIFT,
     FLAGGED,
     MISFIT,
     NOISE,
     TEMPERATURE,
     THICKNESS_PRIOR,
+    UNEVENNESS,
     UNLIKE,
 )
 
@@ -20,6 +22,8 @@ _REMEDIES = {
     NOISE: "more light or a longer sweep",
     CALIBRATION: "more samples in the calibration, of better known thickness",
     UNLIKE: "a calibration on samples of this coating, on this substrate",
+    CHANGE: "earlier runs of this very part, with no work on it in between",
+    UNEVENNESS: "an edge or a hole of the part in view at each stage",
     TEMPERATURE: "a calibration at the temperature of the part",
     DRIFT: "a reference patch in view, or a faster source",
     MISFIT: "a recipe that has every layer, and a fresh reference",

@@ -17,12 +17,15 @@ from coatwave.analysis.pooling import Cells
 from coatwave.analysis.tiles import Tiling
 from inversion import Flag
 from inversion.posterior import Estimate, Groups, estimate
-from inversion.sources import MISFIT, TEMPERATURE
+from inversion.sources import MISFIT, TEMPERATURE, UNEVENNESS
 
 _MOST_PASSES = 3
 _JUMP, _STRAYS = 0.4, 0.02  # in ln(thickness); the share of points that may jump between passes
 _MOST_ZONES, _MOST_ZONES_UNDER_BEAM = 6, 2
 _SMALLEST_ZONE = 0.08  # share of the tiles, unless it is a region
+
+# Of an earlier stage's unevenness: what a region's mean changes by, if the part was put back askew.
+_MISPLACED_REGION = 0.3
 
 _MANY_SAMPLES = 30  # of a table, beyond which those that fit plainly share their estimates
 _FITS_PLAINLY = 0.05  # the chance of such a sample's chi-square
@@ -37,7 +40,10 @@ class Zone:
 
     def held(self, observed: Observed) -> Observed:
         """With the terms held, and without the error that all pixels share."""
-        offset = self.estimate.offsets[0].astype(observed.phase.dtype)[:, None, None]
+        offset = np.empty((len(observed.frequencies), 1, 1), observed.phase.dtype)
+        columns = np.unique(observed.frequencies, return_inverse=True)[1]
+        for top, own in observed.stages.items():
+            offset[own, 0, 0] = self.estimate.offsets[top][columns[own]]
         return replace(observed, stack=self.estimate.stack, phase=observed.phase - offset)
 
     def between_groups(
@@ -123,7 +129,7 @@ def _drafted(tiling: Tiling, tiles: np.ndarray) -> _Draft:
     observed = points.observed
     for _ in range(_MOST_PASSES):
         groups = points.groups(points.usable & inside)
-        zone = Zone(_estimate(observed, groups), groups.distance)
+        zone = Zone(_estimate(observed, groups), groups.distance[: len(groups.thickness)])
         refitted = Points.fitted(zone.held(observed), points.y, points.x)
         if zone.estimate.mismatch or observed.rows > 1 or _is_settled(points, refitted, inside):
             break
@@ -149,14 +155,19 @@ def _estimate(observed: Observed, groups: Groups) -> Estimate:
     stack = observed.stated
     found = estimate(stack, groups, observed.referenced)
     share = np.full_like(found.budget[MISFIT], temperature_share(stack, observed.temperature))
-    return replace(found, budget=found.budget | {TEMPERATURE: share})
+    budget = found.budget | {TEMPERATURE: share}
+    if observed.unevenness is not None:
+        budget[UNEVENNESS] = 0 * share
+        budget[UNEVENNESS][:, :-1] = _MISPLACED_REGION * observed.unevenness[0] / found.thickness
+    return replace(found, budget=budget)
 
 
 def _as_stated(observed: Observed) -> Zone:
     """For a part that shows no coat to estimate terms from."""
     nominal = np.array([[layer.thickness for layer in observed.stack.fitted]])
-    nothing = np.zeros((1, len(observed.frequencies)))
-    groups = Groups(observed.frequencies, nothing, nothing, nothing, nominal)
+    frequencies, top = np.unique(observed.frequencies), np.array(list(observed.stages))
+    nothing = np.zeros((len(top), len(frequencies)))
+    groups = Groups(frequencies, nothing, nothing, nothing, nominal, top=top)
     return Zone(Estimate.as_stated(observed.stated, groups))
 
 
@@ -182,7 +193,7 @@ def zones_of_samples(observed: Observed) -> Zones:
         typical = min(alike, key=fits.chi_square.__getitem__)
         found = _estimate(observed, points.groups(columns == typical))
         if alike[1:]:  # one sample's noise is not the others'
-            found = replace(found, offsets={0: 0 * found.offsets[0]})
+            found = replace(found, offsets={top: 0 * x for top, x in found.offsets.items()})
         index[0, alike] = len(zones)
         zones.append(Zone(found))
     return Zones(zones, index)

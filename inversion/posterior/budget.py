@@ -25,10 +25,11 @@ from inversion.priors import (
     stated_thickness_std,
 )
 from inversion.properties import SHEET
-from inversion.sources import CALIBRATION, DRIFT, MISFIT, NOISE, THICKNESS_PRIOR, UNLIKE
+from inversion.sources import CALIBRATION, CHANGE, DRIFT, MISFIT, NOISE, THICKNESS_PRIOR, UNLIKE
 from inversion.stack import Stack
 from inversion.terms import OF_THE_SURFACE
 
+_WHOLE: dict[Kind | Fault, str] = {Kind.UNLIKE_SAMPLES: UNLIKE, Kind.CHANGED: CHANGE}
 _STEP = 0.01  # of a difference quotient
 
 # All variances are relative, and have the shape (..., piece × (fitted layer and then their total)).
@@ -48,8 +49,8 @@ def variance_by_source(
         total = sum(own.values()) + 1e-30
         # A component that is a surprise in itself is the source of all that it adds.
         cause = MISFIT if fits.model_error[index] or prior.kinds[scenario] in list(Fault) else None
-        if prior.kinds[scenario] is Kind.UNLIKE_SAMPLES:
-            variances[UNLIKE] += weight * (total + between[index] - own[NOISE] - own[MISFIT])
+        if whole := _WHOLE.get(prior.kinds[scenario]):
+            variances[whole] += weight * (total + between[index] - own[NOISE] - own[MISFIT])
             own, cause = {source: own[source] for source in (NOISE, MISFIT)}, None
         elif cause := cause or _what_differs(objective, scenario):
             variances[cause] += weight * between[index]

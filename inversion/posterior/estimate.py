@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,7 @@ from inversion.posterior.groups import Groups
 from inversion.posterior.matrices import applied, inverse
 from inversion.posterior.objective import Fits, Objective
 from inversion.posterior.solver import solve, with_model_errors
-from inversion.priors import MODEL_ERRORS, THICK, Fault, Kind, Prior, prior_of
+from inversion.priors import MODEL_ERRORS, THICK, Fault, Kind, Prior, changes_of, prior_of
 from inversion.properties import SHEET, bounds_of, values_of, with_properties
 from inversion.sources import HIDDEN, MISFIT, NOISE, THICKNESS_PRIOR
 from inversion.stack import Stack
@@ -38,6 +39,7 @@ class Estimate:
     budget: dict[str, NDArray]
     misfit: float = 0.0  # rad RMS that no plausible terms explain
     unlike_samples: bool = False  # whether the part differs from those that were calibrated on
+    contradicted: tuple[int, ...] = ()  # the fitted layers on which the stages disagree
     mismatch: bool = False  # whether the thickness is not to be trusted
     fault: Fault | None = None  # the cause of that, if the phases single one out
     # (fitted layer and total): `budget.hidden_by_misfit`
@@ -76,6 +78,8 @@ def estimate(stack: Stack, groups: Groups, referenced: bool = True) -> Estimate:
     if explained and probability(*Fault) < 0.5:
         found = _summary(objective, posterior, real)
         found = replace(found, unlike_samples=probability(Kind.UNLIKE_SAMPLES) > 0.5)
+        if probability(Kind.CHANGED) > 0.5:
+            found = replace(found, contradicted=_contradicted(objective, real))
         if not found.misfit or found.budget[MISFIT][:, -1].min() < WORST_MISFIT_SHARE:
             return found
     cause = max(Fault, key=probability)
@@ -83,6 +87,27 @@ def estimate(stack: Stack, groups: Groups, referenced: bool = True) -> Estimate:
     return replace(
         Estimate.as_stated(stack, groups), mismatch=True, fault=cause if is_named else None
     )
+
+
+def _contradicted(objective: Objective, posterior: Mixture) -> tuple[int, ...]:
+    """The layers that may have changed, and those up to the next stage, which rest on them."""
+    stack, prior, fits, stages = (
+        objective.stack,
+        objective.prior,
+        posterior.fits,
+        objective.groups.stages,
+    )
+    layers = np.array([stack.layers.index(layer) for layer in stack.fitted])
+    doubted, chances = np.zeros(len(layers), bool), []
+    for later, top in pairwise(stages):
+        columns = [prior.names.index(x) if x in prior.names else 0 for x in changes_of(stack, top)]
+        chance = fits.weights @ (prior.width[fits.scenario][:, columns] > 0) * (layers >= top)
+        chances.append((chance, (layers >= later) & (layers < top)))
+    likeliest = max(chance.max() for chance, _ in chances)
+    for chance, resting in chances:
+        if (changed := chance > likeliest / 2).any():
+            doubted |= changed | resting
+    return tuple(np.flatnonzero(doubted).tolist())
 
 
 def _starts(objective: Objective) -> Fits:
@@ -133,6 +158,8 @@ def _summary(objective: Objective, posterior: Mixture, real: Mixture) -> Estimat
     variances[NOISE] = np.maximum(variances[NOISE] - own, 0)
     variances.setdefault(THICKNESS_PRIOR, 0 * own)
 
+    # What a stack cannot hold, such as a change between stages, becomes part of the offsets.
+    unknowns[objective.terms] *= [name in values_of(stack) for name in prior.names]
     residual = objective.residual(unknowns)
     weight = np.where(groups.usable, (groups.noise + MODEL_ERRORS[0]) ** -2.0, 0) + 1e-30
     terms = changed_terms(stack, prior, unknowns[objective.terms])

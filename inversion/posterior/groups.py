@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from inversion import beam
 from inversion.conduction import measured_wave
 from inversion.model import response_at
-from inversion.priors import Fault
+from inversion.priors import Fault, changes_of
 from inversion.properties import values_of
 from inversion.stack import Stack
 from inversion.stages import terms_at_stage, up_to
@@ -76,9 +76,16 @@ class GroupModel:
         by_name = dict(zip(self._names, np.moveaxis(coordinates, -1, 0), strict=True))
         shape = np.broadcast_shapes(coordinates.shape[:-1], thickness.shape[:-2])
         waves = np.empty((*shape, *self._groups.phase.shape), complex)
+        changes = {
+            top: np.broadcast_arrays(
+                *(by_name.pop(name, 0.0) for name in changes_of(self._stack, top))
+            )
+            for top in self._stages
+        }
         for top, stage in self._stages.items():
+            then = thickness * np.exp(np.stack(changes[top], axis=-1))[..., None, :]
             own = terms_at_stage(self._stack, top, by_name)
-            waves[..., self._groups.top == top, :] = stage.waves(own, thickness)
+            waves[..., self._groups.top == top, :] = stage.waves(own, then)
         return waves
 
 
