@@ -20,11 +20,12 @@ _RIPPLES = {100.0: 50, 120.0: 60}  # Hz, of a lamp on mains of this frequency
 _MAINS_WANDER = 0.002  # share by which the mains strays from its frequency
 
 
-def mains_warning(frame_rate: float, duration: float = 4.0) -> str | None:
+def mains_warning(frame_rate: float, duration: float = 4.0, fixed_rate: bool = False) -> str | None:
     """The words for a frame rate at which a lamp's ripple stands still in the frames, or None.
 
     The ripple's sidebands then alias onto the wave, whatever its frequency, and the noise beside
-    the wave cannot show them. `duration` is that of the shortest window, in seconds.
+    the wave cannot show them. `duration` is that of the shortest window, in seconds. A camera
+    with a `fixed_rate` is not advised to use another.
     """
 
     def caught(rate: float) -> list[float]:
@@ -43,7 +44,9 @@ def mains_warning(frame_rate: float, duration: float = 4.0) -> str | None:
     )
     slower = (float(f"{frame_rate * share / 100:.2g}") for share in range(87, 50, -1))
     clear = next((rate for rate in slower if not caught(rate)), None)
-    return f"{words}, or a frame rate such as {clear:g}." if clear else f"{words}."
+    return (
+        f"{words}, or a frame rate such as {clear:g}." if clear and not fixed_rate else f"{words}."
+    )
 
 
 def check_request(frequency: float, waveform: Waveform, harmonics: Sequence[int]) -> None:

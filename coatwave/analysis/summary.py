@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from coatwave.analysis.advice import on_budget
+from coatwave.analysis.observations import under_recipe
+from coatwave.analysis.regions import region_masks
 from coatwave.analysis.wording import FLAG_REMEDIES, limits_text, percent, with_uncertainty
 from coatwave.run import LayerMap, PhaseReference, Reading, Run, Verdict, flag_names
 from coatwave.run.provenance import LABELS
@@ -34,13 +36,23 @@ CAVEATS: dict[PhaseReference | None, str] = {
 
 
 def flag_shares(run: Run) -> dict[Flag, float]:
-    flags = run.analysed.flags
-    shares = {flag: float(np.mean(flags & flag != 0)) for flag in Flag}
-    return {flag: share for flag, share in shares.items() if share}
+    """Of the whole image."""
+    return _shares(run.analysed.flags)
+
+
+def _shares(flags: np.ndarray) -> dict[Flag, float]:
+    counts = {flag: np.count_nonzero(flags & flag.value) for flag in Flag}
+    return {flag: float(count / flags.size) for flag, count in counts.items() if count}
+
+
+def _inside_regions(run: Run) -> np.ndarray:
+    """(y, x): the pixels that were asked for. The timing patch is never among them."""
+    masks = region_masks(run.recipe, run, under_recipe(run.recipe, run)[1])
+    return np.logical_or.reduce([*masks.values()])
 
 
 def truth_errors(run: Run) -> dict[str, dict[str, float]]:
-    """A dry run's errors over its sound pixels, as shares of the true thickness."""
+    """A dry run's errors over its valid pixels, as shares of the true thickness."""
     errors = {}
     for layer in run.analysed.maps:
         if layer.truth is not None and (sound := (layer.flags == 0) & (layer.truth > 0)).any():
@@ -60,17 +72,17 @@ def labels_text(run: Run) -> str:
 
 
 def on_pixels(run: Run) -> list[str]:
-    """For each map, the share of its pixels that are valid on their own, and the others' flags."""
-    result, lines = run.analysed, []
+    """For each map, the share of the regions' pixels that are valid, and the others' flags."""
+    result, lines, inside = run.analysed, [], _inside_regions(run)
     for layer in result.maps:
-        valid = float(np.mean(layer.flags == 0))
-        shares = {flag: float(np.mean(layer.flags & flag != 0)) for flag in Flag}
+        flags = layer.flags[inside]
+        valid, shares = np.count_nonzero(flags == 0) / max(flags.size, 1), _shares(flags)
         said = [f"{percent(valid)} valid"]
-        said += [f"{percent(x)} {flag_names(flag)[0]}" for flag, x in shares.items() if x]
+        said += [f"{percent(x)} {flag_names(flag)[0]}" for flag, x in shares.items()]
         whose = f" of {layer.name}" * (len(result.maps) > 1)
-        lines.append(f"{run.shape[1]} × {run.shape[0]} pixels{whose}: {', '.join(said)}")
+        lines.append(f"{flags.size} pixels{whose} in the regions: {', '.join(said)}")
         used = min(reading.sound for reading in result.readings if reading.layer == layer.name)
-        if valid < LEAST_SOUND <= used and shares[Flag.NOT_RESOLVED] + shares[Flag.AMBIGUOUS] > 0:
+        if valid < LEAST_SOUND <= used and shares.keys() & {Flag.NOT_RESOLVED, Flag.AMBIGUOUS}:
             lines[-1] += ". The readings use them all the same, since their noise averages out."
     return lines
 
@@ -96,7 +108,12 @@ def _by_reading(run: Run, words: Callable[[Reading], str]) -> list[str]:
 
 
 def remarks(run: Run) -> list[str]:
-    """What a reader must know before trusting the numbers."""
+    """All that a reader may want to know before trusting the numbers."""
+    return urgent_remarks(run, with_details=True)
+
+
+def urgent_remarks(run: Run, with_details: bool = False) -> list[str]:
+    """The remarks that ask for an action, or that protect against a wrong number."""
     notes, result = [], run.analysed
     if not run.provenance.complete:
         notes.append("The sweep was interrupted: not all of the recipe's frequencies are here.")
@@ -107,27 +124,38 @@ def remarks(run: Run) -> list[str]:
     if result.spare_frequencies < 1:
         notes.append(
             "No frequency is left over to test the result. A thickness beyond the bounds, another "
-            "coating or a wrong phase convention can read as a sound value. Add a frequency."
+            "coating or a wrong phase convention can read as a valid value. Add a frequency."
         )
     if any(Flag.MOSTLY_PRIOR in reading.flags for reading in result.readings):
         notes.append(f"{FLAG_REMEDIES[Flag.MOSTLY_PRIOR]}.")
-    notes += _on_flags(run)
+    inside = _inside_regions(run)
+    if with_details or any(map(_is_impaired, result.readings)):
+        notes += _on_flags(run, inside)
     if result.extrapolated is not None:
-        sound = run.analysed.total.flags == 0
-        if sound.any() and (share := float(result.extrapolated[sound].mean())) > 0.05:
-            notes.append(f"{percent(share)} of the sound points lie outside the calibrated range.")
+        valid = inside & (result.total.flags == 0)
+        if valid.any() and (share := float(result.extrapolated[valid].mean())) > 0.05:
+            notes.append(
+                f"{percent(share)} of the valid points lie outside the calibrated range. "
+                "Add a sample of such a thickness to the calibration."
+            )
     elif _has_exact_layers(run):
         notes.append(
-            "The recipe is not calibrated, so its properties are taken as exact. "
-            "An error of 10 % in diffusivity adds 5 % in thickness."
+            "The recipe is not calibrated, so its properties are taken as exact. An error of 10 % "
+            "in diffusivity adds 5 % in thickness. Calibrate, or state the diffusivity with a ±."
         )
-    notes += filter(None, [on_budget(result.readings)])
+    # With a verdict, the reason of an undecided reading already says what would decide it.
+    if with_details or (result.verdict is None and result.extrapolated is None):
+        notes += filter(None, [on_budget(result.readings)])
     return notes
 
 
-def _on_flags(run: Run) -> Iterator[str]:
+def _is_impaired(reading: Reading) -> bool:
+    return bool(reading.flags or reading.beyond or reading.sound < LEAST_SOUND)
+
+
+def _on_flags(run: Run, inside: np.ndarray) -> Iterator[str]:
     """Once a cause has been named, the flags that follow from it need no advice of their own."""
-    shares = {flag: share for flag, share in flag_shares(run).items() if share > 0.2}
+    shares = {x: share for x, share in _shares(run.analysed.flags[inside]).items() if share > 0.2}
     shares.pop(Flag.MOSTLY_PRIOR, None)
     remedies = {} if run.analysed.advice else FLAG_REMEDIES
     if beyond := [reading for reading in run.analysed.readings if reading.beyond]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from coatwave.analysis.summary import with_uncertainty
 from coatwave.calibration.validation import Validation
 from coatwave.run import flag_names
+from coatwave.run.results import COVERAGE
 from inversion import Stack
 from inversion.calibration.study import Study
 from inversion.calibration.uncertainty import effect_uncertainties
@@ -17,7 +18,8 @@ class TextTable(NamedTuple):
     rows: list[list[str]]
 
 
-def property_table(study: Study, truth: Stack | None) -> TextTable:
+def property_table(study: Study, truth: Stack | None, every_effect: bool = False) -> TextTable:
+    """An effect that the samples cannot tell from zero is listed only with `every_effect`."""
     calibration = study.calibration
     guessed, values = properties_of(study.guess), values_of(calibration.stack)
     true = properties_of(truth) if truth else {}
@@ -25,8 +27,10 @@ def property_table(study: Study, truth: Stack | None) -> TextTable:
         name: f"{_shown(name, values[name], 5)} ± {100 * std:.{2 if std < 0.99 else 3}g} %"
         for name, std in calibration.fitted.items()
     }
-    found |= dict.fromkeys(calibration.held, "held")
+    found |= dict.fromkeys(calibration.held, "not fitted")
     for name, std in effect_uncertainties(calibration.stack).items():
+        if not every_effect and abs(values[name]) < COVERAGE * std:
+            continue
         value = values[name] if values[name] > std / 100 else 0.0
         found[name] = f"{_shown(name, value, 3)} ± {_shown(name, std, 2)}"
     rows = [
@@ -39,7 +43,7 @@ def property_table(study: Study, truth: Stack | None) -> TextTable:
         ]
         for name, text in found.items()
     ]
-    return TextTable(["property", "guess", "found (± 1 std)", "true", "why held"], rows)
+    return TextTable(["property", "guess", "found (± 1 std)", "true", "why it is not fitted"], rows)
 
 
 def _shown(name: str, value: float | None, digits: int) -> str:

@@ -7,7 +7,7 @@ import typer
 
 from _coatwave_errors import InputError
 from coatwave.cli import conventions, options
-from coatwave.cli.terminal import OUT_OF_TOLERANCE, progress_bar, tell
+from coatwave.cli.terminal import OUT_OF_TOLERANCE, is_verbose, progress_bar, tell
 
 if TYPE_CHECKING:
     from coatwave.calibration.workflow import Outcome
@@ -90,7 +90,7 @@ def _print(outcome: "Outcome", truth: "Stack | None") -> None:
     if outcome.simulated:
         print(SIMULATED)
     print(f"Step 1: properties from {used} sample{'s' * (used > 1)}")
-    print_table(*findings.property_table(outcome.study, truth))
+    print_table(*findings.property_table(outcome.study, truth, is_verbose()))
     if validation.samples:
         print(f"\nStep 2: thickness of {test}")
         print_table(*findings.sample_table(validation))

@@ -12,7 +12,7 @@ import typer
 
 from coatwave.analysis import summary, wording
 from coatwave.analysis.summary import percent
-from coatwave.cli.terminal import OUT_OF_TOLERANCE, tell
+from coatwave.cli.terminal import OUT_OF_TOLERANCE, is_verbose, tell
 from coatwave.outputs import readings_table
 from coatwave.run import Reading, Run, Verdict, flag_names
 from processing.pooling import pool
@@ -32,9 +32,13 @@ def print_run(run: Run, as_json: bool = False, require_pass: bool = False) -> No
         print(json.dumps(summary.as_json(run), indent=2, allow_nan=False))
     else:
         _print_text(run)
-    for remark in summary.remarks(run):
+    for remark in _notes(run):
         tell(f"Note: {remark}")
     exit_by([run.analysed.verdict], _reads_outside(run), require_pass)
+
+
+def _notes(run: Run) -> list[str]:
+    return summary.remarks(run) if is_verbose() else summary.urgent_remarks(run)
 
 
 def _reads_outside(run: Run) -> bool:
@@ -76,7 +80,7 @@ class Shift:
             | {"reason": reading.reason}
             for reading in readings
         )
-        for remark in self._summaries[-1]["remarks"]:
+        for remark in _notes(run):
             self._remarks[remark].append(file)
 
     def add_error(self, file: str, error: str) -> None:
@@ -140,7 +144,7 @@ def _print_text(run: Run) -> None:
         print(labels)
     is_image, readings = run.is_image, run.analysed.readings
     _print_lines([_cells(reading, is_image) for reading in readings])
-    if is_image:
+    if is_image and is_verbose():
         print(*summary.on_pixels(run), sep="\n")
     for layer, error in summary.truth_errors(run).items():
         print(

@@ -2,6 +2,7 @@
 
 import codecs
 import errno
+import inspect
 import io
 import logging
 import sys
@@ -10,7 +11,7 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import wraps
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
@@ -21,6 +22,12 @@ BAD_INPUT = 2
 DEVICE_FAULT = 3
 OWN_FAULT = 70  # a bug must not pass for a part that is out of tolerance
 INTERRUPTED = 130
+
+log = logging.getLogger("coatwave")
+
+_Verbose = Annotated[
+    bool, typer.Option("--verbose", "-v", help="Also print the details that ask for no action.")
+]
 
 # The signs in our messages that some code page lacks. Others are spelt out from their names.
 _IN_ASCII = {"−": "-", "–": "-", "±": "+/-", "µ": "u", "×": "x", "·": "*", "°": " deg"}
@@ -50,6 +57,10 @@ def tell(message: str) -> None:
         print(message, file=sys.stderr, flush=True)
 
 
+def is_verbose() -> bool:
+    return log.level == logging.DEBUG
+
+
 class _Warnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         label = "Warning" if record.levelno >= logging.WARNING else "Note"
@@ -57,12 +68,15 @@ class _Warnings(logging.Handler):
 
 
 def exit_codes(command: Callable[..., None]) -> Callable[..., None]:
-    """Turn whatever ends a command into a message and its exit code."""
+    """Turn whatever ends a command into a message and its exit code, and add `--verbose`.
+
+    Warnings and notes in the log are printed. Details, at the level DEBUG, need `--verbose`.
+    """
 
     @wraps(command)
-    def guarded(**arguments: Any) -> None:
-        log, handler = logging.getLogger("coatwave"), _Warnings(logging.INFO)
-        log.setLevel(logging.INFO)
+    def guarded(verbose: bool = False, **arguments: Any) -> None:
+        handler = _Warnings()
+        log.setLevel(logging.DEBUG if verbose else logging.INFO)
         log.addHandler(handler)
         try:
             command(**arguments)
@@ -72,7 +86,14 @@ def exit_codes(command: Callable[..., None]) -> Callable[..., None]:
             raise typer.Exit(_report(error)) from None
         finally:
             log.removeHandler(handler)
+            log.setLevel(logging.INFO)
 
+    own = inspect.signature(command)  # typer takes the options from the signature
+    option = inspect.Parameter(
+        "verbose", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=_Verbose
+    )
+    vars(guarded)["__signature__"] = own.replace(parameters=[*own.parameters.values(), option])
+    guarded.__annotations__ = command.__annotations__ | {"verbose": _Verbose}
     return guarded
 
 
@@ -113,7 +134,10 @@ def _report(error: BaseException) -> int:
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, float, float], None]]:
-    """A bar with the time left on a terminal; elsewhere a line for each step."""
+    """A bar with the time left on a terminal.
+
+    A log gets one line for each kind of task, or with `--verbose` one for each step.
+    """
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
@@ -126,11 +150,12 @@ def progress_bar() -> Iterator[Callable[[str, float, float], None]]:
 
         def show(label: str, done: float, total: float) -> None:
             nonlocal shown
-            if label != shown and not console.is_terminal:
-                tell(f"{label}, {total - done:.0f} s of measuring left")
+            said = label if is_verbose() else label.partition(" ")[0]  # "Sweep 1/4: 1.1 Hz"
+            if said != shown and not console.is_terminal:
+                tell(f"{said}: {total - done:.0f} s of measuring left")
             if done == 0:
                 bar.reset(task)
-            shown = label
+            shown = said
             bar.update(task, description=label, completed=done, total=total)
 
         yield show

@@ -184,7 +184,8 @@ def _warn_of_mains(rig: Rig, steps: Sequence[Step]) -> None:
     if rig.simulated and rig.tables.source.kind != "lamp":
         return  # any real source may ripple, but of the bench's only the lamp does
     shortest = min(step.duration for step in steps)
-    if words := processing.mains_warning(rig.camera.info.frame_rate, shortest):
+    is_usb = rig.tables.camera.model is not None
+    if words := processing.mains_warning(rig.camera.info.frame_rate, shortest, fixed_rate=is_usb):
         log.warning("%s", words)
 
 

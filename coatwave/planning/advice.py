@@ -52,7 +52,8 @@ def unreached(best_possible: dict[str, float], precision: Precision) -> str:
 
 def mains(forecast: Forecast) -> list[str]:
     figures = forecast.setup.figures
-    words = mains_warning(figures.frame_rate, min(step.duration for step in forecast.steps))
+    shortest = min(step.duration for step in forecast.steps)
+    words = mains_warning(figures.frame_rate, shortest, figures.fixed_rate)
     return [words] if words and "camera.frame_rate" not in figures.assumed else []
 
 

@@ -40,6 +40,7 @@ class Figures:
     max_temperature: float | None  # K
     assumed: tuple[str, ...]  # the rig file's missing keys, as "camera.noise"
     effects: Mapping[str, Stated] = field(default_factory=dict)  # that the rig file states
+    fixed_rate: bool = False  # the frame rate cannot be set, as on a USB camera
 
     @property
     def lag(self) -> float:
@@ -101,6 +102,7 @@ def rig_figures(rig: RigFile, camera: CameraInfo | None = None) -> Figures:
         beam_radius=rig.source.beam_radius,
         max_temperature=rig.source.max_temperature,
         assumed=tuple(assumed),
+        fixed_rate=rig.camera.model is not None,
         effects=rig.effects.sizes(),
     )
 

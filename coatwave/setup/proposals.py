@@ -86,7 +86,8 @@ def is_jittery(found: Findings) -> bool:
 
 def _for_rig(draft: Draft, found: Findings) -> Iterator[Proposal]:
     if draft.rig.camera.driver is None:  # one from a package takes neither key
-        rate = clear_frame_rate(found.figures.frame_rate)
+        now = found.figures.frame_rate
+        rate = now if found.figures.fixed_rate else clear_frame_rate(now)
         if found.trial.info.exposure > 0:
             yield _exposure(found, rate)
         yield _frame_rate(found, rate)
@@ -168,7 +169,10 @@ def _frame_rate(found: Findings, rate: float) -> Proposal:
     if rate != now:
         reason = f"At {now:g} Hz a lamp's mains ripple would shift every phase without a warning."
     else:
-        reason = mains_warning(now) or "Mains ripple does no harm at this rate."
+        reason = (
+            mains_warning(now, fixed_rate=found.figures.fixed_rate)
+            or "Mains ripple does no harm at this rate."
+        )
     edits = [put("camera", "frame_rate", f"{rate:g} Hz")]
     return Proposal("frame_rate", "Frame rate", f"{now:g} Hz", f"{rate:g} Hz", reason, rig=edits)
 

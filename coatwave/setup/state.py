@@ -230,5 +230,8 @@ def _ripple(found: Findings, level: Callable[[float], str]) -> Row:
         said[ripple.frequency] = level(ripple.amplitude) if ripple.seen else unseen
     words = "; ".join(f"{frequency:g} Hz: {text}" for frequency, text in said.items())
     if len(found.ripples) < len(RIPPLES):
-        return "Mains ripple", words, "This frame rate hides it. Test again with another one."
+        remedy = "Test again with another one."
+        if found.figures.fixed_rate:
+            remedy = "Use a smoothed DC supply for the source."
+        return "Mains ripple", words, f"This frame rate hides it. {remedy}"
     return "Mains ripple", words, ""

@@ -225,7 +225,8 @@ def tell_columns(origin: str, used: Iterable[tuple[Block, Mapping[Column, str]]]
             ignored[f"column {index + 1}"] = None  # which has no heading
     most = 24  # enough for a dozen samples with their uncertainties
     message = f"{origin}: used {', '.join(list(taken)[:most])}{', …' * (len(taken) > most)}."
+    log.debug("%s%s", message, " No column was ignored." * (not ignored))
+    if assumed := [text for text in taken if text.endswith("(assumed)")]:
+        log.info("%s: used %s.", origin, ", ".join(assumed[:most]))
     if ignored:
-        log.warning("%s Ignored, and so not used: %s.", message, listed(ignored, 2 * most))
-    else:
-        log.info("%s No column was ignored.", message)
+        log.warning("%s: columns that are not used: %s.", origin, listed(ignored, 2 * most))

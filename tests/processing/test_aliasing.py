@@ -93,3 +93,8 @@ def test_a_frame_rate_that_divides_the_mains_ripple_is_named_with_a_better_one(r
 @pytest.mark.parametrize("rate", [87, 9, 200, 383])
 def test_other_frame_rates_pass(rate):
     assert mains_warning(rate) is None
+
+
+def test_a_camera_with_a_fixed_rate_is_not_advised_to_use_another():
+    assert "or a frame rate such as" in mains_warning(25.0)
+    assert mains_warning(25.0, fixed_rate=True).endswith("Use a smoothed DC supply.")

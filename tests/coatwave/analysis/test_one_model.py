@@ -166,7 +166,7 @@ def test_a_part_that_nothing_explains_is_not_called_bare():
 def test_the_summary_explains_readings_from_pixels_that_are_too_noisy_on_their_own(tmp_path):
     netcdf.save(measured(coat(), noise=15.0), tmp_path / "run.nc")
     (tmp_path / "recipe.toml").write_text(recipe_text(limits=""))
-    said = cli("invert", tmp_path / "recipe.toml", tmp_path / "run.nc").stdout
+    said = cli("invert", tmp_path / "recipe.toml", tmp_path / "run.nc", "--verbose").stdout
     assert "The readings use them all the same" in said
     found = json.loads(
         cli("invert", tmp_path / "recipe.toml", tmp_path / "run.nc", "--json").stdout

@@ -70,7 +70,7 @@ def test_a_clean_run_keeps_its_value_and_has_a_budget():
 
 
 def test_json_and_summary_give_the_budget_and_its_remedy():
-    result = cli("invert", DATA / "parts/recipe.toml", DATA / "parts/mix.nc", "--json")
+    result = cli("invert", DATA / "parts/recipe.toml", DATA / "parts/mix.nc", "--json", "-v")
     said = json.loads(result.stdout)
     assert "roughness" in [entry["source"] for entry in said["readings"][0]["budget"]]
     assert said["terms"]["all"]["substrate.thickness"] == pytest.approx(1e-3, rel=0.3)

@@ -77,7 +77,7 @@ def test_readings_are_averaged_and_their_spread_counts(tmp_path, caplog, form):
     for path in both_ways(tmp_path, READINGS[form]):
         expect(path, {"A": [80, 80 * std], "B": [120, 120 * std]})
     assert "gauge's own error, which is taken as 2 %" in caplog.text
-    assert "Ignored" not in caplog.text
+    assert "not used" not in caplog.text
 
 
 VALUES = f"{A},76,80,84\n{B},114,120,126"

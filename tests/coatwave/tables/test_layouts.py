@@ -192,7 +192,7 @@ def test_each_sample_has_its_own_uncertainty(tmp_path, headings, cells):
 
 
 def test_the_columns_are_told(tmp_path, caplog):
-    caplog.set_level(logging.INFO, "coatwave")
+    caplog.set_level(logging.DEBUG, "coatwave")
     read(saved(tmp_path, "f (kHz),Phase,Amplitude,SD\n1,36,5,0.5"))
     assert "used 'f (kHz)' as frequency in kHz, 'Phase' as phase in deg (assumed)." in caplog.text
     assert "not used: 'Amplitude', 'SD'." in caplog.text
