@@ -1,6 +1,7 @@
 """One simulated bench, and instruments that speak the real protocols."""
 
 from simulators.bench import Bench
+from simulators.motion import Motion
 from simulators.parts import STEPS, part
 from simulators.presets import PRESETS, Preset
 from simulators.sample import Coat, Sample
@@ -15,6 +16,7 @@ __all__ = [
     "Bench",
     "CameraFlaws",
     "Coat",
+    "Motion",
     "Preset",
     "Sample",
     "Signal",

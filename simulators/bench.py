@@ -14,10 +14,18 @@ from simulators.detector import Detector, blurred, compile_kernels, paint
 from simulators.devices import BenchCamera, BenchSource, Cable
 from simulators.draught import Draught, Gusts
 from simulators.heating import Heating
+from simulators.motion import Conveyor, Motion, shifted
 from simulators.noise import compile_noise
 from simulators.presets import PRESETS, Preset
 from simulators.sample import Sample
-from simulators.scene import Scene, emissivity, lighting, under_beam, under_wide_light
+from simulators.scene import (
+    Scene,
+    band_of_light,
+    emissivity,
+    lighting,
+    under_beam,
+    under_wide_light,
+)
 from simulators.signal import Signal
 from simulators.world import IDEAL, Surface, World
 
@@ -34,6 +42,9 @@ class _Placement:
     cold_at: float
     missed: np.ndarray  # the heat in each mode at `cold_at`, which this sample never got
     draught: Draught
+    motion: Motion | None = None
+    surface: np.ndarray | None = None  # (y, x): the emissivity, which moves with the part
+    conveyor: Conveyor | None = None
 
 
 class Bench:
@@ -43,7 +54,8 @@ class Bench:
     real time. `patch` is a rectangle (x, y, width, height) of thick, evenly lit material in front
     of the sample. `beam_radius` (1/e², m) replaces the wide light with a Gaussian beam, whose axis
     is at `beam_centre`, (x, y) in pixels. `world` holds the effects that an ideal rig lacks.
-    All methods may be called from any thread.
+    `lit_columns` or `lit_rows` confine the light to a band, between two shares of the image. A
+    part travels through such a band. All methods may be called from any thread.
     """
 
     def __init__(
@@ -57,6 +69,8 @@ class Bench:
         beam_radius: float | None = None,
         pixel_size: float = 2e-4,
         patch: tuple[int, int, int, int] | None = None,
+        lit_columns: tuple[float, float] | None = None,
+        lit_rows: tuple[float, float] | None = None,
     ) -> None:
         if isinstance(preset, str):
             if preset not in PRESETS:
@@ -79,6 +93,10 @@ class Bench:
         glass = Surface(surface_loss=world.surface_loss)
         self._patch_weights = under_wide_light(thick, glass, (1, 1), pixel_size).weights
         self._lighting = lighting(self.shape, 0.0 if beam_radius else preset.uneven_lighting)
+        self._band_axis = 1 if lit_columns else 0 if lit_rows else None
+        if band := lit_columns or lit_rows:
+            banded = band_of_light(self._lighting, 1 if lit_columns else 0, band)
+            self._on_part, self._lighting = banded, np.where(self._in_patch, self._lighting, banded)
         detector, self._surfaces, losses, delays, air = np.random.default_rng(seed).spawn(5)
         self._detector = Detector(preset, world.camera(preset), self.shape, detector)
         self._gusts = Gusts(world.draught, air)
@@ -115,13 +133,21 @@ class Bench:
         dead.flat[self._detector.dead] = True
         return dead
 
-    def place(self, sample: Sample, *, warm: bool = False, reference: bool = False) -> None:
+    def place(
+        self,
+        sample: Sample,
+        *,
+        warm: bool = False,
+        reference: bool = False,
+        motion: Motion | None = None,
+    ) -> None:
         """Put a new, cold sample in view; or, if `warm`, one that was lit like the last.
 
         It gets the world's effects on a part, or those on a `reference`. The last few `Sample`
         objects, and thousands of stacks, are not solved again.
         """
-        scene = self._scene(sample, self.world.reference if reference else self.world.part)
+        shape = self._shape_of(sample, motion)
+        scene = self._scene(sample, self.world.reference if reference else self.world.part, shape)
         heating = self._heatings[0 if reference else -1]
         with self._lock:
             now = self.now
@@ -134,7 +160,40 @@ class Bench:
                 missed = heating.state(np.array([now]))[0]
                 draught = Draught(self._gusts, scene.mean_weights)
                 placement = _Placement(now, scene, heating, gain, now, missed, draught)
+                if motion is not None:
+                    placement = self._moving(placement, motion, shape)
             self._placements = [*self._placements[1 - _REMEMBERED :], placement]
+
+    def _shape_of(self, sample: Sample, motion: Motion | None) -> tuple[int, int]:
+        """Of the sample's maps."""
+        if motion is None or not motion.travels:
+            return self.shape
+        along = int(motion.direction in ("left", "right"))
+        if along != self._band_axis or self.beam_radius:
+            needed = "lit_columns" if along else "lit_rows"
+            raise InputError(
+                f"For a part that travels {motion.direction}, give the bench {needed}."
+            )
+        maps = [coat.thickness for coat in sample.coats]
+        maps += [] if motion.outline is None else [motion.outline]
+        length = next((np.shape(x)[along] for x in maps if np.ndim(x)), self.shape[along])
+        return (self.shape[0], length) if along else (length, self.shape[1])
+
+    def _moving(self, placed: _Placement, motion: Motion, shape: tuple[int, int]) -> _Placement:
+        surface, conveyor = motion.surface(shape, self._surfaces), None
+        if motion.travels:
+            conveyor = Conveyor(
+                motion, placed.scene, surface, self._on_part, placed.heating, self.pixel_size
+            )
+            conveyor.restart(placed.start)
+        gain = self._lighting.astype(np.float32)
+        return replace(placed, gain=gain, motion=motion, surface=surface, conveyor=conveyor)
+
+    @property
+    def travelled(self) -> float:
+        """In m, since the part or the web started, as of the last frame."""
+        conveyor = self._placements[-1].conveyor
+        return conveyor.travelled * self.pixel_size if conveyor else 0.0
 
     def drive(self, signal: Signal, start_time: float | None = None) -> None:
         """Apply a signal to the source from now on, or from `start_time`."""
@@ -142,6 +201,9 @@ class Bench:
             start = self.now if start_time is None else start_time
             for heating in self._heatings:
                 heating.apply(signal, start)
+            placed = self._placements[-1]
+            if placed.conveyor and placed.motion and not placed.motion.endless and signal.cycles:
+                placed.conveyor.restart(start)
             levels = [signal.idle] if signal.waveform == "dc" or signal.cycles is not None else []
             if signal.waveform != "dc":
                 levels += [signal.low, signal.high]
@@ -186,9 +248,9 @@ class Bench:
         compile_kernels()
         compile_noise()
 
-    def _solve(self, sample: Sample, surface: Surface) -> Scene:
+    def _solve(self, sample: Sample, surface: Surface, shape: tuple[int, int]) -> Scene:
         if self.beam_radius is None:
-            return under_wide_light(sample, surface, self.shape, self.pixel_size)
+            return under_wide_light(sample, surface, shape, self.pixel_size)
         y, x = np.indices(self.shape)
         distance = np.hypot(x - self.beam_centre[0], y - self.beam_centre[1]) * self.pixel_size
         return under_beam(sample, surface, self.beam_radius, distance)
@@ -199,9 +261,16 @@ class Bench:
         state = placed.heating.state(times)
         age = np.maximum(times - placed.cold_at, 0)
         own = state - placed.missed * np.exp(np.outer(-age, RATES))
-        table = detector.temperatures(scene.weights, placed.draught.cool(times[0], own))
-        rise = paint(table, scene.row, scene.blend, placed.gain)
-        radiance = blurred(detector.radiance(rise), self.world.blur)
+        if placed.conveyor:  # each moment of the exposure sees it in another place
+            views = [placed.conveyor.view(time, detector.radiance) for time in times]
+            radiance = np.sum(views * detector.row_shares(), axis=0)
+        else:
+            table = detector.temperatures(scene.weights, placed.draught.cool(times[0], own))
+            if placed.motion is None:
+                radiance = detector.radiance(paint(table, scene.row, scene.blend, placed.gain))
+            else:
+                radiance = self._swaying(placed, table, float(times.mean()))
+        radiance = blurred(radiance, self.world.blur)
         if self.patch:  # it stays in view, and so stays warm; its frame keeps the blur out
             x, y, width, height = self.patch
             cooled = self._patch_draught.cool(times[0], state)
@@ -211,6 +280,13 @@ class Bench:
             rise = placed.gain[glass] * np.interp(rows, np.arange(len(slices)), slices)
             radiance[glass] = detector.radiance(rise)
         return radiance
+
+    def _swaying(self, placed: _Placement, table: np.ndarray, time: float) -> np.ndarray:
+        """A sway is so short a way that each point's heat is taken to follow its light at once."""
+        assert placed.motion is not None and placed.surface is not None
+        sway, scene = placed.motion.sway_at(time), placed.scene
+        rise = paint(table, scene.row, scene.blend, shifted(placed.gain, *-sway))
+        return shifted(self._detector.radiance(rise + placed.motion.warmth) * placed.surface, *sway)
 
 
 def _rectangle(patch: tuple[int, int, int, int] | None, shape: tuple[int, int]) -> np.ndarray:

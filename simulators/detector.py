@@ -45,6 +45,14 @@ class Detector:
         """K above ambient, (slice, row of weights), from the modes' heat at `delays`."""
         return _weigh(weights, np.einsum("spr,p->sr", state[self._position], self._shares))
 
+    def row_shares(self) -> np.ndarray:
+        """(delay, y, 1): the share that each of `delays` has in each row of a frame."""
+        shares = np.zeros((len(self.delays), len(self._position)))
+        np.add.at(shares, (self._position, np.arange(len(self._position))[:, None]), self._shares)
+        slices = np.arange(shares.shape[1])
+        rows = np.linspace(0, slices[-1], self._shape[0])
+        return np.array([np.interp(rows, slices, one) for one in shares], np.float32)[..., None]
+
     def radiance(self, rise: np.ndarray) -> np.ndarray:
         """By Planck's law, in the kelvins that would give it at the slope of room temperature."""
         if not self._flaws.planck_wavelength:

@@ -12,6 +12,7 @@ from simulators.world import Surface
 
 _GLOW_LAG = 2.7  # s that a bulb or a filter takes to follow the light
 _SIZED_AT = 1.0  # Hz, at which reflection and glow are shares of the sample's wave
+_PENUMBRA = 2.0  # pixels, over which a band of light fades out
 SHADOW_EDGE, COLOUR_EDGE = 0.5, 0.25  # from the left, as shares of the image's width
 
 
@@ -96,6 +97,16 @@ def lighting(shape: tuple[int, int], unevenness: float) -> np.ndarray:
     y, x = np.indices(shape)
     distance = (y / shape[0] - 0.44) ** 2 + (x / shape[1] - 0.55) ** 2
     return 1 - unevenness * distance / distance.max()
+
+
+def band_of_light(light: np.ndarray, axis: int, span: tuple[float, float]) -> np.ndarray:
+    """Like `light`, but only between these shares of an axis, and with one profile along it."""
+    size = light.shape[axis]
+    places = np.expand_dims(np.arange(size) + 0.5, 1 - axis)
+    inside = np.clip(
+        np.minimum(places - span[0] * size, span[1] * size - places) / _PENUMBRA + 0.5, 0, 1
+    )
+    return inside * light.max(axis=0, keepdims=True) * light.max(axis=1, keepdims=True)
 
 
 def emissivity(shape: tuple[int, int], unevenness: float, rng: np.random.Generator) -> np.ndarray:

@@ -102,6 +102,7 @@ def _unlike(stack: Stack, hold: Collection[str]) -> dict[str, float]:
 def _panel_recipe(text: str, recipe: Recipe, edges: list[int], size: tuple[int, int]) -> Recipe:
     tables = tomlkit.parse(text).unwrap()
     tables.pop("tolerance", None)  # [monitor] stays, since it steers "auto"
+    tables["dry_run"].pop("motion", None)  # the panel lies still
     # Another seed, or a later dry run would meet the very noise that it was calibrated on.
     tables["dry_run"] |= {
         "part": "steps",

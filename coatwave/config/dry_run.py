@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, create_model, field_validator
 
-from coatwave.config.quantities import FREQUENCY, LENGTH, SHARE, Irradiance, Kind
+from coatwave.config.quantities import FREQUENCY, LENGTH, SHARE, Frequency, Irradiance, Kind
 from coatwave.config.terms import kind_of
 from coatwave.config.toml import Table
 from inversion.terms import EFFECTS, PROPERTIES
@@ -44,6 +44,20 @@ class BenchEffectsTable(create_model("_SizeKeys", __base__=Table, **_FIELDS)):  
         return {name: size for name, size in self if size is not None}
 
 
+_PIXELS = Kind("a number of pixels", "", "3", 0.0, 100.0, "0 to 100", bare=True, spelling="")
+_WARMTH = Kind("a temperature difference", "K", '"10 K"', 0.0, 200.0, "0 to 200 K", spelling="m?K")
+_TEXTURE = replace(SHARE, example='"2 %"', least=0.0, most=0.2, range="0 to 20 %")
+
+
+class BenchMotionTable(Table):
+    """[dry_run.motion]: how the simulated part moves, and what shows it."""
+
+    sway: Annotated[float, BeforeValidator(_PIXELS.parse)] = 0.0  # to the left and right
+    sway_frequency: Frequency = 0.7
+    warmth: Annotated[float, BeforeValidator(_WARMTH.parse)] = 0.0  # above the room
+    texture: Annotated[float, BeforeValidator(_TEXTURE.parse)] = 0.0
+
+
 class DryRunTable(Table):
     bench: Literal["cooled", "bolometer", "usb"] = "cooled"
     world: Literal["ideal", "everyday"] = "ideal"
@@ -56,6 +70,7 @@ class DryRunTable(Table):
     irradiance: Irradiance | None = None  # in place of the bench's own
     truth: dict[str, float] = Field(default_factory=dict)  # properties unlike the recipe's
     effects: BenchEffectsTable = BenchEffectsTable()
+    motion: BenchMotionTable | None = None
 
     @field_validator("truth", mode="before")
     @classmethod

@@ -13,7 +13,7 @@ from coatwave.config.recipe import Recipe
 from coatwave.config.rig import Rig, RigFile
 from coatwave.config.toml import parse
 from coatwave.measuring import referencing
-from coatwave.measuring.dry_truth import sample, true_preset, true_stack, true_world
+from coatwave.measuring.dry_truth import sample, true_motion, true_preset, true_stack, true_world
 from coatwave.measuring.sweeping import Options, each_warning_once, earlier_part, sweep
 from coatwave.run import Run
 from inversion import Stack
@@ -46,7 +46,7 @@ class Rehearsal:
 
     def place_part(self, thickness: np.ndarray) -> Rig:
         """Returns the rig with this thickness as its truth."""
-        self.bench.place(sample(self.truth, thickness))
+        self.bench.place(sample(self.truth, thickness), motion=true_motion(self.recipe))
         return replace(self.rig, true_thickness=thickness)
 
 

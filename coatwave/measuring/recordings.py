@@ -17,7 +17,8 @@ from coatwave.config.rig import LOCK_IN_ACCURACY, RigFile
 from coatwave.config.toml import Rectangle, parse
 from coatwave.measuring.findings import with_findings
 from coatwave.measuring.referencing import Correction, less_reference, part_temperature
-from coatwave.measuring.window import Light, Window, fill
+from coatwave.measuring.swaying import in_one_place
+from coatwave.measuring.window import Blocks, Light, Window, fill
 from coatwave.run import Measured, PhaseReference, Provenance, Run, netcdf
 from coatwave.run.raw_frames import has_raw, raw_bursts
 from inversion import Flag
@@ -134,7 +135,7 @@ def _from_recordings(paths: Sequence[Path], options: Options) -> Run:
         phase_reference=options.phase_reference,
         patch=options.patch,
     )
-    rows = [one.rows[0] for one in singles]
+    rows = in_one_place([one.rows[0] for one in singles])
     provenance = with_findings(provenance, rows, *(one.provenance for one in singles))
     # The illumination is that of the highest frequency, which shows a beam best.
     return replace(singles[-1], rows=rows, provenance=provenance)
@@ -223,13 +224,23 @@ def _demodulated(
     mask = patch and rectangle_mask(patch, recording.shape, patch_name)
     repeats = Repeats(frame_interval(recording.times))
     blocks = repeats.without(recording.timed_blocks())
+
+    def replay() -> Blocks:
+        return Repeats(frame_interval(recording.times)).without(recording.timed_blocks())
+
     new_window = partial(
-        Window, light, saturation=recording.saturation, patch=mask, steps=repeats.steps
+        Window,
+        light,
+        saturation=recording.saturation,
+        patch=mask,
+        steps=repeats.steps,
+        replay=replay,
     )
     try:
         (window,) = fill(blocks, [(first, float(recording.times[-1]))], new_window)
         repairs = (recording.findings + repeats.findings(first)).line()
-        return replace(window.measured()[0], repairs=repairs)
+        row = window.measured()[0]
+        return replace(row, repairs=" ".join(filter(None, [repairs, row.repairs])))
     except InputError as error:
         problem = str(error).removeprefix(f"{recording.name}: ")
         if repeats.findings().repeated > recording.count / 2:

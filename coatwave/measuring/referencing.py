@@ -20,6 +20,7 @@ from coatwave.config.rig import Rig
 from coatwave.measuring.findings import with_findings
 from coatwave.measuring.session import Progress, Session, connected, with_progress
 from coatwave.measuring.steps import PERIODS, SETTLING
+from coatwave.measuring.swaying import in_one_place
 from coatwave.run import Measured, PhaseReference, Provenance, Run, netcdf, now
 from coatwave.run.dataset import from_dataset
 from inversion import Flag, response
@@ -226,6 +227,7 @@ class Correction:
 
     def run(self, rows: Sequence[Measured], provenance: Provenance) -> Run:
         """Of rows that have been corrected."""
+        rows = in_one_place(rows)
         # The highest frequency shows the light best, since its heat spreads least.
         lighting = None
         if self.stored and rows:

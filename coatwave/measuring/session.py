@@ -99,6 +99,7 @@ class Session:
             raise DeviceError(f"at {window.light.frequency:g} Hz {error}") from None
         repairs = (take.stamps.findings + take.repeats.findings(*window.span)).line()
         requested, counts = take.step.frequency, burst.counts(window.span)
+        repairs = " ".join(filter(None, [repairs, found[0].repairs]))
         return [replace(one, requested=requested, counts=counts, repairs=repairs) for one in found]
 
     def measure(

@@ -5,14 +5,17 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from _coatwave_errors import InputError
 from acquisition import Waveform
+from coatwave.measuring import swaying
 from coatwave.run import Measured
 from inversion import Flag
 from processing import LockIn, PixelFlag, Wave
+from processing.motion.sway import Motion, SwayWatch
 from processing.patch import against_patch
 from processing.reference import PhaseMap, against_light
 
@@ -26,6 +29,7 @@ MIXED_PATCH = (
 )
 
 _MOST_LAG = 1.5  # s behind the camera
+_KEPT_BYTES = 600e6  # of frames, in case the part turns out to have swayed
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,8 @@ class Window:
     """A span of frames, and the waves in it. The shared noise is that of the `watched` pixels.
 
     `steps` holds the times at which a shutter stepped the image, and may grow as frames come.
+    If the part swayed, the frames are needed once more. `replay` gives them. Without it they are
+    kept, so their arrays must not be reused.
     """
 
     def __init__(
@@ -62,10 +68,12 @@ class Window:
         patch: np.ndarray | None,
         watched: np.ndarray | None = None,
         steps: Sequence[float] = (),
+        replay: Callable[[], Blocks] | None = None,
     ) -> None:
         self._steps, self._steps_seen = steps, 0
         self.light, self.span, self._patch = light, span, patch
-        self._lock_in = LockIn(
+        self._new_lock_in = partial(
+            LockIn,
             light.frequency,
             span,
             switch_on=light.switch_on,
@@ -75,24 +83,68 @@ class Window:
             patch=patch,
             watched=watched,
         )
+        self._lock_in, self._replay = self._new_lock_in(), replay
+        self._kept: list[tuple[np.ndarray, np.ndarray]] | None = None if replay else []
+        self._watch = SwayWatch(light.frequency, light.waveform, span, patch)
+        self._waves: list[Wave] = []
+        self.motion: Motion | None = None  # known once it has been measured
 
     def add(self, frames: np.ndarray, times: np.ndarray) -> None:
         for time in self._steps[self._steps_seen :]:
             if self.span[0] < time < self.span[1]:
                 self._lock_in.fit_step(time)
         self._steps_seen = len(self._steps)
+        frames, times = self._within(frames, times)
+        if not len(times):
+            return
+        self._lock_in.add(frames, times)
+        self._watch.add(frames, times)
+        self._waves = []
+        if self._kept is not None:
+            self._kept.append((frames, times))
+            share = (times[-1] - self.span[0]) / (self.span[1] - self.span[0])
+            if sum(block.nbytes for block, _ in self._kept) > _KEPT_BYTES * min(share + 0.1, 1):
+                self._kept = None
+
+    def _within(self, frames: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first = np.searchsorted(times, self.span[0])
         last = np.searchsorted(times, self.span[1], side="right")
-        self._lock_in.add(frames[first:last], times[first:last])
+        return frames[first:last], times[first:last]
+
+    def _again(self) -> Blocks:
+        blocks = self._replay() if self._replay else self._kept or ()
+        return (self._within(*block) for block in blocks)
+
+    def _read(self) -> list[Wave]:
+        """Each harmonic's wave, from frames in which the part stands still if that can be done."""
+        if self._waves:
+            return self._waves
+        waves = [self._lock_in.result(k) for k in self.light.harmonics]
+        steps = [time for time in self._steps if self.span[0] < time < self.span[1]]
+        again = self._again if self._replay or self._kept else None
+        self.motion = self._watch.motion(again, waves[0], steps)
+        if self.motion and (steadied := self.motion.steadied):
+            lock_in = self._new_lock_in()
+            for time in steps:
+                lock_in.fit_step(time)
+            for block in steadied.blocks():
+                lock_in.add(*block)
+            waves = [
+                swaying.steadied_wave(lock_in.result(k), wave, steadied, k * self.light.frequency)
+                for k, wave in zip(self.light.harmonics, waves, strict=True)
+            ]
+        self._waves = waves
+        return waves
 
     def read_ahead(self) -> None:
         """Do the slow part of `measured` now, which will also tell of any trouble."""
         with suppress(InputError):
-            self._lock_in.result(self.light.harmonics[0])
+            self._read()
 
     def measured(self) -> list[Measured]:
         """Each harmonic against the patch or the light. The rig's own phase is still in it."""
-        return [self._referred(k, self._lock_in.result(k)) for k in self.light.harmonics]
+        rows = map(self._referred, self.light.harmonics, self._read())
+        return [swaying.with_motion(row, self.motion) for row in rows]
 
     def _referred(self, harmonic: int, wave: Wave) -> Measured:
         frequency = harmonic * self.light.frequency

@@ -17,6 +17,7 @@ from coatwave.measuring import window as frames
 from coatwave.measuring.session import ATTEMPTS, Session, Take
 from coatwave.measuring.window import Span
 from coatwave.run import Measured
+from inversion import Flag
 from processing.aliasing import is_resolvable
 from processing.disturbance import Watch
 
@@ -88,6 +89,7 @@ class Windows:
         masks = named_masks(session.recipe, session.rig.camera.info.shape)
         self._regions = np.any(list(masks.values()), axis=0) if masks else None
         self._spoilt = 0.0  # s for which the camera has given no usable window
+        self._changed_at = -math.inf  # the start of this burst's last window that changed
 
     def measure(self, schedule: Schedule, deliver: Callable[[Window], None]) -> bool:
         """False if it was halted. Either way the source is off afterwards."""
@@ -126,7 +128,7 @@ class Windows:
         def moment(seconds: float) -> float:
             return min(fired + seconds if live else math.inf, time.monotonic())
 
-        step = schedule.step
+        step, self._changed_at = schedule.step, -math.inf
         recent: deque[Block] = deque()  # of the watch's signals
         newest: frames.Window | None = None
 
@@ -180,21 +182,30 @@ class Windows:
         measured: list[Measured] = []
         changed = False
         if (trouble := counts.problem) is None:
-            signals = np.concatenate([block.frames for block in recent])[chosen]
-            light, patch = take.burst.modulation, self._session.patch is not None
-            steps = [time for time in take.repeats.steps if watched[0] < time < end]
-            changed = self._watch.changed_within(
-                signals, times[chosen], light.frequency, light.waveform, patch=patch, steps=steps
-            )
             try:
                 measured = self._session.results(take, window)
             except (InputError, DeviceError) as error:  # too few frames, or a covered patch
                 trouble = str(error).rstrip(".")
+            signals = np.concatenate([block.frames for block in recent])[chosen]
+            times = times[chosen]
+            if window.motion and (steadied := window.motion.steadied):
+                signals = np.concatenate([self._watch.signals(x) for x, _ in steadied.blocks()])
+                times = steadied.times
+                # These frames do not reach back, but those of the windows before did.
+                changed = self._changed_at >= watched[0] - schedule.hop
+            light, patch = take.burst.modulation, self._session.patch is not None
+            steps = [time for time in take.repeats.steps if times[0] < time < end]
+            if self._watch.changed_within(
+                signals, times, light.frequency, light.waveform, patch=patch, steps=steps
+            ):
+                changed, self._changed_at = True, start
         self._spoilt = self._spoilt + schedule.hop if trouble else 0.0
         if self._spoilt >= ATTEMPTS * (step.settling + step.duration) - 1e-9:
             raise DeviceError(f"Window after window failed: {trouble}.")
         problem = f"This window is spoilt: {trouble}." if trouble else None
-        problem = problem or (SCENE_CHANGED if changed else None)
+        moved = [row for row in measured if (row.flags & Flag.DISTURBED).all()]
+        if problem is None and (changed or moved):
+            problem = " ".join([SCENE_CHANGED, *(row.cautions[-1] for row in moved[:1])])
         missing = counts.lost + counts.frozen
         return Window(step, measured, *moments, end - start, missing, problem)
 

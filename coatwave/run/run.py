@@ -31,6 +31,7 @@ class Measured:
     repeat_scatter: np.ndarray | None = None  # rad, their standard deviation
     # These come from the frames, and the provenance keeps them for the file:
     covered: tuple[int, int, int, int] | None = None  # by the patch and its blurred edge
+    sway: float = 0.0  # pixels, that were undone
     repairs: str = ""  # what was done about untidy timing
     cautions: tuple[str, ...] = ()  # to be shown with every result
 

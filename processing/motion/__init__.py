@@ -1,0 +1,1 @@
+"""Parts that move: noticing it, undoing sway, and following a part that travels."""
