@@ -28,7 +28,7 @@ class Layer:
     diffusivity: float  # m²/s
     effusivity: float  # W s^½ / (m² K)
     bounds: tuple[float, float] | None = None  # m
-    penetration_depth: float | None = None  # m, of light into the top layer; None is opaque
+    penetration_depth: float | None = None  # m, of light, while it is on top; None is opaque
 
     def __post_init__(self) -> None:
         owner = f"layer {self.name!r}"
@@ -118,9 +118,6 @@ class Stack:
         for layer in self.layers:
             if names.count(layer.name) > 1:
                 raise InputError(f"two layers are named {layer.name!r}; give each its own name")
-        for layer in self.layers[1:]:
-            if layer.penetration_depth is not None:
-                raise InputError(f"layer {layer.name!r}: only the top layer can be translucent")
 
     @property
     def stated_effects(self) -> dict[str, float]:

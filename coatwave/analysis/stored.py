@@ -67,7 +67,7 @@ def invert_files(
     return run
 
 
-def refit(recipe: Recipe, run: Run) -> Run:
+def refit(recipe: Recipe, run: Run, earlier: Sequence[Run] = ()) -> Run:
     """`analyse`, after checking another instrument's convention and estimating its noise.
 
     A recipe that names no stage is taken at the run's own.

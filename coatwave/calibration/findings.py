@@ -64,8 +64,10 @@ def sample_table(validation: Validation) -> TextTable:
             f"{(score.predicted[index] - score.known[index]) * 1e6:+.3f}",
             ", ".join(flag_names(score.flags[index])),
         ]
-        for index, name in enumerate(validation.samples)
+        for name in validation.samples
         for score in validation.scores
+        if name in score.samples
+        for index in [score.samples.index(name)]
     ]
     heading = ["sample", "layer", "known (µm)", "predicted (± 1 std)", "error (µm)", "flags"]
     return TextTable(heading, rows)
@@ -82,6 +84,8 @@ def score_table(validation: Validation) -> TextTable:
             str(score.required or ""),
             score.verdict or "",
         ]
+        if score.samples
+        else [score.layer, "not gauged", "", "", "", str(score.required or ""), score.verdict or ""]
         for score in validation.scores
     ]
     return TextTable(["layer", "bias", "", "RMS error", "", "required", "verdict"], rows)

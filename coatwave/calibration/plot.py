@@ -93,7 +93,7 @@ def _draw_thickness(above: Axes, below: Axes, validation: Validation) -> None:
         below.errorbar(known, predicted - known, 2e6 * score.std, capsize=2, **style)
         flagged = score.flags != 0
         above.plot(known[flagged], predicted[flagged], "x", color="black")
-        if score.required is not None:
+        if score.required is not None and known.size:
             ends = np.array([known.min(), known.max()])
             limit = score.required.value * (ends if score.required.relative else np.full(2, 1e6))
             below.plot(ends, limit, ends, -limit, color=colour, linestyle=":")

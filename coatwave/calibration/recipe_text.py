@@ -21,7 +21,7 @@ from coatwave.run import now
 from inversion import Stack
 from inversion.calibration.uncertainty import effect_uncertainties
 from inversion.properties import SHEET, properties_of, values_of
-from inversion.terms import EFFECTS, REFERENCE, term
+from inversion.terms import EFFECTS, REFERENCE, is_effect, term
 
 _HEADER = re.compile(r"\s*\[\[?\s*([A-Za-z_]\w*)")
 
@@ -111,7 +111,7 @@ def calibrated_text(recipe: Recipe, stack: Stack, samples: Sequence[str], simula
     properties = {
         name: value
         for name, value in properties_of(stack).items()
-        if value != stated.get(name) and name not in (*EFFECTS, SHEET)
+        if value != stated.get(name) and name != SHEET and not is_effect(name)
     }
     document = tomlkit.parse(with_terms(recipe.text, stack, properties))
     fitted, before = effect_uncertainties(stack), {}
@@ -150,7 +150,10 @@ def _record(
 
     ranges = [listed(quoted(f"{x * 1e6:.7g} um") for x in limits) for limits in known.ranges]
     celsius = [quoted(f"{x - ZERO_CELSIUS:.2f} degC") for x in known.temperatures or ()]
-    sizes = [f"{name} = {EFFECTS[name].usual!r}" for name in known.properties if name in EFFECTS]
+    sizes = [
+        f"{tomlkit.key(name).as_string()} = {term(name).usual!r}"
+        for name in filter(is_effect, known.properties)
+    ]
     lines = [
         "[calibration]                 # written by `coatwave calibrate`",
         f"version = {VERSION}",

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -45,10 +45,19 @@ def sweep_panel(
     overwrite: bool,
     progress: Progress | None,
     size: tuple[int, int] | None = None,
+    each_coat: bool = False,
 ) -> Panel:
-    """Leaves the run and its table of samples beside `out`. `size` is the image's, in pixels."""
+    """Leaves the runs and their table of samples beside `out`. `size` is the image's, in pixels.
+
+    With `each_coat` the panel is measured after every fitted layer, and else only when finished.
+    """
     run_path, samples = beside(out, "panel.nc"), beside(out, "samples.csv")
-    for path in (out, plot_path(out), run_path):
+    lower = [layer.name for layer in recipe.stack.layers[:0:-1] if layer.bounds and each_coat]
+    paths: dict[str | None, Path] = {
+        name: beside(out, f"panel-{number}.nc") for number, name in enumerate(lower, 1)
+    }
+    paths[None] = run_path
+    for path in (out, plot_path(out), *paths.values()):
         require_free(path, overwrite)
     _require_ours(samples, overwrite)
     held_from_the_start(recipe.stack, hold)  # a wrong name is refused before the wait
@@ -62,10 +71,11 @@ def sweep_panel(
     if recipe.sweep.frequencies is None:  # "auto" must choose as it does for the user's recipe
         unlike = {}
     panel = _panel_recipe(with_terms(text, truth, unlike), recipe, edges.tolist(), size)
-    run = dry_run(panel, run_path, Options(overwrite=overwrite, progress=progress))
+    for top, path in paths.items():
+        run = dry_run(panel.up_to(top), path, Options(overwrite=overwrite, progress=progress))
     assert run.true_thickness is not None
     known = run.true_thickness[:, -1, edges[:-1]].T
-    write_whole(samples, _samples_text(panel, run_path, known).encode("utf-8-sig"))
+    write_whole(samples, _samples_text(panel, paths, known).encode("utf-8-sig"))
     return Panel(replace(recipe, text=text), truth, run_path, samples)
 
 
@@ -106,6 +116,7 @@ def _panel_recipe(text: str, recipe: Recipe, edges: list[int], size: tuple[int, 
     # Another seed, or a later dry run would meet the very noise that it was calibrated on.
     tables["dry_run"] |= {
         "part": "steps",
+        "put_back": "exactly",  # or the bands would leave their regions
         "seed": recipe.tables.dry_run.seed + 1,
         "size": list(size),
     }
@@ -116,7 +127,7 @@ def _panel_recipe(text: str, recipe: Recipe, edges: list[int], size: tuple[int, 
     return Recipe.from_text(tomlkit.dumps(tables), recipe.origin)
 
 
-def _samples_text(panel: Recipe, run: Path, known: np.ndarray) -> str:
+def _samples_text(panel: Recipe, runs: Mapping[str | None, Path], known: np.ndarray) -> str:
     text = io.StringIO()
     table = csv.writer(text)
     # No cell starts with the user's words, which a spreadsheet might run as a formula.
@@ -124,6 +135,9 @@ def _samples_text(panel: Recipe, run: Path, known: np.ndarray) -> str:
     headings = [f"{word} {name} [µm]" for name in layers for word in ("thickness", "std")]
     table.writerows([[f"# {SIMULATED}"], ["sample", "file", "region", *headings]])
     for number, (region, row) in enumerate(zip(panel.tables.region, known, strict=True), 1):
-        cells = [cell for value in row for cell in (f"{value * 1e6:.4f}", "0")]
-        table.writerow([f"band {number}", f"./{run.name}", region.name, *cells])
+        for top, run in runs.items():
+            absent = len(row) - len(panel.up_to(top).stack.fitted)
+            cells = [cell for value in row[absent:] for cell in (f"{value * 1e6:.4f}", "0")]
+            labels = [f"band {number}", f"./{run.name}", region.name]
+            table.writerow([*labels, *["absent", ""] * absent, *cells])
     return text.getvalue()

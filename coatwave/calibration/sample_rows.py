@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from _coatwave_errors import InputError
+from coatwave.config.regions import TOTAL
 from coatwave.tables.blocks import read_blocks
 from coatwave.tables.cells import listed, name_key
 from coatwave.tables.columns import Block, Column, tell_columns
-from coatwave.tables.gauge_columns import GaugeColumns, find_gauge_columns
+from coatwave.tables.gauge_columns import GaugeColumns, find_gauge_columns, named_layers
 from coatwave.tables.gauge_headings import THICKNESS_WORDS, HeadingReader
 from coatwave.tables.headings import Vocabulary
 from coatwave.tables.sheets import Row
@@ -30,7 +31,7 @@ _IS_TEST |= dict.fromkeys(("test", "testing", "validate", "validation", "check")
 
 @dataclass
 class SampleRows:
-    """The rows that have one name, file and region. Each holds readings of the same panel."""
+    """The rows that have one name, file and region. They gauge one panel at one stage."""
 
     name: str
     file: Path
@@ -54,16 +55,25 @@ class _Labels:
 
 
 def read_samples(path: Path, wanted: Sequence[str], layers: Sequence[str]) -> list[SampleRows]:
-    """In the order of their first rows. `wanted` are those of the `layers` that need a column."""
+    """In the order of their first rows.
+
+    `wanted` are those of the `layers` that need a column, unless there is one for the total.
+    """
     reader = HeadingReader(layers)
-    blocks = read_blocks(path, _vocabulary(reader, wanted))
+    with_total = HeadingReader([*layers, TOTAL])
+    blocks = read_blocks(path, _vocabulary(with_total, wanted))
     _check_blocks(path, blocks)
     if sum(len(block.rows) for block in blocks) > MOST_READINGS:
         raise _too_many(path)
     found = []
     for block in blocks:
         labels = _labels(block)
-        found.append((labels, find_gauge_columns(block, reader, wanted, labels.meanings)))
+        named = named_layers(block, with_total, labels.meanings)
+        if TOTAL in named and (layers[1:] or named == {TOTAL}):
+            present = [name for name in (*wanted, TOTAL) if name in named]
+            found.append((labels, find_gauge_columns(block, with_total, present, labels.meanings)))
+        else:
+            found.append((labels, find_gauge_columns(block, reader, wanted, labels.meanings)))
     cells = (len(g.block.rows) * len(own.values) for _, g in found for own in g.layers.values())
     if sum(cells) > MOST_READINGS:
         raise _too_many(path)
@@ -104,7 +114,7 @@ def _too_many(path: Path) -> InputError:
 
 def _vocabulary(reader: HeadingReader, wanted: Sequence[str]) -> Vocabulary:
     names: dict[str, Sequence[str]] = {"file ": _FILE, "sample ": _NAME}  # unlike a layer's name
-    for name in wanted:
+    for name in (*wanted, TOTAL):
         names[name] = [name, f"{name} thickness", f"thickness {name}", f"thickness of {name}"]
     if len(wanted) == 1:
         names[wanted[0]] = [*names[wanted[0]], *THICKNESS_WORDS]

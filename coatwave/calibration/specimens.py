@@ -21,11 +21,11 @@ from coatwave.analysis.points import UNEVEN_SHARE
 from coatwave.analysis.regions import region_masks
 from coatwave.analysis.stored import refit
 from coatwave.analysis.unstated_noise import estimate_noise
+from coatwave.calibration.panels import Entry
 from coatwave.calibration.pooling import mean_phases
-from coatwave.calibration.sample_table import Entry
 from coatwave.config.recipe import Recipe
 from coatwave.config.regions import RegionTable
-from coatwave.run import Reading, Run
+from coatwave.run import Reading, Run, netcdf
 from coatwave.tables.cells import name_key
 from coatwave.tables.phases import (
     Convention,
@@ -57,10 +57,17 @@ class Specimen:
         really = sample.reference and replace(sample.reference, beam_radius=stack.beam_radius)
         return (sample.phase + reference_shift(sample, really))[:, 0], float(sample.distance[0])
 
-    def measured(self, recipe: Recipe) -> tuple[Reading, ...]:
-        """Its readings, as `coatwave invert` gives them."""
+    def measured(self, recipe: Recipe, earlier: Sequence["Specimen"] = ()) -> tuple[Reading, ...]:
+        """Its readings, as `coatwave invert` gives them with these earlier stages of its panel."""
         recipe = _changed(_excluding_present(recipe, self.run), region=self.region, tolerance=())
-        return refit(recipe, self.run).analysed.readings
+        # A stage that fills another region of its image cannot be laid over this one.
+        runs = [one._as_stored(recipe) for one in earlier if one.region == self.region]
+        return refit(recipe, self._as_stored(recipe), runs).analysed.readings
+
+    def _as_stored(self, recipe: Recipe) -> Run:
+        """The table has the last word on which part and which stage a run shows."""
+        run = self.run.noting(recipe=recipe.text, up_to=self.entry.top, part_id=None)
+        return run if run.is_image else replace(run, samples=(self.entry.panel,))
 
 
 @contextmanager
@@ -89,6 +96,16 @@ def load_runs(entries: Sequence[Entry], convention: Convention) -> Runs:
             "--phase-std, as in --phase-std 0.2deg."
         )
     return found
+
+
+def stage_of(path: Path) -> str | None:
+    """The layer that was on top in a run file. Other files do not say."""
+    if not netcdf.is_netcdf(path):
+        return None
+    try:
+        return netcdf.load(path).provenance.up_to
+    except (InputError, OSError):  # `load_runs` will say so, with the line of the table
+        return None
 
 
 def has_noise(run: Run) -> bool:
@@ -128,22 +145,26 @@ def specimens_of(
     found: dict[str, Specimen] = {}
     used_frequencies(recipe, np.unique(np.concatenate([r.frequencies for r in runs.values()])))
     for path, stored in runs.items():
-        own = [entry for entry in entries if entry.file == path]
-        with _about(own[0]):
-            run, observed = _observed(_excluding_present(recipe, stored), stored)
-        regions = _regions(recipe, run, own)
-        masks = [_mask(recipe, run, observed, region) for region in regions]
-        _refuse_shared_phases(own, masks)
-        if refined and run.is_image and observed.distance is None:
-            observed = fit(recipe, run, observed, masks).observed
-        for entry, region, mask in zip(own, regions, masks, strict=True):
-            with _about(entry):
-                sample, sound, uneven = _pooled(entry, run, observed, mask, len(own) > 1)
-            alone = stored if run.is_image else stored.only_sample(str(region))
-            chosen = (region,) if isinstance(region, RegionTable) else ()
-            found[entry.name] = Specimen(
-                entry, sample, alone, chosen, observed.referenced, sound, uneven
-            )
+        of_file = [entry for entry in entries if entry.file == path]
+        taken: dict[bytes, str] = {}
+        for top in dict.fromkeys(entry.top for entry in of_file):
+            own = [entry for entry in of_file if entry.top == top]
+            with _about(own[0]):
+                stage = _excluding_present(recipe, stored).up_to(top)
+                run, observed = _observed(stage, stored)
+            regions = _regions(stage, run, own)
+            masks = [_mask(stage, run, observed, region) for region in regions]
+            _refuse_shared_phases(own, masks, taken)
+            if refined and run.is_image and observed.distance is None:
+                observed = fit(stage, run, observed, masks).observed
+            for entry, region, mask in zip(own, regions, masks, strict=True):
+                with _about(entry):
+                    sample, sound, uneven = _pooled(entry, run, observed, mask, len(of_file) > 1)
+                alone = stored if run.is_image else stored.only_sample(str(region))
+                chosen = (region,) if isinstance(region, RegionTable) else ()
+                found[entry.name] = Specimen(
+                    entry, sample, alone, chosen, observed.referenced, sound, uneven
+                )
     return [found[entry.name] for entry in entries]
 
 
@@ -182,7 +203,7 @@ def _regions(recipe: Recipe, run: Run, entries: Sequence[Entry]) -> list[RegionT
                     "Add a [[region]] of that name."
                 )
             named = (
-                entry.region or len(regions) == 1 or name_key(entry.name) in map(name_key, regions)
+                entry.region or len(regions) == 1 or name_key(entry.panel) in map(name_key, regions)
             )
             found.append(
                 regions[_chosen(entry, list(regions), "there are the regions")] if named else None
@@ -201,8 +222,10 @@ def _mask(
     return mask
 
 
-def _refuse_shared_phases(entries: Sequence[Entry], masks: Sequence[np.ndarray]) -> None:
-    taken: dict[bytes, str] = {}
+def _refuse_shared_phases(
+    entries: Sequence[Entry], masks: Sequence[np.ndarray], taken: dict[bytes, str]
+) -> None:
+    """`taken` gathers the names of a file's samples, by their masks."""
     for entry, mask in zip(entries, masks, strict=True):
         if (other := taken.setdefault(mask.tobytes(), entry.name)) != entry.name:
             with _about(entry):
@@ -214,7 +237,7 @@ def _refuse_shared_phases(entries: Sequence[Entry], masks: Sequence[np.ndarray])
 
 def _chosen(entry: Entry, names: list[str], there_are: str) -> str:
     """What the row's region names, or else its name; or the only one."""
-    wanted = entry.region or entry.name
+    wanted = entry.region or entry.panel
     alike = [name for name in names if name_key(name) == name_key(wanted)]
     if wanted in names:
         return wanted
@@ -246,6 +269,10 @@ def _pooled(
         str(entry.file),
         run.provenance.reference_id,
         None if observed.distance is None else reference_sample(run, observed.stack.beam_radius),
+        panel=repr(entry.panel),
+        total=entry.total,
+        total_spread=entry.total_std / entry.total,
+        top_layer=entry.top,
     )
     return sample, float(mask.sum() / region.sum()), spread > _EVEN
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from _coatwave_errors import InputError
+from coatwave.calibration.panels import known_thickness
 from coatwave.calibration.specimens import Specimen
 from coatwave.config.recipe import Recipe
 from coatwave.config.regions import TOTAL
@@ -25,6 +26,8 @@ class Score:
     std: np.ndarray
     flags: np.ndarray
     required: Precision | None  # the largest RMS error that passes
+    samples: list[str]  # those on which it was gauged
+    known_std: np.ndarray
 
     def errors(self, relative: bool) -> np.ndarray:
         """A flagged reading is no measurement, so it counts only if there are no others."""
@@ -95,28 +98,57 @@ def validate(
 ) -> Validation:
     """On the test samples or, if there are none, on each panel by a fit of the others.
 
-    Each is analysed just as a later measurement will be, with the recipe `as_written`.
+    Each is analysed just as a later measurement will be, with the recipe `as_written`: at its last
+    stage, together with its earlier ones.
     """
-    tests = [specimen for specimen in specimens if specimen.entry.is_test]
-    leave_one_out, used = not tests, set(study.solution.thickness)
-    tests = tests or [specimen for specimen in specimens if used - {specimen.sample.panel_name}]
-    found = [
-        test.measured(
-            as_written(
-                study.without(test.sample.panel_name) if leave_one_out else study.calibration.stack
+    panels: dict[str, list[Specimen]] = {}  # each with its last stage first
+    for specimen in sorted(specimens, key=lambda one: one.sample.top(study.guess)):
+        panels.setdefault(specimen.entry.panel, []).append(specimen)
+    ordered = [panels[name] for name in dict.fromkeys(one.entry.panel for one in specimens)]
+    tests = [stages for stages in ordered if stages[0].entry.is_test]
+    leave_one_out, layers = not tests, scored_layers(study.guess)
+    tests = tests or [stages for stages in ordered if _can_do_without(study, stages[0])]
+
+    rows: dict[str, dict[str, tuple[float, ...]]] = {layer: {} for layer in layers}
+    for last, *earlier in tests:
+        stack = study.without(last.sample.panel_name) if leave_one_out else study.calibration.stack
+        readings = last.measured(as_written(stack), earlier[::-1])
+        by_layer = {TOTAL: readings[-1]} | {reading.layer: reading for reading in readings}
+        known, std = known_thickness(last.entry, [one.entry for one in (last, *earlier)])
+        for index in np.flatnonzero(np.isfinite(known[: len(layers)])):
+            found = by_layer[layers[index]]
+            row = known[index], found.thickness, found.std, int(found.flags), std[index]
+            rows[layers[index]][last.entry.panel] = row
+    scores = [_score(layer, own, required.get(layer)) for layer, own in rows.items()]
+    return Validation(leave_one_out, [stages[0].entry.panel for stages in tests], scores)
+
+
+def _can_do_without(study: Study, specimen: Specimen) -> bool:
+    """Whether the other panels have every layer."""
+    samples, panel = study.solution.problem.samples, specimen.sample.panel_name
+    return any(other.panel_name != panel and not other.missing_coats for other in samples)
+
+
+def _score(layer: str, rows: Mapping[str, tuple[float, ...]], required: Precision | None) -> Score:
+    known, predicted, std, flags, known_std = np.reshape([*rows.values()], (-1, 5)).T
+    return Score(layer, known, predicted, std, flags.astype(int), required, [*rows], known_std)
+
+
+def on_the_gauge(validation: Validation) -> list[str]:
+    """A warning for each accuracy that even exact readings could not show against this gauge."""
+    warnings = []
+    for score in validation.scores:
+        there = score.known > 0
+        if score.required is None or not there.any():
+            continue
+        relative = score.required.relative
+        errors = score.known_std[there] / (score.known[there] if relative else 1)
+        gauge = float(np.sqrt(np.mean(errors**2)))
+        if round(gauge / score.required.value, 3) >= 1:
+            size = f"{100 * gauge:.2g} %" if relative else f"{1e6 * gauge:.2g} µm"
+            warnings.append(
+                f"The gauge's error of {size} alone uses up the accuracy of {score.required} for "
+                f"{score.layer!r}, so even exact readings would miss it. Use a better gauge, or "
+                "allow a larger error."
             )
-        )
-        for test in tests
-    ]
-    scores = [
-        Score(
-            layer,
-            np.array([[*test.entry.thickness, test.entry.thickness.sum()][row] for test in tests]),
-            np.array([readings[row].thickness for readings in found]),
-            np.array([readings[row].std for readings in found]),
-            np.array([int(readings[row].flags) for readings in found]),
-            required.get(layer),
-        )
-        for row, layer in enumerate(scored_layers(study.guess))
-    ]
-    return Validation(leave_one_out, [test.entry.name for test in tests], scores)
+    return warnings

@@ -3,24 +3,29 @@
 import logging
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
+
+import numpy as np
 
 from _coatwave_errors import InputError
 from coatwave.analysis.conventions import convention_advice
+from coatwave.calibration.panels import Entry
 from coatwave.calibration.pinning import pinned
 from coatwave.calibration.plot import calibration_figure
 from coatwave.calibration.recipe_text import calibrated_text
-from coatwave.calibration.sample_table import USUAL_GAUGE, Entry, read_entries
+from coatwave.calibration.sample_table import USUAL_GAUGE, read_entries
 from coatwave.calibration.specimens import (
     Runs,
     Specimen,
     has_noise,
     load_runs,
     specimens_of,
+    stage_of,
     starting_stack,
     warnings_on,
 )
-from coatwave.calibration.validation import Validation, validate
+from coatwave.calibration.validation import Validation, on_the_gauge, validate
 from coatwave.config.recipe import Recipe
 from coatwave.config.sweep import Precision
 from coatwave.outputs.pictures import png
@@ -70,7 +75,7 @@ def calibrate_files(
     for path in (out, plot_path(out)):
         require_free(path, overwrite)
         require_closed(path)
-    entries = read_entries(samples, recipe.stack)
+    entries = read_entries(samples, recipe.stack, cache(stage_of))
     if out.resolve() in [path.resolve() for path in (samples, *(e.file for e in entries))]:
         raise InputError(f"{out} holds samples or their phases. Give the recipe another name.")
     if all(entry.is_test for entry in entries):
@@ -87,7 +92,8 @@ def calibrate_files(
     stack = _with_temperatures(found.calibration.stack, fitted)
     recipe = pinned(recipe, runs.values())
     try:
-        text = calibrated_text(recipe, stack, [one.entry.name for one in fitted], simulated)
+        panels = list(dict.fromkeys(one.entry.panel for one in fitted))
+        text = calibrated_text(recipe, stack, panels, simulated)
         Recipe.from_text(text, "the calibrated recipe")
     except InputError as error:
         raise InputError(f"{error}\nNothing is written. Check the layers and the phases.") from None
@@ -99,6 +105,8 @@ def calibrate_files(
         return Recipe.from_text(written, "the calibrated recipe")
 
     validation = validate(found, specimens, required or {}, as_written)
+    for warning in on_the_gauge(validation):
+        log.warning("%s", warning)
     picture = png(calibration_figure(found, specimens, validation, simulated))
     write_whole(plot_path(out), picture)
     write_whole(out, text.encode("utf-8"))
@@ -107,14 +115,15 @@ def calibrate_files(
 
 def _with_gauge(entries: list[Entry]) -> list[Entry]:
     fitted = [entry for entry in entries if not entry.is_test]
-    if len(fitted) >= _FEWEST_TO_CHECK_A_GAUGE or any(e.thickness_std.any() for e in fitted):
+    is_stated = any(entry.thickness_std.any() or entry.total > 0 for entry in fitted)
+    if is_stated or len({entry.panel for entry in fitted}) >= _FEWEST_TO_CHECK_A_GAUGE:
         return entries
     log.warning(
         "The known thickness states no uncertainty, and is taken as good to %g %%. Give your "
         "gauge's in a column 'std'.",
         100 * USUAL_GAUGE,
     )
-    return [replace(entry, thickness_std=USUAL_GAUGE * entry.thickness) for entry in entries]
+    return [replace(e, thickness_std=USUAL_GAUGE * np.nan_to_num(e.thickness)) for e in entries]
 
 
 def _with_temperatures(stack: Stack, specimens: Sequence[Specimen]) -> Stack:

@@ -34,6 +34,10 @@ Hold = Annotated[
         help="Take a property as known, such as paint.effusivity or beam_radius. May be repeated.",
     ),
 ]
+EachCoat = Annotated[
+    bool,
+    typer.Option("--each-coat", help="In a dry run, measure the panel after each of its coats."),
+]
 
 
 def calibrate(
@@ -43,6 +47,7 @@ def calibrate(
     accuracy: Accuracy = None,
     hold: Hold = None,
     dry_run: options.DryRun = False,
+    each_coat: EachCoat = False,
     lag_positive: conventions.LagPositive = False,
     includes_45: conventions.Includes45 = False,
     radians: conventions.Radians = False,
@@ -57,12 +62,14 @@ def calibrate(
 
     if (samples is not None) == dry_run:
         raise InputError("Give either a table of samples or --dry-run.")
+    if each_coat and not dry_run:
+        raise InputError("--each-coat is for a dry run. A table says itself what its stages are.")
     recipe, truth = load_guess(recipe_path), None
     required = required_accuracy(recipe.stack, accuracy or ())
     convention = conventions.chosen_convention(lag_positive, includes_45, radians, phase_std)
     if samples is None:
         with progress_bar() as progress:
-            panel = sweep_panel(recipe, out, hold or (), overwrite, progress)
+            panel = sweep_panel(recipe, out, hold or (), overwrite, progress, each_coat=each_coat)
         recipe, truth, samples = panel.recipe, panel.truth, panel.samples
         tell(f"Wrote {panel.run} and {samples}")
     outcome = calibrate_files(

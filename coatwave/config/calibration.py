@@ -9,10 +9,11 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, mod
 
 from _coatwave_errors import InputError
 from coatwave.config.quantities import TEMPERATURE, Kind, Limit
+from coatwave.config.stack import buried_effects
 from coatwave.config.toml import Table
 from inversion import Calibrated, Stack
 from inversion.properties import SHEET, properties_of
-from inversion.terms import EFFECTS, coordinate
+from inversion.terms import coordinate, is_effect
 
 _REMEDY = "Undo the change, run `coatwave calibrate` again, or delete [calibration]"
 ROUNDING = 1e-5  # by which a value may differ from the one recorded
@@ -27,7 +28,7 @@ def settled_values(stack: Stack, version: int = VERSION) -> dict[str, float]:
     """All that a calibration depends on, in SI and top first."""
     values = properties_of(stack)
     if version == 1:
-        values = {k: v for k, v in values.items() if k != SHEET and k not in EFFECTS}
+        values = {k: v for k, v in values.items() if k != SHEET and not is_effect(k)}
     if stack.beam_radius is None and SHEET not in values:
         values.pop("substrate.diffusivity", None)
     held = [layer for layer in stack.layers if layer.bounds is None]
@@ -39,7 +40,7 @@ class CalibrationRecord(Table):
     date: Annotated[str, BeforeValidator(str)]  # TOML has dates of its own
     simulated: Annotated[bool, Field(strict=True)] = False  # made on the simulated bench
     samples: tuple[str, ...]
-    properties: Annotated[tuple[str, ...], Field(max_length=60)]
+    properties: Annotated[tuple[str, ...], Field(max_length=100)]
     # Of ln(property), and of each effect's `coordinate`, were this its usual size:
     covariance: tuple[tuple[float, ...], ...]
     sizes: dict[str, Annotated[float, Field(gt=0, le=1e6)]] = Field(default_factory=dict)
@@ -51,7 +52,7 @@ class CalibrationRecord(Table):
 
     def build(self) -> Calibrated:
         scale = [
-            coordinate(name, self.sizes[name]) if name in self.sizes and name in EFFECTS else 1.0
+            coordinate(name, self.sizes[name]) if name in self.sizes and is_effect(name) else 1.0
             for name in self.properties
         ]
         covariance = np.outer(scale, scale) * self.covariance
@@ -110,7 +111,8 @@ def _for_this_recipe(record: CalibrationRecord, info: ValidationInfo) -> Calibra
     tables = info.data or {}
     if {"layer", "substrate", "beam_radius", "effects"} <= tables.keys():  # else each has its error
         layers = [table.build() for table in tables["layer"]]
-        substrate, effects = tables["substrate"].build(), tables["effects"].sizes()
+        substrate = tables["substrate"].build()
+        effects = tables["effects"].sizes() | buried_effects(tables["layer"])
         stack = Stack(layers, substrate, beam_radius=tables["beam_radius"], effects=effects)
         record.require_made_for(stack)
     return record

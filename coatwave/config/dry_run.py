@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, create_model, field_validator
 from coatwave.config.quantities import FREQUENCY, LENGTH, SHARE, Frequency, Irradiance, Kind
 from coatwave.config.terms import kind_of
 from coatwave.config.toml import Table
-from inversion.terms import EFFECTS, PROPERTIES
+from inversion.terms import EFFECTS, PROPERTIES, is_effect, key_of
 
 _PART = replace(SHARE, example='"40 %"', least=0.0, most=0.99, range="0 to 99 %")
 _CHANGE = replace(SHARE, example='"2 %"', least=-0.5, most=0.5, range="−50 to 50 %")
@@ -66,6 +66,7 @@ class DryRunTable(Table):
         256,
     )
     part: Literal["flaws", "steps", "even"] = "flaws"
+    put_back: Literal["shifted", "exactly"] = "shifted"  # how the part lies at earlier stages
     seed: Annotated[int, Field(strict=True, ge=0)] = 0
     irradiance: Irradiance | None = None  # in place of the bench's own
     truth: dict[str, float] = Field(default_factory=dict)  # properties unlike the recipe's
@@ -85,4 +86,4 @@ class DryRunTable(Table):
 
 def _kind_of_truth(name: str) -> Kind:
     """An unknown name is refused later, by the recipe, which can list the known ones."""
-    return kind_of(name) if name in EFFECTS or name.rpartition(".")[2] in PROPERTIES else LENGTH
+    return kind_of(name) if is_effect(name) or key_of(name) in PROPERTIES else LENGTH

@@ -15,7 +15,7 @@ from coatwave.config.dry_run import DryRunTable
 from coatwave.config.monitor import MonitorTable
 from coatwave.config.quantities import Frequency, Length
 from coatwave.config.regions import TOTAL, RegionTable, ToleranceTable
-from coatwave.config.stack import LayerTables, SubstrateTable
+from coatwave.config.stack import CoatTables, LayerTables, SubstrateTable, buried_effects
 from coatwave.config.sweep import SweepTable
 from coatwave.config.terms import EffectsTable, Stated, stated
 from coatwave.config.toml import Count, Table, Version, parse, read_text
@@ -51,7 +51,7 @@ class FitTable(Table):
 class RecipeFile(Table):
     format_version: Version = 1
     beam_radius: Annotated[Stated, stated("beam_radius")] | None = None
-    layer: Annotated[LayerTables, Field(min_length=1)]
+    layer: CoatTables
     substrate: SubstrateTable
     effects: EffectsTable = EffectsTable()
     sweep: SweepTable | None = None  # a recipe for phase tables needs none
@@ -64,7 +64,7 @@ class RecipeFile(Table):
     dry_run: DryRunTable = DryRunTable()
 
     def stack(self) -> Stack:
-        effects = self.effects.sizes()
+        effects = self.effects.sizes() | buried_effects(self.layer)
         uncertainties = {name: size.std for name, size in effects.items()}
         uncertainties["beam_radius"] = self.beam_radius.std if self.beam_radius else 0.0
         uncertainties |= self.substrate.uncertainties("substrate")

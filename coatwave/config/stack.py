@@ -1,14 +1,16 @@
 """The tables of a recipe that describe a sample: [[layer]] and [substrate]."""
 
-from typing import Annotated, Self
+from collections.abc import Sequence
+from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, create_model, model_validator
 
 from _coatwave_errors import InputError
 from coatwave.config.quantities import Limit
 from coatwave.config.terms import Stated, stated
 from coatwave.config.toml import Name, Table
 from inversion import Layer, Substrate, material
+from inversion.terms import OF_THE_SURFACE, key_of
 
 MOST_LAYERS = 8
 _CLEAR = 1.0  # m, the penetration depth of a coat that absorbs no light
@@ -86,6 +88,30 @@ class LayerTable(MaterialTable):
         )
 
 
+_OPTICS: dict[str, Any] = {
+    key: (Annotated[Stated, stated(key)] | None, None) for key in OF_THE_SURFACE
+}
+
+
+class CoatTable(create_model("_CoatKeys", __base__=LayerTable, **_OPTICS)):  # type: ignore[misc]
+    """A layer of the part. A lower coat may state the effects that it has while it is on top."""
+
+    def effects(self) -> dict[str, Stated]:
+        """By their full names."""
+        sizes = {f"{self.name}.{key}": getattr(self, key) for key in OF_THE_SURFACE}
+        return {name: size for name, size in sizes.items() if size is not None}
+
+
+def buried_effects(coats: Sequence[CoatTable]) -> dict[str, Stated]:
+    return {name: size for coat in coats[1:] for name, size in coat.effects().items()}
+
+
+def _top_has_no_effects(coats: tuple[CoatTable, ...]) -> tuple[CoatTable, ...]:
+    for name in coats[0].effects() if coats else ():
+        raise InputError(f"the top layer's {key_of(name)} belongs under [effects]. Move it there")
+    return coats
+
+
 class SubstrateTable(MaterialTable):
     name: Name = "substrate"
     thickness: Annotated[Stated, stated("thickness")] | None = None  # of a sheet
@@ -105,3 +131,8 @@ class SubstrateTable(MaterialTable):
 
 
 LayerTables = Annotated[tuple[LayerTable, ...], Field(max_length=MOST_LAYERS)]
+CoatTables = Annotated[
+    tuple[CoatTable, ...],
+    Field(min_length=1, max_length=MOST_LAYERS),
+    AfterValidator(_top_has_no_effects),
+]

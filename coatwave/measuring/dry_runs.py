@@ -13,10 +13,10 @@ from coatwave.config.recipe import Recipe
 from coatwave.config.rig import Rig, RigFile
 from coatwave.config.toml import parse
 from coatwave.measuring import referencing
-from coatwave.measuring.dry_truth import sample, true_motion, true_preset, true_stack, true_world
+from coatwave.measuring.dry_truth import misplaced, sample, true_motion, true_preset, true_stack, true_world
 from coatwave.measuring.sweeping import Options, each_warning_once, earlier_part, sweep
 from coatwave.run import Run
-from inversion import Stack
+from inversion import Stack, stages
 
 FIELD_OF_VIEW = 0.064  # m, under wide light
 BEAM_RADII_IN_VIEW = 3.0
@@ -30,6 +30,7 @@ class Rehearsal:
     truth: Stack  # the recipe's stack, with the properties and effects that the bench really has
     bench: simulators.Bench
     rig: Rig
+    finish: Stack  # like `truth`, with the later coats too
 
     def place_reference(self) -> None:
         known = self.recipe.tables.reference.stack(None)
@@ -37,12 +38,15 @@ class Rehearsal:
 
     def part(self, pattern: str | None = None) -> np.ndarray:
         """The true thickness (fitted layer, y, x) of the recipe's simulated part."""
-        return simulators.part(
-            pattern or self.recipe.tables.dry_run.part,
+        table, later = self.recipe.tables.dry_run, len(self.finish.layers) - len(self.truth.layers)
+        thickness = simulators.part(
+            pattern or table.part,
             self.bench.shape,
-            [layer.thickness for layer in self.truth.fitted],
-            [layer.bounds for layer in self.truth.fitted if layer.bounds],
-        )
+            [layer.thickness for layer in self.finish.fitted],
+            [layer.bounds for layer in self.finish.fitted if layer.bounds],
+        )[-len(self.truth.fitted) :]
+        is_moved = later and table.put_back == "shifted"
+        return misplaced(thickness, [table.seed, later]) if is_moved else thickness
 
     def place_part(self, thickness: np.ndarray) -> Rig:
         """Returns the rig with this thickness as its truth."""
@@ -55,8 +59,11 @@ def rehearsal(
 ) -> Rehearsal:
     """`world` stands in for the one that the recipe names."""
     table = recipe.tables.dry_run
-    world = true_world(recipe, world)
-    truth, preset = true_stack(recipe, world), true_preset(recipe, world)
+    finish = true_stack(recipe, world)
+    later = len(finish.layers) - len(recipe.stack.layers)
+    truth = stages.up_to(finish, later)
+    world = true_world(recipe, world, truth)
+    preset = true_preset(recipe, world)
     width, height = table.size
     view = FIELD_OF_VIEW if truth.beam_radius is None else BEAM_RADII_IN_VIEW * truth.beam_radius
     side = max(4, height // 6)
@@ -75,7 +82,11 @@ def rehearsal(
     rig = Rig(
         bench.camera, bench.source, text, origin, parse(RigFile, text, origin), simulated=True
     )
-    return Rehearsal(recipe, truth, bench, rig)
+    stage = Rehearsal(recipe, truth, bench, rig, finish)
+    for _ in range(later):  # each stage has noise and a mottled surface of its own
+        bench.change_noise()
+        stage.place_reference()
+    return stage
 
 
 def _rig_text(bench: simulators.Bench) -> str:

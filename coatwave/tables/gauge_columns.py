@@ -80,6 +80,16 @@ def find_gauge_columns(
     return GaugeColumns(block, layers, counter, statistic)
 
 
+def named_layers(block: Block, reader: HeadingReader, labels: Collection[Column]) -> set[str]:
+    """What the headings of thickness are about. An empty name stands for any that names nothing."""
+    whole = _whole_headings(block, reader, {column.index for column in labels})
+    return {
+        heading.layer
+        for _, heading in whole
+        if heading and heading.statistic in (None, Statistic.MEAN)
+    }
+
+
 def _whole_headings(
     block: Block, reader: HeadingReader, labels: Collection[int]
 ) -> list[tuple[Column, Heading | None]]:

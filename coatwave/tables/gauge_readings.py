@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 
 from _coatwave_errors import InputError
 from coatwave.config.quantities import LENGTH, is_percentage, rounded, split_number
-from coatwave.tables.cells import is_missing
+from coatwave.tables.cells import is_missing, name_key
 from coatwave.tables.columns import Block, Column
 from coatwave.tables.gauge_columns import GaugeColumns, LayerColumns
 from coatwave.tables.gauge_headings import Statistic, statistic_named
@@ -21,6 +21,7 @@ from coatwave.tables.sheets import Row
 
 # Of the highest reading to the lowest. More is a typing error, or readings of different things.
 MOST_RATIO = 2.0
+_ABSENT = ("absent", "fehlt")  # in place of the thickness of a layer that is not there
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,11 @@ def figures(columns: GaugeColumns, layer: str, row: Row) -> Iterator[Figure]:
         text = row.text(column.index)
         number = split_number(text)
         figure = Figure(statistic, math.nan, 0.0, block, row, column)
+        is_thickness = statistic in (Statistic.READING, Statistic.MEAN)
         if statistic is Statistic.UNUSED or is_missing(text):
             yield figure
+        elif name_key(text) in _ABSENT or (is_thickness and text == "0"):  # with or without a unit
+            yield replace(figure, value=0.0) if is_thickness else figure
         elif statistic is Statistic.COUNT:
             if not (number and number.value >= 1 and number.value.is_integer()):
                 raise figure.error("is not a number of readings. Correct it")
@@ -68,7 +72,6 @@ def figures(columns: GaugeColumns, layer: str, row: Row) -> Iterator[Figure]:
         elif statistic is Statistic.SD and number and is_percentage(number.unit or column.unit):
             yield replace(figure, value=number.value / 100, is_share=True)
         else:
-            is_thickness = statistic in (Statistic.READING, Statistic.MEAN)
             stated = own.uncertainty if is_thickness else None
             value, std = block.measurement(row, column, stated, LENGTH)
             if std < 0 or std > value > 0:

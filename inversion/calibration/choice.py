@@ -32,12 +32,11 @@ def scales(stack: Stack) -> list[str]:
 def unknowns(stack: Stack) -> list[str]:
     """The properties that phase may depend on. Of two that act alike, the earlier is fitted."""
     held = [layer for layer in stack.layers if layer.bounds is None]
-    names = [*scales(stack), "beam_radius", f"{stack.layers[0].name}.penetration_depth"]
+    translucent = [x for x in stack.layers if (x.penetration_depth or math.inf) <= _CLEAR]
+    names = [*scales(stack), "beam_radius", *(f"{x.name}.penetration_depth" for x in translucent)]
     names += [f"{layer.name}.effusivity" for layer in stack.fitted]
     names += [f"{layer.name}.{key}" for layer in held for key in ("diffusivity", "effusivity")]
     names = [name for name in names if name in properties_of(stack)]
-    if (stack.layers[0].penetration_depth or 0.0) > _CLEAR:
-        names.remove(f"{stack.layers[0].name}.penetration_depth")
     if not is_free(stack):
         names += [SCALE]
         if stack.beam_radius or stack.substrate.thickness:

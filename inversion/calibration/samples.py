@@ -36,6 +36,7 @@ class Sample:
     panel: str = ""  # samples of one panel share their layers; by default each is its own
     total: float = math.nan  # m, of all fitted layers, as a contact gauge reads them
     total_spread: float = 0.0
+    top_layer: str | None = None  # by default the highest fitted layer that is there
 
     @property
     def panel_name(self) -> str:
@@ -48,6 +49,8 @@ class Sample:
 
     def top(self, stack: Stack) -> int:
         """The index of the layer that is on top."""
+        if self.top_layer is not None:
+            return [layer.name for layer in stack.layers].index(self.top_layer)
         missing = self.missing_coats
         return stack.layers.index(stack.fitted[missing]) if missing else 0
 

@@ -24,14 +24,15 @@ def calibrated_stack(screened: Screened, solution: Solution, uncertain: Prior) -
     """The covariance replaces the ± of what it names."""
     names, matrix = covariance(screened, solution, uncertain)
     samples, stack = solution.problem.samples, solution.stack
-    known = gauged_thickness(stack, samples)
-    # A coat that a panel never got is no part of the range.
+    known, fitted = gauged_thickness(stack, samples), solution.thickness
     each = np.array(
         [
-            np.where(np.arange(len(stack.fitted)) < s.missing_coats, np.nan, known[s.panel_name])
+            np.where(np.isnan(s.thickness), fitted[s.panel_name], known[s.panel_name])
             for s in samples
         ]
     )
+    for row, sample in zip(each, samples, strict=True):
+        row[: sample.missing_coats] = np.nan  # a coat that is yet to come is no part of the range
     each = np.round(each, 11)
     ranges = zip(np.nanmin(each, axis=0).tolist(), np.nanmax(each, axis=0).tolist(), strict=True)
     values = values_of(stack)

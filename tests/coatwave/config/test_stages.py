@@ -53,3 +53,20 @@ def test_an_impossible_stage_is_refused(names, message):
 def test_a_run_knows_its_stage():
     run = Run([], Provenance(recipe=TEXT, up_to="primer"))
     assert [x.name for x in run.recipe.stack.fitted] == ["primer"]
+
+
+def test_a_lower_coat_has_its_own_optics_while_it_is_on_top():
+    own = 'bounds = ["5 um", "90 um"]\nclear = true\ninfrared_depth = "4 um ± 1 um"'
+    text = layer("top") + layer("base", own) + STEEL + '[effects]\nglow = "2 %"\n'
+    whole = Recipe.from_text(text)
+    opaque = Recipe.from_text(layer("top") + layer("base") + STEEL + '[effects]\nglow = "2 %"\n')
+    assert (coatwave.response(whole.stack, [3.0]) == coatwave.response(opaque.stack, [3.0])).all()
+    stage = whole.up_to("base").stack
+    assert stage.stated_effects == {"infrared_depth": 4e-6}
+    assert dict(stage.uncertainties)["infrared_depth"] == pytest.approx(1e-6)
+    assert stage.layers[0].penetration_depth
+
+
+def test_the_top_coats_optics_have_one_place():
+    with pytest.raises(coatwave.InputError, match=r"glow belongs under \[effects\]"):
+        Recipe.from_text(layer("top", 'bounds = ["5 um", "90 um"]\nglow = "2 %"') + STEEL)
