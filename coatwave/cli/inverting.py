@@ -29,6 +29,8 @@ def invert(
             "--out", "-o", help="A run file (.nc), or a table of the readings (.csv or .xlsx)."
         ),
     ] = None,
+    up_to: options.UpTo = None,
+    earlier: options.Earlier = None,
     lag_positive: conventions.LagPositive = False,
     includes_45: conventions.Includes45 = False,
     radians: conventions.Radians = False,
@@ -46,6 +48,7 @@ def invert(
 
     convention = conventions.chosen_convention(lag_positive, includes_45, radians, phase_std)
     recipe, parts = load_recipe(recipe_path), parts_in(phases)
+    recipe.up_to(up_to)  # a wrong name is refused once, and not for each part
     table = out if out and out.suffix.lower() in readings_table.ENDINGS else None
     if table is not None:
         if table.resolve() in [path.resolve() for path in phases]:
@@ -57,8 +60,18 @@ def invert(
                 f"{out}: {len(parts)} parts give one table. End the name in .csv or .xlsx, or give "
                 "one part for a run file."
             )
-        return _invert_many(recipe, parts, convention, table, as_json, require_pass)
-    run = invert_files(recipe, parts[0], convention, None if table else out, overwrite=overwrite)
+        if earlier:
+            raise InputError(f"--earlier is for one part, and these files are {len(parts)} parts.")
+        return _invert_many(recipe, parts, convention, up_to, table, as_json, require_pass)
+    run = invert_files(
+        recipe,
+        parts[0],
+        convention,
+        None if table else out,
+        overwrite=overwrite,
+        up_to=up_to,
+        earlier=earlier or (),
+    )
     if table is not None:
         rows = readings_table.rows_of_part(_name(parts[0]), run.provenance, run.analysed.readings)
         readings_table.write_table(list(rows), table)
@@ -71,6 +84,7 @@ def _invert_many(
     recipe: "Recipe",
     parts: list[list[Path]],
     convention: "Convention",
+    up_to: str | None,
     table: Path | None,
     as_json: bool,
     require_pass: bool,
@@ -82,7 +96,7 @@ def _invert_many(
     shift = Shift()
     for paths in parts:
         try:
-            shift.add(_name(paths), invert_files(recipe, paths, convention))
+            shift.add(_name(paths), invert_files(recipe, paths, convention, up_to=up_to))
         except (InputError, OSError) as error:
             tell(
                 f"Error: {error}" if str(paths[0]) in str(error) else f"Error: {paths[0]}: {error}"

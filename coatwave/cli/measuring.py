@@ -48,6 +48,8 @@ def sweep(
     rig_path: options.RigPath = None,
     dry_run: options.DryRun = False,
     reference: options.ReferencePath = None,
+    up_to: options.UpTo = None,
+    earlier: options.Earlier = None,
     arm_laser: options.ArmLaser = False,
     keep_frames: Annotated[
         bool, typer.Option("--keep-frames", help="Store the raw frames in the run file.")
@@ -65,11 +67,19 @@ def sweep(
     from coatwave.config.recipe import load_recipe
     from coatwave.measuring import dry_runs, sweeping
 
-    recipe = load_recipe(recipe_path)
+    recipe = load_recipe(recipe_path).up_to(up_to)
     rig = options.chosen_rig(rig_path, dry_run, arm_laser)
     with progress_bar() as progress:
         settings = sweeping.Options(
-            reference, keep_frames, resume, overwrite, progress, part_id, batch, operator
+            reference,
+            keep_frames,
+            resume,
+            overwrite,
+            progress,
+            part_id,
+            batch,
+            operator,
+            earlier=earlier or (),
         )
         if rig is None:
             run = dry_runs.dry_run(recipe, out, settings)

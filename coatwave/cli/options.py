@@ -19,6 +19,16 @@ ArmLaser = Annotated[bool, typer.Option("--arm-laser", help="Allow a laser to be
 ReferencePath = Annotated[
     Path | None, typer.Option("--reference", help="A file from `coatwave reference`.")
 ]
+UpTo = Annotated[
+    str | None,
+    typer.Option("--up-to", metavar="LAYER", help="The coat on top, if later ones are missing."),
+]
+Earlier = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--earlier", metavar="RUN", help="A run of this part with fewer coats. May be repeated."
+    ),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 RequirePass = Annotated[
     bool, typer.Option("--require-pass", help="Exit with 1 unless the verdict is a pass.")

@@ -13,8 +13,21 @@ from coatwave.config.recipe import Recipe
 from coatwave.config.rig import Rig, RigFile
 from coatwave.config.toml import parse
 from coatwave.measuring import referencing
-from coatwave.measuring.dry_truth import misplaced, sample, true_motion, true_preset, true_stack, true_world
-from coatwave.measuring.sweeping import Options, each_warning_once, earlier_part, sweep
+from coatwave.measuring.dry_truth import (
+    misplaced,
+    sample,
+    true_motion,
+    true_preset,
+    true_stack,
+    true_world,
+)
+from coatwave.measuring.sweeping import (
+    Options,
+    each_warning_once,
+    earlier_runs,
+    interrupted_run,
+    sweep,
+)
 from coatwave.run import Run
 from inversion import Stack, stages
 
@@ -115,7 +128,9 @@ def _rig_text(bench: simulators.Bench) -> str:
 
 def dry_run(recipe: Recipe, out: str | PathLike[str], options: Options) -> Run:
     """Rehearse a reference and a sweep on the simulated bench."""
-    earlier_part(Path(out), options)
+    interrupted = interrupted_run(Path(out), options)
+    earlier = earlier_runs(recipe, Path(out), options, interrupted, simulated=True)
+    options = replace(options, earlier=earlier)
     stage = rehearsal(recipe)
     with each_warning_once():  # reference and sweep have the same to say
         if options.reference is None:

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +11,8 @@ from pathlib import Path
 
 from _coatwave_errors import InputError
 from acquisition import Station
-from coatwave.analysis.maps import analyse
+from coatwave.analysis.stages import check_earlier
+from coatwave.analysis.stored import AnyRun, load_earlier, refit
 from coatwave.config.recipe import Recipe
 from coatwave.config.rig import Rig
 from coatwave.measuring.findings import with_findings
@@ -38,6 +39,7 @@ class Options:
     batch: str | None = None
     operator: str | None = None
     station: Station | None = None  # the rig's own, if it is connected already
+    earlier: Sequence[AnyRun] = ()  # of the same part, from before its later coats
 
     def __post_init__(self) -> None:
         for name in LABELS:
@@ -58,16 +60,19 @@ def sweep(recipe: Recipe, rig: Rig, out: str | PathLike[str], options: Options) 
     """Measure the part that is in place, and write the run file `out`."""
     path, reference = Path(out), options.reference
     with claimed(path):
-        earlier = earlier_part(path, options)
+        interrupted = interrupted_run(path, options)
         if isinstance(reference, str | PathLike) and Path(reference).resolve() == path.resolve():
             raise InputError(f"{path} is the reference. Give the run another name.")
-        if options.resume and earlier is None:
+        if options.resume and interrupted is None:
             log.warning("There is no %s to resume, so the sweep starts afresh.", path)
+        earlier = earlier_runs(recipe, path, options, interrupted, rig.simulated)
         correction, spool = Correction(reference), Spool(path)
-        connection = connected(recipe, rig, correction.stored or earlier, options.station)
-        with _resumable(path), connection as session:
-            run = _measure(session, correction, spool, path, earlier, options)
-        run = analyse(recipe, replace(run, true_thickness=rig.true_thickness).noting(complete=True))
+        connection = connected(recipe, rig, correction.stored or interrupted, options.station)
+        with _resumable(path):
+            with connection as session:
+                run = _measure(session, correction, spool, path, interrupted, options)
+            run = replace(run, true_thickness=rig.true_thickness).noting(complete=True)
+            run = refit(recipe, run, earlier)
         netcdf.save(run, path, spool.copy_into)
         spool.discard()
     return run
@@ -78,22 +83,23 @@ def _measure(
     correction: Correction,
     spool: Spool,
     path: Path,
-    earlier: Run | None,
+    interrupted: Run | None,
     options: Options,
 ) -> Run:
-    before = earlier.provenance if earlier else Provenance()
+    before = interrupted.provenance if interrupted else Provenance()
     labels = {name: getattr(options, name) or getattr(before, name) for name in LABELS}
     provenance = replace(correction.admit(session), complete=False, **labels)
-    if earlier is None:
+    provenance = replace(provenance, up_to=session.recipe.top)
+    if interrupted is None:
         provenance = replace(provenance, started=now(), raw_frames=options.keep_frames)
         spool.discard()
     else:
-        _require_same_sweep(path, earlier, session, provenance)
+        _require_same_sweep(path, interrupted, session, provenance)
         provenance = replace(provenance, started=before.started, raw_frames=before.raw_frames)
         provenance = with_findings(
             replace(provenance, frame_repairs=before.frame_repairs), [], before
         )
-    run, rig = correction.run(earlier.rows if earlier else [], provenance), session.rig
+    run, rig = correction.run(interrupted.rows if interrupted else [], provenance), session.rig
     steps = [s for s in session.steps if run.row_of(s.frequency, session.harmonics[0]) is None]
     for step, advance in with_progress(steps, "Sweep", options.progress):
         recorder = partial(spool.burst, session.steps.index(step), rig.camera.info.saturation)
@@ -108,7 +114,17 @@ def _measure(
     return run
 
 
-def earlier_part(path: Path, options: Options) -> Run | None:
+def earlier_runs(
+    recipe: Recipe, path: Path, options: Options, interrupted: Run | None, simulated: bool
+) -> list[Run]:
+    """The part's earlier stages, read and checked before any light is on."""
+    earlier = load_earlier(options.earlier, path)
+    part_id = options.part_id or (interrupted.provenance.part_id if interrupted else None)
+    check_earlier(recipe, Provenance(simulated=simulated, part_id=part_id), earlier)
+    return earlier
+
+
+def interrupted_run(path: Path, options: Options) -> Run | None:
     """What an interrupted sweep has left, if it is to be resumed."""
     if options.resume and options.overwrite:
         raise InputError("Choose one of --resume and --overwrite.")
@@ -141,6 +157,8 @@ def _require_same_sweep(path: Path, run: Run, session: Session, provenance: Prov
         problems.append("the recipe's [sweep] table has changed")
     if run.provenance.part_id not in (None, provenance.part_id):
         problems.append(f"it is of the part {run.provenance.part_id!r}")
+    if (top := run.provenance.up_to) != provenance.up_to:
+        problems.append(f"it is up to {top!r}" if top else "it is of the part with all its coats")
     if run.provenance.reference_id != provenance.reference_id:
         problems.append("the reference is not the same")
     if problems:
