@@ -9,7 +9,7 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import chain, product
 
 import numpy as np
@@ -94,6 +94,7 @@ class _Difference:
 _SAME_BATCH = _Difference(0.94, 0.08, 0.04, 0.04, 0.005, 0.005)
 _NEXT_BATCH = _Difference(0.04, 0.25, 0.12, 0.08, 0.04, 0.02)
 _ANOTHER_COATING = _Difference(0.02, 1.0, 0.5, 0.1, 0.08, 0.15)  # by colour, filler or pores
+_NEW_COLOUR = _Difference(1.0, 0.7, 0.04, 0.04, 0.08, 0.15)  # where the user says that it is one
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ def prior_of(
         base = around(stack, unstated | stated)
         scenarios = [base.and_also(one) for one in kinds_of_part(stack, lowest_frequency)]
     else:
-        scenarios = _after_calibration(stack, lowest_frequency, unstated, stated)
+        scenarios = _after_calibration(stack, lowest_frequency, unstated)
     # A fault is rare enough to be tried on the likeliest kinds of part alone.
     usual = [scenarios[0]]
     if stack.calibrated is None:
@@ -190,7 +191,10 @@ def calibration_prior(
     """For a calibration of these properties, of which the stack has guesses.
 
     Scenario 0 keeps effects and sheet as stated. `with_effects` adds those of a measurement.
+    A stack that is calibrated already is taken as the same coating in another colour.
     """
+    if stack.calibrated is not None:
+        return _for_new_colour(stack, referenced, stages, held)
     guesses = dict.fromkeys(properties, GUESSED_PROPERTY)
     if stack.substrate.thickness and "substrate.diffusivity" in guesses:
         guesses["substrate.diffusivity"] = GUESSED_DIFFUSIVITY  # or a sheet's echo would fit any
@@ -208,6 +212,23 @@ def calibration_prior(
     ]
     free = [name not in held for name in prior.names]
     return replace(prior, width=prior.width * free, long_tailed=np.array(is_vague))
+
+
+def _for_new_colour(
+    stack: Stack, referenced: bool, stages: tuple[int, ...], held: Collection[str]
+) -> Prior:
+    """The pigment changes the optics, and the properties a little. Rig and sheet stay."""
+    effects = effect_widths(stack, referenced, stages)
+    if len(_coats(stack)) > 1 and 0 in stages:
+        effects[CLEAR] = _CLEAR_WIDTH  # it stands for light that reaches into the coat
+    for name in effects:
+        effects[name] *= (
+            1 if key_of(name) in OF_THE_SURFACE or REFERENCE in name else _SAME_BATCH.effects
+        )
+    prior = tabulated(stack, [_differing(stack, effects, _NEW_COLOUR)])
+    free = np.array([name not in held for name in prior.names])
+    shared = _calibration_root(stack, prior.names) * free[:, None]
+    return replace(prior, width=prior.width * free, shared=shared)
 
 
 def tabulated(stack: Stack, scenarios: list[Scenario]) -> Prior:
@@ -283,25 +304,13 @@ def stated_widths(stack: Stack) -> dict[str, float]:
 
 
 def _after_calibration(
-    stack: Stack, lowest_frequency: float, effects: dict[str, float], stated: dict[str, float]
+    stack: Stack, lowest_frequency: float, effects: dict[str, float]
 ) -> list[Scenario]:
     """Most parts are like the samples. Those that are not may have other properties, too."""
     known = stack.calibrated
     assert known is not None
 
-    def differing(by: _Difference) -> Scenario:
-        widths: dict[str, float] = dict.fromkeys(known.properties, 0.0)
-        for name, size in effects.items():
-            widths[name] = size * (by.reference if REFERENCE in name else by.effects)
-        if stack.substrate.thickness is not None and SHEET in known.properties:
-            widths[SHEET] = by.sheet
-        if stack.beam_radius is not None:
-            widths["beam_radius"] = by.diffusivity
-        for layer in stack.fitted:
-            widths[f"{layer.name}.diffusivity"] = by.diffusivity
-            widths[f"{layer.name}.effusivity"] = by.effusivity
-        return replace(around(stack, widths | stated), weight=by.weight)
-
+    differing = partial(_differing, stack, effects)
     # A large model error means that the part is not like the samples, which the model did fit.
     same, similar = (replace(differing(by), model_errors=2) for by in (_SAME_BATCH, _NEXT_BATCH))
     unlike = replace(differing(_ANOTHER_COATING), kind=Kind.UNLIKE_SAMPLES)
@@ -317,6 +326,23 @@ def _after_calibration(
         return scenarios + [mistaken.and_also(coat).and_also(sheet) for coat, sheet in kinds]
     any_sheet = _any_sheet(stack, lowest_frequency) if is_open else []
     return scenarios + [unlike.and_also(sheet) for sheet in any_sheet]
+
+
+def _differing(stack: Stack, effects: dict[str, float], by: _Difference) -> Scenario:
+    """About a calibration. `effects` are the usual sizes of those that may differ."""
+    known = stack.calibrated
+    assert known is not None
+    widths: dict[str, float] = dict.fromkeys(known.properties, 0.0)
+    for name, size in effects.items():
+        widths[name] = size * (by.reference if REFERENCE in name else by.effects)
+    if stack.substrate.thickness is not None and SHEET in known.properties:
+        widths[SHEET] = by.sheet
+    if stack.beam_radius is not None:
+        widths["beam_radius"] = by.diffusivity
+    for layer in stack.fitted:
+        widths[f"{layer.name}.diffusivity"] = by.diffusivity
+        widths[f"{layer.name}.effusivity"] = by.effusivity
+    return replace(around(stack, widths | stated_widths(stack)), weight=by.weight)
 
 
 def _calibration_root(stack: Stack, names: tuple[str, ...]) -> NDArray:

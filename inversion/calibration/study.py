@@ -49,7 +49,7 @@ class Calibration:
 class Task:
     """What is to be calibrated, apart from the samples."""
 
-    stack: Stack
+    stack: Stack  # if it is calibrated already, that calibration is the prior of this one
     hold: Collection[str] = ()
     noise_known: bool = True
     effects: bool = True  # whether effects and a sheet are fitted too
@@ -184,7 +184,9 @@ def study(task: Task, samples: Sequence[Sample]) -> Study:
         # Effects and sheet stay as stated if the samples allow it, so that none follows the noise.
         plain = solution.refitted(PLAIN)
         solution = plain if plain.cost - solution.cost < _EFFECTS_SHOW else solution
-    solution, unseen = choice.hold_the_unseen(solution, screened.misfit > 0)
+    unseen: dict[str, str] = {}
+    if stack.calibrated is None:  # or else what these samples do not show is known from before
+        solution, unseen = choice.hold_the_unseen(solution, screened.misfit > 0)
     warnings += _surprises(solution)
     calibrated = calibrated_stack(screened, solution, uncertain)
     calibration = Calibration(

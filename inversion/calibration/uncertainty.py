@@ -34,6 +34,8 @@ def calibrated_stack(screened: Screened, solution: Solution, uncertain: Prior) -
     for row, sample in zip(each, samples, strict=True):
         row[: sample.missing_coats] = np.nan  # a coat that is yet to come is no part of the range
     each = np.round(each, 11)
+    if stack.calibrated is not None:  # the calibration that this one started from
+        each = np.vstack([each, np.transpose(stack.calibrated.ranges)])
     ranges = zip(np.nanmin(each, axis=0).tolist(), np.nanmax(each, axis=0).tolist(), strict=True)
     values = values_of(stack)
     return replace(

@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 
 from benchmarks.calibrated_parts import CASES, computed, random_truth
+from benchmarks.random_parts import COATS, COLOURS, SUBSTRATES, Part, waves
 from inversion import Flag, Layer, Stack, Substrate, invert, response_and_slope
 from inversion.calibration.inputs import samples_from_arrays
 from inversion.calibration.study import Task, calibrate, study
+from inversion.posterior import Groups, estimate
 from inversion.properties import properties_of, with_properties
 
 NOISE = np.radians(0.05)
@@ -340,3 +342,39 @@ GOOD = phases(PAINT, STEPS)
 def test_what_cannot_calibrate_is_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         calibrate(PAINT, **{"frequencies": TEN, "phases": GOOD, "thicknesses": STEPS} | changes)
+
+
+def test_one_panel_of_a_new_colour_beats_the_old_calibration_and_that_panel_alone():
+    """On blasted steel, by finite volumes. A pigment moves the properties by 4 %."""
+    hertz, noise, rng = np.array([1.1, 2.3, 4.7, 9.1]), np.radians(0.03), np.random.default_rng(0)
+    grey = Part(
+        (COATS[0],), (60e-6,), SUBSTRATES["steel"], 0.9e-3, COLOURS["grey"], 15, 6e-6, 8e-6, 0.04
+    )
+
+    def measured(part, thickness):
+        clean = np.angle(waves(replace(part, thickness=(thickness,)), hertz))
+        return clean + noise * rng.standard_normal(len(hertz))
+
+    def calibrated(stack, part, panels, gauge):
+        known = panels * (1 + gauge * rng.standard_normal(len(panels)))
+        found = [measured(part, one) for one in panels]
+        samples = samples_from_arrays(stack, hertz, found, known, noise, gauge * known)
+        return study(Task(stack), samples).calibration.stack
+
+    old, errors, stds = calibrated(PAINT, grey, np.linspace(36e-6, 96e-6, 6), 0.01), [], []
+    for colour in ("black", "red", "white") * 2:
+        coat = tuple(COATS[0] * np.exp(rng.normal(0, 0.04, 2)))
+        part = replace(grey, colour=COLOURS[colour], coats=(coat,))
+        stacks, state = [old], rng.bit_generator.state
+        for start in (PAINT, old):
+            rng.bit_generator.state = state  # both get the same panel
+            stacks.append(calibrated(start, part, np.array([60e-6]), 0.015))
+        for true in (42e-6, 88e-6):
+            groups = Groups(
+                hertz, measured(part, true)[None], noise / 10, noise, np.array([[true]])
+            )
+            found = [estimate(stack, groups) for stack in stacks]
+            errors.append([one.thickness.item() / true - 1 for one in found])
+            stds.append([np.linalg.norm([x[0, -1] for x in one.budget.values()]) for one in found])
+    assert rms(errors, 0).argmin() == np.median(stds, axis=0).argmin() == 2
+    assert (np.abs(errors) < 2.5 * np.array(stds))[:, 2].all()
