@@ -69,9 +69,19 @@ def calibrate_files(
     convention: Convention | None = None,
     hold: Collection[str] = (),
     required: Mapping[str, Precision] | None = None,
+    other_colour: Recipe | None = None,
     overwrite: bool,
 ) -> Outcome:
-    """The recipe is written even if it misses the accuracy: its uncertainty says how good it is."""
+    """The recipe is written even if it misses the accuracy: its uncertainty says how good it is.
+
+    `other_colour` is the recipe with an earlier calibration, from which this one starts.
+    """
+    earlier = other_colour.tables.calibration if other_colour else None
+    if other_colour and earlier is None:
+        raise InputError(
+            f"{other_colour.origin} has no [calibration] to start from. Give the calibrated recipe "
+            "of another colour, or leave out --new-colour."
+        )
     for path in (out, plot_path(out)):
         require_free(path, overwrite)
         require_closed(path)
@@ -82,10 +92,11 @@ def calibrate_files(
         raise InputError(f"{samples} has too few samples: none is left to calibrate on. Add one.")
     entries = _with_gauge(entries)
     runs = load_runs(entries, convention or Convention())
-    found, specimens = _fitted(recipe, entries, runs, hold, samples)
+    found, specimens = _fitted(other_colour or recipe, entries, runs, hold, samples)
     for warning in (*warnings_on(specimens), *found.calibration.warnings):
         log.warning("%s", warning)
     simulated = any(run.provenance.simulated for run in runs.values())
+    simulated |= earlier is not None and earlier.simulated
 
     used = {sample.name for sample in found.solution.problem.samples}
     fitted = [specimen for specimen in specimens if specimen.sample.name in used]

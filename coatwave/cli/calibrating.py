@@ -38,6 +38,12 @@ EachCoat = Annotated[
     bool,
     typer.Option("--each-coat", help="In a dry run, measure the panel after each of its coats."),
 ]
+NewColour = Annotated[
+    bool,
+    typer.Option(
+        "--new-colour", help="Start from the recipe's calibration, so that one panel is enough."
+    ),
+]
 
 
 def calibrate(
@@ -46,6 +52,7 @@ def calibrate(
     samples: Samples = None,
     accuracy: Accuracy = None,
     hold: Hold = None,
+    new_colour: NewColour = False,
     dry_run: options.DryRun = False,
     each_coat: EachCoat = False,
     lag_positive: conventions.LagPositive = False,
@@ -59,11 +66,15 @@ def calibrate(
     from coatwave.calibration.rehearsal import sweep_panel
     from coatwave.calibration.validation import required_accuracy
     from coatwave.calibration.workflow import calibrate_files, plot_path
+    from coatwave.config.recipe import load_recipe
 
     if (samples is not None) == dry_run:
         raise InputError("Give either a table of samples or --dry-run.")
     if each_coat and not dry_run:
         raise InputError("--each-coat is for a dry run. A table says itself what its stages are.")
+    if new_colour and dry_run:
+        raise InputError("--new-colour needs a table with a panel of that colour, not --dry-run.")
+    other_colour = load_recipe(recipe_path) if new_colour else None
     recipe, truth = load_guess(recipe_path), None
     required = required_accuracy(recipe.stack, accuracy or ())
     convention = conventions.chosen_convention(lag_positive, includes_45, radians, phase_std)
@@ -79,6 +90,7 @@ def calibrate(
         convention=convention,
         hold=hold or (),
         required=required,
+        other_colour=other_colour,
         overwrite=overwrite,
     )
     tell(f"Wrote {out} and {plot_path(out)}")

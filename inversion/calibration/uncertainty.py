@@ -33,9 +33,10 @@ def calibrated_stack(screened: Screened, solution: Solution, uncertain: Prior) -
     )
     for row, sample in zip(each, samples, strict=True):
         row[: sample.missing_coats] = np.nan  # a coat that is yet to come is no part of the range
-    each = np.round(each, 11)
+    each, model_error = np.round(each, 11), screened.misfit
     if stack.calibrated is not None:  # the calibration that this one started from
         each = np.vstack([each, np.transpose(stack.calibrated.ranges)])
+        model_error = max(model_error, stack.calibrated.model_error)
     ranges = zip(np.nanmin(each, axis=0).tolist(), np.nanmax(each, axis=0).tolist(), strict=True)
     values = values_of(stack)
     return replace(
@@ -44,7 +45,7 @@ def calibrated_stack(screened: Screened, solution: Solution, uncertain: Prior) -
             tuple(names),
             tuple(map(tuple, matrix.tolist())),
             tuple(ranges),
-            model_error=screened.misfit,
+            model_error=model_error,
         ),
         uncertainties={k: std for k, std in dict(stack.uncertainties).items() if k not in names},
     )

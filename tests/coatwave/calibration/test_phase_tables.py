@@ -221,3 +221,16 @@ def test_a_mistake_in_the_options_is_named(options, message):
     result = run(*options)
     assert result.exit_code == 2
     assert message in result.stderr
+
+
+def test_one_panel_moves_a_calibration_to_a_new_colour(no_plot):
+    assert "no [calibration] to start from" in run("--new-colour").stderr
+    assert run(out="grey.toml").exit_code == 0
+    # A coat of 60 µm with the phases of 57 µm has a diffusivity that is 11 % higher.
+    write_phases(known={"red": 57})
+    write("s.csv", "sample,file,thickness [um],std\nred,p.csv,60,0.5 %\n")
+    result = cli("calibrate", "grey.toml", "s.csv", "-o", "red.toml", "--new-colour")
+    assert result.exit_code == 0, result.stderr
+    assert load_recipe("red.toml").stack.calibrated.ranges == ((40e-6, 80e-6),)
+    assert diffusivity("red.toml") == pytest.approx(2.5e-7 * (60 / 57) ** 2, rel=0.02)
+    assert diffusivity("grey.toml") == pytest.approx(2.5e-7, rel=0.005)

@@ -69,6 +69,12 @@ def test_version_2_opens():
     assert effect_uncertainties(stack)["infrared_depth"] == pytest.approx(1.2e-6, rel=0.05)
 
 
+def test_version_3_opens_with_its_model_error():
+    known = load_recipe(VERSION_1.with_name("calibrated-recipe-v3.toml")).stack.calibrated
+    assert np.degrees(known.model_error) == pytest.approx(0.224)
+    assert known.ranges == ((40e-6, 90e-6),)
+
+
 @pytest.fixture
 def with_effects():
     """The user states the sheet within a ±, and the glow exactly; a depth has been found too."""
