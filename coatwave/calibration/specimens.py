@@ -254,7 +254,7 @@ def _pooled(
     mask = region & (observed.flags == 0) & np.isfinite(observed.phase).any(axis=0)
     if not mask.any():
         raise InputError(
-            f"{entry.file} has no sound phase for it. Choose another region, or measure again."
+            f"{entry.file} has no valid phase for it. Choose another region, or measure again."
         )
     phase, noise, distance, spread = mean_phases(observed, mask)
     sample = Sample(

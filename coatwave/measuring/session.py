@@ -124,7 +124,7 @@ class Session:
                 problem = f"the shutter closed, and {str(error).rstrip('.')}"
             if problem is None:
                 if rows[0].repairs:
-                    log.warning("%g Hz: %s", step.frequency, rows[0].repairs)
+                    log.debug("%g Hz: %s", step.frequency, rows[0].repairs)
                 return rows
             if attempt < ATTEMPTS:
                 log.warning("Repeating %g Hz: %s.", step.frequency, problem)
