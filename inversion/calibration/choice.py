@@ -57,7 +57,7 @@ def held_from_the_start(stack: Stack, hold: Collection[str]) -> dict[str, str]:
     if is_free(stack):
         held.setdefault(SCALE, "it is that of air")
     elif not any(name.endswith(".effusivity") for name in hold):
-        held[SCALE] = "phase sees ratios of effusivities, so one of them must be given"
+        held[SCALE] = "the phase depends only on ratios of effusivities"
     if not set(unknowns(stack)) - set(held):
         raise InputError("every property is held, so there is nothing to calibrate; hold fewer")
     return held
