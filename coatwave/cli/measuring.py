@@ -58,8 +58,8 @@ def sweep(
     overwrite: options.Overwrite = False,
     as_json: options.AsJson = False,
     require_pass: options.RequirePass = False,
-    part_id: Annotated[str | None, typer.Option("--part-id", help="Of the part.")] = None,
-    batch: Annotated[str | None, typer.Option("--batch", help="That the part is from.")] = None,
+    part_id: Annotated[str | None, typer.Option("--part-id", help="The part's id.")] = None,
+    batch: Annotated[str | None, typer.Option("--batch", help="The part's batch.")] = None,
     operator: Annotated[str | None, typer.Option("--operator", help="Who measures it.")] = None,
 ) -> None:
     """Measure a part at every frequency, and map its thickness."""

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 RecipePath = Annotated[Path, typer.Argument(metavar="RECIPE", help="What is measured (TOML).")]
 RigPath = Annotated[Path | None, typer.Option("--rig", help="The instruments to use (TOML).")]
-DryRun = Annotated[bool, typer.Option("--dry-run", help="Use the simulated bench.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Use a simulated rig and part.")]
 Out = Annotated[Path, typer.Option("--out", "-o", help="The file to write.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
 ArmLaser = Annotated[bool, typer.Option("--arm-laser", help="Allow a laser to be switched on.")]
@@ -33,8 +33,11 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON."
 RequirePass = Annotated[
     bool, typer.Option("--require-pass", help="Exit with 1 unless the verdict is a pass.")
 ]
-Port = Annotated[int, typer.Option(min=0, max=65535, help="Of the page; 0 takes any free one.")]
-Host = Annotated[str, typer.Option(help="The address to serve on. Any other needs COATWAVE_TOKEN.")]
+Port = Annotated[int, typer.Option(min=0, max=65535, help="The page's port; 0 takes a free one.")]
+Host = Annotated[
+    str,
+    typer.Option(help="The address to serve on. For access from other PCs, set COATWAVE_TOKEN."),
+]
 
 
 def chosen_rig(path: Path | None, dry_run: bool, arm_laser: bool) -> "Rig | None":

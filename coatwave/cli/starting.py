@@ -17,7 +17,9 @@ _PANEL_SIZE = (144, 96)  # pixels; the steps are even, and more would only take 
 def demo(
     out: Annotated[
         Path | None,
-        typer.Option("--out", "-o", metavar="DIR", help="By default a new folder, coatwave-demo."),
+        typer.Option(
+            "--out", "-o", metavar="DIR", help="The default is a new folder, coatwave-demo."
+        ),
     ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:

@@ -9,7 +9,7 @@ import typer
 
 from _coatwave_errors import InputError
 from coatwave.cli import options
-from coatwave.cli.terminal import progress_bar, tell
+from coatwave.cli.terminal import is_verbose, progress_bar, tell
 
 if TYPE_CHECKING:
     from coatwave.analysis.gauge_study import Study
@@ -120,5 +120,5 @@ def _print(found: "Study", as_json: bool) -> None:
         first, *rest = study_words.figures(found)
         print_table(first, rest)
         print(". ".join(study_words.conclusion(found)))
-    for remark in study_words.remarks(found):
+    for remark in study_words.remarks(found, is_verbose()):
         tell(f"Note: {remark}")

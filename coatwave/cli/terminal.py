@@ -5,6 +5,7 @@ import errno
 import inspect
 import io
 import logging
+import re
 import sys
 import traceback
 import unicodedata
@@ -150,12 +151,14 @@ def progress_bar() -> Iterator[Callable[[str, float, float], None]]:
 
         def show(label: str, done: float, total: float) -> None:
             nonlocal shown
-            said = label if is_verbose() else label.partition(" ")[0]  # "Sweep 1/4: 1.1 Hz"
-            if said != shown and not console.is_terminal:
+            # A label is like "Sweep 1/4: 1.1 Hz" or "Repeat 1 of 25, burst 1/4: 1.1 Hz".
+            kind = label if is_verbose() else label.partition(" ")[0]
+            if kind != shown and not console.is_terminal:
+                said = label if is_verbose() else re.split(r",| \d+/", label)[0]
                 tell(f"{said}: {total - done:.0f} s of measuring left")
             if done == 0:
                 bar.reset(task)
-            shown = said
+            shown = kind
             bar.update(task, description=label, completed=done, total=total)
 
         yield show

@@ -112,7 +112,8 @@ def _against_stated(study: Study) -> list[tuple[str, str]]:
     return rows
 
 
-def remarks(study: Study) -> list[str]:
+def remarks(study: Study, with_details: bool = True) -> list[str]:
+    """Details are the remarks that ask for no action."""
     notes, scatter = [], study.repeats.scatter_against(study.stated_scatter)
     if study.bias_is_covered is False:
         notes.append(
@@ -126,7 +127,7 @@ def remarks(study: Study) -> list[str]:
             "chart, the part or the rig is warming up. If they jump, check the trigger and how "
             "the part is placed."
         )
-    if scatter == "smaller":
+    if scatter == "smaller" and with_details:
         notes.append(
             "The readings scatter less than coatwave states, which does no harm. The stated "
             "scatter includes the noise of the reference and the rig's repeatability. Repeats "
