@@ -44,11 +44,10 @@ def test_python_examples_run(code, tmp_path, request):
     exec(code, {})
 
 
-def test_the_readmes_commands_run(tmp_path):
+def test_the_readmes_commands_run():
     init, *commands = blocks(ROOT / "README.md", "sh")[1].splitlines()
     assert cli(*shlex.split(init, comments=True)[1:]).exit_code == 0
-    recipe = tmp_path / "recipe.toml"
-    recipe.write_bytes(recipe.read_bytes().replace(b"[dry_run]", b"[dry_run]\nsize = [96, 48]"))
+    edit("recipe.toml", "size = [160, 128]", "size = [96, 48]")
     for command in commands:
         assert cli(*shlex.split(command, comments=True)[1:]).exit_code == 0, command
 
