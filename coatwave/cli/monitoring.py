@@ -24,6 +24,7 @@ def monitor(
     jobs: Annotated[
         Path | None, typer.Option(help="A folder of recipes and references to choose among.")
     ] = None,
+    up_to: options.UpTo = None,
     arm_laser: options.ArmLaser = False,
     port: options.Port = 8750,
     host: options.Host = "127.0.0.1",
@@ -72,6 +73,7 @@ def monitor(
             rig,
             reference=reference,
             jobs=jobs,
+            up_to=up_to,
             history=history,
             host=host,
             port=port,
@@ -104,6 +106,7 @@ def result_line(record: dict[str, Any]) -> str:
         f"Not measured: {record['aborted']}"
         if record["aborted"]
         else "; ".join(map(text, record["readings"])),
+        record.get("measured_alone") and f"Measured alone: {record['measured_alone']}",
     ]
     return "  ".join(filter(None, fields))
 

@@ -1,8 +1,10 @@
 """The command that answers before any light is on."""
 
 import json
+import math
 import textwrap
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
@@ -17,8 +19,10 @@ if TYPE_CHECKING:
     from coatwave.config.recipe import Recipe
     from coatwave.config.rig import RigFile
     from coatwave.planning.forecast import Forecast
+    from coatwave.planning.layers import LayerPlan
     from coatwave.planning.plans import Plan
     from coatwave.planning.setup import Setup
+    from coatwave.planning.stages import Reach, Reaches
 
 Value = TypeVar("Value")
 
@@ -28,6 +32,7 @@ _LARGEST_SOURCES = 4
 def plan(
     recipe_path: options.RecipePath,
     rig_path: options.RigPath = None,
+    up_to: options.UpTo = None,
     duration: Annotated[
         str | None, typer.Option(metavar="TIME", help="Time to spend, such as 30s or 2min.")
     ] = None,
@@ -38,6 +43,14 @@ def plan(
     live: Annotated[
         bool, typer.Option("--live", help="Use the fewest frequencies, for the monitor.")
     ] = False,
+    samples: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Plan a calibration on N panels. The default is 8."),
+    ] = None,
+    gauge_error: Annotated[
+        str | None,
+        typer.Option(metavar="STD", help="Of the panels' gauge, such as 2%. The default is 0.5um."),
+    ] = None,
     out: Annotated[
         Path | None, typer.Option("--out", "-o", help="Plot the plan into this PNG file.")
     ] = None,
@@ -47,7 +60,7 @@ def plan(
     """Predict uncertainty and time, and propose the best sweep."""
     from coatwave.config.recipe import load_recipe
     from coatwave.config.sweep import SWEEP_DURATION, Precision
-    from coatwave.planning import plans
+    from coatwave.planning import layers, plans
 
     if duration is not None and precision is not None:
         raise InputError("Choose one of --duration and --precision.")
@@ -57,17 +70,22 @@ def plan(
         require_free(out, overwrite)
     seconds = _parsed("--duration", duration, SWEEP_DURATION.parse)
     wanted = _parsed("--precision", precision, Precision.parse)
-    recipe = load_recipe(recipe_path)
+    gauge = _parsed("--gauge-error", gauge_error, Precision.parse)
+    recipe = load_recipe(recipe_path).up_to(up_to)
     rig, rig_name = _rig(recipe, rig_path)
     # Any real source may ripple, but of the bench's only the lamp does.
     may_ripple = rig_path is not None or rig.source.kind == "lamp"
     found = plans.make_plan(
         recipe, rig, duration=seconds, precision=wanted, live=live, may_ripple=may_ripple
     )
+    by_layer = layers.plan_layers(found.own or found.proposed, samples, gauge)
+    found = replace(found, warnings=found.warnings + by_layer.warnings)
     if as_json:
-        print(json.dumps(plans.as_json(found, rig_name), indent=2, allow_nan=False))
+        whole = plans.as_json(found, rig_name) | layers.as_json(by_layer)
+        print(json.dumps(whole, indent=2, allow_nan=False))
     else:
-        _print_plan(found, rig_name if rig_path else f"{rig_name}, since no --rig is given")
+        rig_name = rig_name if rig_path else f"{rig_name}, since no --rig is given"
+        _print_plan(found, by_layer, rig_name)
     for warning in found.warnings:
         tell(f"Warning: {warning}")
     if out is not None:
@@ -104,7 +122,7 @@ def _say(text: str) -> None:
     print(textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False))
 
 
-def _print_plan(found: "Plan", rig_name: str) -> None:
+def _print_plan(found: "Plan", by_layer: "LayerPlan", rig_name: str) -> None:
     from coatwave.planning.plans import sweep_table
 
     _say(f"Planned for {rig_name}.")
@@ -112,6 +130,8 @@ def _print_plan(found: "Plan", rig_name: str) -> None:
     for name, forecast in found.sweeps.items():
         print()
         _print_sweep("The recipe's sweep" if name == "recipe" else "Proposed sweep", forecast)
+        if forecast is by_layer.forecast:
+            _print_layers(by_layer)
     if found.proposed is found.own:
         print("\nNo sweep was found that gains over the recipe's. Keep it.")
         return
@@ -195,3 +215,50 @@ def _print_sweep(title: str, forecast: "Forecast") -> None:
     layers, of_all = (f"{100 * share:.0f} %" for share in forecast.sound)
     of_total = f", and {of_all} for the total" if len(rows) > 1 else ""
     print(f"Sound pixels over the bounds: {layers}{of_total}.")
+
+
+def _print_layers(found: "LayerPlan") -> None:
+    from coatwave.cli.results import print_table
+
+    if found.as_it_is:
+        calibrated = found.forecast.setup.stack.calibrated
+        basis = "the recipe's calibration" if calibrated else "the recipe's properties as typed"
+        print(f"\nUncertainty of a region's mean, with {basis}:")
+        _print_reaches(found.forecast, found.as_it_is)
+    if (panels := found.panels) is None:
+        return
+    names = [layer.name for layer in found.forecast.setup.stack.fitted]
+    count, when = panels.thickness.shape[1], ", measured after each coat" * (len(names) > 1)
+    print()
+    _say(
+        f"After a calibration on {count} panel{'s' * (count > 1)}{when}, with a gauge error of "
+        f"{panels.gauge_error}:"
+    )
+    _print_reaches(found.forecast, panels.reaches)
+    print("\nMake the panels about this thick:")
+    rows = [
+        [str(number), *(f"{value * 1e6:g} µm" for value in panel)]
+        for number, panel in enumerate(panels.thickness.T, 1)
+    ]
+    print_table(["panel", *names], rows)
+
+
+def _print_reaches(forecast: "Forecast", found: "Reaches") -> None:
+    from coatwave.cli.results import print_table
+    from coatwave.planning.advice import length, percent
+
+    def shown(reach: "Reach", row: int) -> str:
+        std = reach.std[row]
+        figure = f"± {length(std)}, {percent(std / forecast.nominal[row])}"
+        return "no result" if math.isnan(std) else figure + " *" * int(reach.mostly_assumed[row])
+
+    ways = {"measured once": found.once, "measured after each coat": found.each_coat}
+    if len(forecast.names) == 1:
+        ways = {"uncertainty of a region's mean": found.once}
+    rows = [
+        [name, *(shown(reach, row) for reach in ways.values())]
+        for row, name in enumerate(forecast.names)
+    ]
+    print_table(["layer", *ways], rows)
+    if any(reach.mostly_assumed.any() for reach in ways.values()):
+        print("* This figure holds only if the layers are in about their nominal proportions.")

@@ -13,6 +13,7 @@ def setup(
     recipe_path: options.RecipePath,
     rig_path: options.RigPath = None,
     dry_run: options.DryRun = False,
+    up_to: options.UpTo = None,
     arm_laser: options.ArmLaser = False,
     port: options.Port = 8751,
     host: options.Host = "127.0.0.1",
@@ -31,4 +32,12 @@ def setup(
             typer.launch(address)
 
     tell("Connecting")
-    set_up(recipe_path, rig_path, arm_laser=arm_laser, host=host, port=port, on_ready=ready)
+    set_up(
+        recipe_path,
+        rig_path,
+        up_to=up_to,
+        arm_laser=arm_laser,
+        host=host,
+        port=port,
+        on_ready=ready,
+    )

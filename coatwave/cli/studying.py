@@ -25,6 +25,7 @@ def study(
     rig_path: options.RigPath = None,
     dry_run: options.DryRun = False,
     reference: options.ReferencePath = None,
+    up_to: options.UpTo = None,
     repeats: Annotated[
         int, typer.Option(min=2, max=1000, help="How often to measure. A verdict needs 25.")
     ] = 25,
@@ -54,7 +55,7 @@ def study(
     from coatwave.outputs.study_page import study_page
     from coatwave.writing import claimed, require_free, write_whole
 
-    recipe = load_recipe(recipe_path)
+    recipe = load_recipe(recipe_path).up_to(up_to)
     rig = options.chosen_rig(rig_path, dry_run, arm_laser)
     thickness, known_std = _length("--known", known)
     width = None if tolerance is None else _length("--tolerance", tolerance)[0]

@@ -50,7 +50,9 @@ def study(recipe: Recipe, rig: Rig | None, request: Request) -> Generator[Study,
             rig, reference, place = _on_the_bench(recipe, layer, request)
         correction = Correction(reference)
         with connected(recipe, rig, correction.stored) as session:
-            provenance = replace(correction.admit(session), started=now(), **labels)
+            provenance = replace(
+                correction.admit(session), started=now(), up_to=recipe.top, **labels
+            )
             so_far = Study(
                 region,
                 layer,

@@ -36,6 +36,7 @@ def monitor(
     *,
     reference: AnyReference | None = None,
     jobs: str | PathLike[str] | None = None,
+    up_to: str | None = None,
     history: str | PathLike[str] | None = None,
     host: str = "127.0.0.1",
     port: int = 8750,
@@ -48,11 +49,11 @@ def monitor(
 ) -> None:
     """Measure, judge and serve the results, until interrupted or until `until` is set.
 
-    With None for the rig, a simulated line is played. `jobs` is a folder of further recipes. A
-    port of 0 is any free one. `on_ready` gets the page's address, then those of OPC UA and Modbus
-    if they are served. `on_result` gets each result as JSON would hold it, and the measurement
-    waits for it to return. Call this from the main thread: only there can Ctrl-C or SIGTERM turn
-    the source off.
+    With None for the rig, a simulated line is played. `jobs` is a folder of further recipes.
+    `up_to` names the coat that is on top at this station. A port of 0 is any free one.
+    `on_ready` gets the page's address, then those of OPC UA and Modbus if they are served.
+    `on_result` gets each result as JSON would hold it, and the measurement waits for it to return.
+    Call this from the main thread: only there can Ctrl-C or SIGTERM turn the source off.
     """
     token, login, clients = guards.token_for(host), None, None
     if opcua_port is not None:
@@ -67,12 +68,13 @@ def monitor(
     laser = bool(rig and rig.tables.source.kind == "laser")
     folder = None if jobs is None else Path(jobs)
     shared = None if reference is None else Correction(reference)
-    offered = Jobs(recipe, shared, folder, dry_run=rig is None)
+    offered = Jobs(recipe, shared, folder, dry_run=rig is None, up_to=up_to)
     path = default_history(recipe.origin, folder, simulated) if history is None else Path(history)
     with signals_interrupt(), ExitStack() as exits:
         listener = exits.enter_context(listen(host, port))
         store = exits.enter_context(History(path, recipe.tables.monitor))
         board = Board(offered, store, simulated=simulated, laser=laser)
+        exits.enter_context(board.results.stations)
         servers = [web.serving(board, listener, host, token)]
         # These two are extras, and slow to import.
         if opcua_port is not None:

@@ -1,23 +1,26 @@
 """From the newest window at each frequency to readings and maps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from acquisition import Step
 from coatwave.analysis.maps import analyse
 from coatwave.analysis.observations import used_frequencies
 from coatwave.analysis.regions import limits
 from coatwave.analysis.summary import remarks
+from coatwave.config.edits import edited, put
 from coatwave.config.recipe import Recipe
 from coatwave.config.regions import TOTAL, WHOLE_IMAGE
 from coatwave.measuring.referencing import Correction
 from coatwave.measuring.session import Session
 from coatwave.measuring.steps import live_steps
+from coatwave.monitoring.stations import Earlier
 from coatwave.monitoring.windows import Window
-from coatwave.run import LayerMap, Reading
+from coatwave.run import LayerMap, Reading, Run, now
 from inversion import Flag
 from processing.disturbance import Watch
 
@@ -33,11 +36,22 @@ class Maps:
 
 
 @dataclass(frozen=True)
+class Part:
+    """A triggered part."""
+
+    labels: Mapping[str, str | None]  # fields of its run's provenance
+    started: str
+    earlier: Callable[[], Earlier]  # may wait a little, so call it with the source off
+
+
+@dataclass(frozen=True)
 class Outcome:
     readings: list[Reading]
     windows: Sequence[Window]  # that it rests on, oldest first
     notes: list[str]
     maps: Maps
+    run: Run | None = None  # of a triggered part
+    alone: str | None = None  # why it rests on no earlier run, if the job looks for them
 
     @property
     def disturbed(self) -> bool:
@@ -75,7 +89,11 @@ class Cycle:
         self.steps = sorted(steps, key=lambda step: (step not in vital, -step.frequency))
         # Exclusions are applied here, because a part of a cycle may lack the excluded frequency.
         fit = recipe.tables.fit.model_copy(update={"exclude": ()})
-        self._recipe = replace(recipe, tables=recipe.tables.model_copy(update={"fit": fit}))
+        text = recipe.text
+        if recipe.tables.fit.exclude:
+            text = edited(text, [put("fit", "exclude", None)])
+        tables = recipe.tables.model_copy(update={"fit": fit})
+        self._recipe = replace(recipe, text=text, tables=tables)
         self._correction, self._watch = correction, watch
         self._repeatability = session.rig.tables.timing.repeatability
         self._held: list[tuple[Window, float]] = []  # with the drift since its last turn
@@ -108,7 +126,7 @@ class Cycle:
         maps = Maps(image=window.measured[0].image if window.measured else None)
         return Outcome(blank_readings(self._recipe, Flag.DISTURBED), [window], [problem], maps)
 
-    def outcome(self) -> Outcome:
+    def outcome(self, part: Part | None = None) -> Outcome:
         windows = [window for window, _ in self._held]
         drift = max(drift for _, drift in self._held) / len(self.steps)
         rows = [
@@ -118,6 +136,7 @@ class Cycle:
             for measured, used in zip(window.measured, self._used[window.step], strict=True)
             if used
         ]
+        rows.sort(key=lambda row: row.frequency)
         run = self._correction.run(rows, self._provenance)
         maps = Maps(
             phase={row.frequency: row.wave.phase for row in rows},
@@ -130,7 +149,22 @@ class Cycle:
         if len(rows) < len(self._recipe.stack.fitted) + spare:
             note = f"Frequency {len(windows)} of {len(self.steps)} is done. The layers need more."
             return Outcome(blank_readings(self._recipe, Flag.NOT_RESOLVED), windows, [note], maps)
-        run = analyse(self._recipe, run)
+        if part is not None:
+            run = run.noting(**part.labels, started=part.started, finished=now())
+        run, earlier = self._analysed(run, part.earlier() if part else Earlier())
+        alone = None if earlier.runs else earlier.lacking or None
         maps = replace(maps, layers=run.analysed.maps)
         notes = [*remarks(run), *(run.provenance.frame_repairs or "").splitlines()]
-        return Outcome(list(run.analysed.readings), windows, notes, maps)
+        if earlier.lacking:
+            notes.insert(0, f"The part was measured alone. {alone}" if alone else earlier.lacking)
+        readings = list(run.analysed.readings)
+        return Outcome(readings, windows, notes, maps, run if part else None, alone)
+
+    def _analysed(self, run: Run, earlier: Earlier) -> tuple[Run, Earlier]:
+        """With the earlier runs or, if they are refused, alone. Also gives those that it used."""
+        if earlier.runs:
+            try:
+                return analyse(self._recipe, run, earlier.runs), earlier
+            except InputError as error:
+                earlier = Earlier((), str(error))
+        return analyse(self._recipe, run), earlier

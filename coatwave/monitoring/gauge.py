@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections.abc import Callable
+from dataclasses import asdict
 
 from _coatwave_errors import InputError
 from acquisition.errors import DeviceError, SourceMayBeOn, causes
@@ -10,12 +11,13 @@ from coatwave.config.rig import Rig
 from coatwave.measuring.referencing import Correction
 from coatwave.measuring.session import Session, connected
 from coatwave.monitoring.board import Board
-from coatwave.monitoring.cycle import Outcome
+from coatwave.monitoring.cycle import Outcome, Part
 from coatwave.monitoring.jobs import Job
 from coatwave.monitoring.line import Line
 from coatwave.monitoring.records import Record
 from coatwave.monitoring.standard import REPEATS, Standard
 from coatwave.monitoring.tasks import Task
+from coatwave.run import now
 
 log = logging.getLogger("coatwave")
 
@@ -110,8 +112,10 @@ class Gauge:
             self._check(task.standard, line)
         elif not self._board.triggered:
             line.follow(self._report, new_part=task.sequence is not None)
-        elif (outcome := line.measure_part()) is not None:
-            self._report(outcome)
+        else:
+            earlier = self._board.results.stations.look_for(line.recipe, task.label.part_id)
+            if (outcome := line.measure_part(Part(asdict(task.label), now(), earlier))) is not None:
+                self._report(outcome)
 
     def _check(self, standard: Standard, line: Line) -> None:
         readings = []

@@ -51,15 +51,29 @@ class Jobs:
     """The folder is read anew for each request, so jobs can be added and edited at any time."""
 
     def __init__(
-        self, recipe: Recipe, shared: Correction | None, folder: Path | None, *, dry_run: bool
+        self,
+        recipe: Recipe,
+        shared: Correction | None,
+        folder: Path | None,
+        *,
+        dry_run: bool,
+        up_to: str | None = None,
     ) -> None:
-        """`shared` serves every job without a reference of its own. A dry run measures its own."""
+        """`shared` serves every job without a reference of its own. A dry run measures its own.
+
+        `up_to` is the coat that is on top in every job.
+        """
         if folder is not None and not folder.is_dir():
             raise InputError(f"{folder} is no folder. Give --jobs a folder of recipes.")
         self._folder, self._shared, self._dry_run = folder, shared, dry_run
+        self._up_to = up_to or recipe.top
         start = Path(recipe.origin)
         inside = [name for name, path in self._files().items() if path.resolve() == start.resolve()]
-        self.first = self._job(inside[0], recipe) if inside else Job(start.stem, recipe, shared)
+        self.first = (
+            self._job(inside[0], recipe)
+            if inside
+            else Job(start.stem, self._at_stage(recipe), shared)
+        )
         self._outside = [] if inside else [self.first.name]
 
     def _files(self) -> dict[str, Path]:
@@ -100,8 +114,17 @@ class Jobs:
             )
         return job
 
+    def _at_stage(self, recipe: Recipe) -> Recipe:
+        own = recipe.tables.monitor.up_to
+        if own and self._up_to and own != self._up_to:
+            raise InputError(
+                f"{recipe.origin} has up_to = {own!r} in its [monitor] table, and --up-to is "
+                f"{self._up_to!r}. Remove the one that is wrong."
+            )
+        return recipe.up_to(own or self._up_to)
+
     def _job(self, name: str, recipe: Recipe) -> Job:
-        own = Path(recipe.origin).with_suffix(".nc")
+        own, recipe = Path(recipe.origin).with_suffix(".nc"), self._at_stage(recipe)
         if self._dry_run or not own.is_file():
             return Job(name, recipe, self._shared)
         return Job(name, recipe, Correction(own), own.stat().st_mtime_ns)

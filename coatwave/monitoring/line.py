@@ -11,7 +11,7 @@ from acquisition import Step, Timing
 from coatwave.config.recipe import named_masks
 from coatwave.measuring.referencing import Correction
 from coatwave.measuring.session import Session
-from coatwave.monitoring.cycle import Cycle, Outcome
+from coatwave.monitoring.cycle import Cycle, Outcome, Part
 from coatwave.monitoring.tasks import Pace
 from coatwave.monitoring.windows import Schedule, Window, Windows
 from processing.disturbance import Watch
@@ -41,7 +41,7 @@ class Line:
             regions = [*(mask & ~session.patch for mask in regions), session.patch]
         watch = Watch(regions, tables.monitor.disturbance)
         self._station, self._source, self._allow = session.station, session.rig.source, allow
-        self._analysing = analysing
+        self.recipe, self._analysing = session.recipe, analysing
         self._triggered, self._prepared = tables.monitor.mode == "triggered", True
         self._cycle = Cycle(session, correction, watch)
         self._windows = Windows(session, watch, halted)
@@ -79,7 +79,7 @@ class Line:
             self._prepared = True
         self._station.rest()
 
-    def measure_part(self) -> Outcome | None:
+    def measure_part(self, part: Part | None = None) -> Outcome | None:
         """None if it was halted."""
         self._cycle.clear()
         self._prepared = False
@@ -91,11 +91,11 @@ class Line:
             if (problem := self._cycle.add(windows[-1])) is not None:
                 return self._cycle.disturbed(windows[-1], problem)
         self._prepared = self._source.found_ready  # the next part begins with this burst too
-        return self._outcome()
+        return self._outcome(part)
 
-    def _outcome(self) -> Outcome:
+    def _outcome(self, part: Part | None = None) -> Outcome:
         self._analysing()
-        return self._cycle.outcome()
+        return self._cycle.outcome(part)
 
     def follow(self, report: Callable[[Outcome], None], *, new_part: bool) -> None:
         """Report result after result. The first of a new part rests on every frequency."""

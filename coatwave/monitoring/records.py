@@ -58,6 +58,7 @@ def findings(outcome: Outcome, charted: Sequence[Record]) -> Record:
         "window_s": round(sum(window.seconds for window in outcome.windows), 3) or None,
         "frequencies_hz": sorted(outcome.maps.phase),
         "lost_frames": sum(window.lost_frames for window in outcome.windows),
+        "measured_alone": outcome.alone,
         "notes": outcome.notes,
         "readings": list(charted),
     }
@@ -69,7 +70,12 @@ def without_values(record: Record, blank: Record) -> Record:
         empty | {key: reading[key] for key in reading if key.startswith(_LASTING)}
         for reading, empty in zip(record["readings"], blank["readings"], strict=True)
     ]
-    return record | {"verdict": blank["verdict"], "notes": [], "readings": readings}
+    return record | {
+        "verdict": blank["verdict"],
+        "measured_alone": None,
+        "notes": [],
+        "readings": readings,
+    }
 
 
 _LASTING = ("alarm", "drift", "control_")  # these belong to the chart, and not to one result

@@ -17,6 +17,7 @@ from coatwave.monitoring.records import (
     timestamp,
     without_values,
 )
+from coatwave.monitoring.stations import Stations
 from coatwave.monitoring.tasks import Task
 from coatwave.run import Verdict
 from inversion import Flag
@@ -32,6 +33,7 @@ class Results:
 
     def __init__(self, history: History, job: Job, simulated: bool) -> None:
         self.history, self._simulated = history, simulated
+        self.stations = Stations(simulated)
         self.untold: deque[Record] = deque(maxlen=_MOST_UNTOLD)  # for `on_result`
         self.record: Record = {"sequence": history.last_issued}
         self.last_finding = next(iter(read_checks(history.path, simulated, 1)), None)
@@ -125,6 +127,8 @@ class Results:
             self.unmeasured = unmeasured.without_part(self.unmeasured, record)
         every_part = self._job.recipe.tables.monitor.keep_all_maps
         self._keep(record, ended, ToKeep(outcome.maps, self._job.regions, every_part))
+        if outcome.run is not None:
+            self.stations.store(self._job.recipe, outcome.run)
 
     def abort(self, task: Task, why: str) -> None:
         """Give a task the answer that it is owed, though it was not measured."""
@@ -163,8 +167,8 @@ class Results:
             self.history.add_check(self.check)
 
     def _with_warnings(self, record: Record) -> Record:
-        warnings = filter(None, [self.history.trouble, self._drifted and _DRIFTED])
-        return record | {"notes": [*warnings, *record["notes"]]}
+        warnings = [self.history.trouble, self.stations.trouble, self._drifted and _DRIFTED]
+        return record | {"notes": [*filter(None, warnings), *record["notes"]]}
 
     def shown(self, valid: bool) -> Record:
         record = self.record if valid else without_values(self.record, self._blank)
@@ -174,5 +178,6 @@ class Results:
             "alarm_pending": self.alarms.pending,
             "rig_drifted": self._drifted,
             "history_fault": self.history.trouble,
+            "runs_fault": self.stations.trouble,
             "check": self.check,
         }

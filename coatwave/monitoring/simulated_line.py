@@ -39,6 +39,8 @@ class SimulatedLine:
 
     def factor(self, seconds: float) -> float:
         """By which every fitted layer is thicker than at first."""
+        if self.stage.recipe.tables.monitor.runs is not None:
+            return 1.0  # each station has a bench of its own, and all must see the same part
         seconds %= 2 * self.step_time
         way = self._limit - 1
         if seconds >= self.step_time:

@@ -4,12 +4,14 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from _coatwave_errors import InputError
 from coatwave.analysis.summary import with_uncertainty
 from coatwave.monitoring.cycle import Maps
+from coatwave.outputs.sections import section
 from coatwave.run import LayerMap, flag_names
 from coatwave.web.pictures import Picture, draw
 
@@ -58,6 +60,20 @@ class View:
         if flags := int(layer.flags[y, x]):
             return ", ".join(flag_names(flags)).replace("_", " ")
         return f"{with_uncertainty(float(values[y, x]), float(layer.std[y, x]))} µm"
+
+
+def cross_section(maps: Maps, row: int | None) -> dict[str, Any] | None:
+    """As JSON. None unless there are maps of several layers."""
+    if len(maps.layers) < 2:
+        return None
+    cut = section(maps.layers[:-1], row)
+    bands = [
+        {"name": band.name, "colour": band.colour}
+        | {"bottom": band.bottom.round(2).tolist(), "top": band.top.round(2).tolist()}
+        | {"flagged": band.flagged.tolist(), "failing": band.failing.tolist()}
+        for band in cut.bands
+    ]
+    return {"row": cut.row, "height": cut.height, "bands": bands}
 
 
 def pictures_to_keep(maps: Maps) -> dict[str | None, Picture]:

@@ -15,6 +15,7 @@ from coatwave.run.variables import FRAME_COUNTS
 
 _LABELS = {
     **LABELS,
+    "up_to": "Coat on top",
     "source": "Read from",
     "started": "Started",
     "finished": "Finished",

@@ -13,6 +13,7 @@ from coatwave.config.recipe import Recipe
 from coatwave.outputs.bare_spots import BareSpot, bare_spots
 from coatwave.outputs.budget import budget_section
 from coatwave.outputs.flag_key import FLAG_KEY
+from coatwave.outputs.layers import layers_section
 from coatwave.outputs.markup import Html, facts, page, picture, tag
 from coatwave.outputs.phase_fits import fit_figure, phase_fit
 from coatwave.outputs.pictures import (
@@ -43,6 +44,8 @@ def report_page(run: Run, name: str) -> str:
     title = "Phase report" if recipe is None else "Coating thickness report"
     when = f", measured {run.provenance.started}" if run.provenance.started else ""
     parts = [tag("h1", title), tag("p", name, when, kind="note")]
+    if top := run.provenance.up_to:
+        parts.append(tag("p", f"The part was coated up to {top}. The later coats were missing."))
     if labels := summary.labels_text(run):
         parts.insert(1, tag("p", labels, kind="labels"))
     parts += _without_thickness(run) if recipe is None else _with_thickness(run, recipe)
@@ -92,6 +95,8 @@ def _with_thickness(run: Run, recipe: Recipe) -> Iterator[Html]:
         yield tag("h2", "Notes")
         yield tag("ul", *(tag("li", remark) for remark in remarks))
     yield from readings_section(found, is_image)
+    if is_image and len(run.analysed.layers) > 1:
+        yield from layers_section(run)
     yield from _failing_areas(run, list(masks.values()), bare)
     yield from budget_section(run)
     if is_image:

@@ -66,6 +66,7 @@ def figures(study: Study) -> list[tuple[str, str]]:
         ("Part", stated.part_id or "not given (use --part-id)"),
         *([("Batch", stated.batch)] if stated.batch else []),
         ("Operator", stated.operator or "not given (use --operator)"),
+        *([("Coat on top", stated.up_to)] if stated.up_to else []),
         ("Measured", f"layer {study.layer}, region {study.region}"),
         ("Known thickness", f"{known} µm"),
         ("Repeats", _counts(study)),
@@ -159,6 +160,7 @@ def as_json(study: Study) -> dict[str, Any]:
     return {
         "simulated": study.provenance.simulated,
         **{name: getattr(study.provenance, name) for name in LABELS},
+        "up_to": study.provenance.up_to,
         "complete": study.complete,
         "region": study.region,
         "layer": study.layer,

@@ -84,7 +84,8 @@ def _resolution(forecast: Forecast) -> Iterator[str]:
     for group in groups:
         yield (
             f"{listed(group)} cannot be told apart, so single layers will be flagged not_resolved. "
-            "Read the total, hold a layer by removing its bounds, or merge them into one."
+            "Measure after each coat, read the total, hold a layer by removing its bounds, or "
+            "merge them into one."
         )
     vague, grouped = vague_layers(forecast), set(itertools.chain(*groups))
     for row in np.flatnonzero(vague.any(axis=0)):

@@ -8,9 +8,11 @@ import numpy as np
 
 from acquisition import Step, Timing
 from coatwave.config.regions import TOTAL
-from coatwave.planning import terms, windows
+from coatwave.planning import windows
 from coatwave.planning.setup import Setup, Waves
 from inversion import Fit, Flag, invert, planning
+from inversion.posterior import Groups, estimate
+from inversion.priors import lag_drift
 from inversion.sources import NOISE
 
 _TRIALS = 128
@@ -92,15 +94,24 @@ class Forecast:
     def relative_std(self) -> np.ndarray:
         return self.std / planning.percent_scale(self.setup.stack, self.points)
 
+    def pooled(self, points: np.ndarray) -> Groups:
+        """The mean phases of one part at each thickness (fitted layer, point), as predicted."""
+        waves, figures = self._waves(points), self.setup.figures
+        lag = 0.0 if figures.timing is Timing.PATCH else figures.source_lag
+        return Groups(
+            self.frequencies,
+            waves.phase.T,
+            np.sqrt(waves.pooled_noise.T * self._cost),
+            np.sqrt(self._common),
+            points.T,
+            drift=lag_drift(self.frequencies, lag),
+        )
+
     @cached_property
     def budget(self) -> dict[str, np.ndarray]:
         """By source, what all pixels of the nominal part share: (output,) in metres."""
-        noise, common = np.sqrt(self.waves.pooled_noise[:, 0] * self._cost), np.sqrt(self._common)
-        phase = self.waves.phase[:, 0]
-        figures = self.setup.figures
-        lag = 0.0 if figures.timing is Timing.PATCH else figures.source_lag
-        shares = terms.budget(self.setup.stack, self.frequencies, phase, noise, common, lag)
-        return {source: x[: len(self.names)] * self.nominal for source, x in shares.items()}
+        shares = estimate(self.setup.stack, self.pooled(self.points[:, :1])).budget
+        return {source: x[0, : len(self.names)] * self.nominal for source, x in shares.items()}
 
     @property
     def systematic_std(self) -> np.ndarray:

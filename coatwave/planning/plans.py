@@ -84,6 +84,11 @@ def make_plan(
             proposed.append("Remove [fit] exclude with it, which names the recipe's frequencies.")
         if setup.stack.calibrated:
             proposed.append("Calibrate again with it: a calibration holds best where it was made.")
+    if recipe.top and choice.forecast is not own:
+        proposed.append(
+            f"It suits the coats up to {recipe.top!r}, but all stages share the recipe's sweep. "
+            "Plan without --up-to before you change that."
+        )
     if own:
         listed = advice.warnings_for(own)
         warnings += [f"The recipe's sweep: {text}" for text in listed if text not in proposed]

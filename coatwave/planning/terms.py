@@ -1,4 +1,4 @@
-"""What the model's terms may do to the phases, and what they leave uncertain of a thickness."""
+"""What the model's terms may do to the phases, for choosing among sweeps."""
 
 import math
 from dataclasses import replace
@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from inversion import Stack
-from inversion.posterior import Groups, estimate
+from inversion.posterior import Groups
 from inversion.posterior.groups import GroupModel
-from inversion.priors import Fault, Kind, lag_drift, prior_of
+from inversion.priors import Fault, Kind, prior_of
 from inversion.properties import SHEET, with_properties
 from inversion.terms import EFFECTS
 
@@ -37,7 +37,8 @@ def phase_covariance(stack: Stack, frequencies: np.ndarray) -> np.ndarray:
     real = ~prior.is_kind(Kind.AS_STATED, *Fault)
     centre, width, weight = prior.centre[real], prior.width[real], prior.weight[real]
     blank = np.zeros(len(frequencies))
-    groups = _one_group(stack, frequencies, blank, blank, blank)
+    nominal = np.array([[layer.thickness for layer in stack.fitted]])
+    groups = Groups(frequencies, blank[None], blank[None], blank, nominal)
     # Each scenario at its centre, and then with each term moved by its width.
     moves = np.eye(1 + len(prior.names))[:, 1:] * width[:, None]
     model = GroupModel(stack, prior.names, groups)
@@ -45,25 +46,3 @@ def phase_covariance(stack: Stack, frequencies: np.ndarray) -> np.ndarray:
     turns = np.angle(waves / waves[:, :1])
     turns[:, 0] = np.angle(waves[:, 0] / waves[0, 0])
     return np.asarray(np.einsum("s,stf,stg->fg", weight / weight.sum(), turns, turns))
-
-
-def budget(
-    stack: Stack,
-    frequencies: np.ndarray,
-    phase: np.ndarray,
-    noise: np.ndarray,
-    common: np.ndarray,
-    source_lag: float,
-) -> dict[str, np.ndarray]:
-    """As a measurement would state it: by source, the relative 1σ of each layer and the total."""
-    groups = _one_group(stack, frequencies, phase, noise, common)
-    groups = replace(groups, drift=lag_drift(frequencies, source_lag))
-    found = estimate(stack, groups)
-    return {source: shares[0] for source, shares in found.budget.items()}
-
-
-def _one_group(
-    stack: Stack, frequencies: np.ndarray, phase: np.ndarray, noise: np.ndarray, common: np.ndarray
-) -> Groups:
-    nominal = np.array([[layer.thickness for layer in stack.fitted]])
-    return Groups(frequencies, phase[None], noise[None], common, nominal, np.zeros(1))

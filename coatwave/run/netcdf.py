@@ -76,14 +76,24 @@ def is_ours(path: Path) -> bool:
         return False
 
 
-def load(path: str | PathLike[str], content: Content = "run", *, result: bool = True) -> Run:
-    """The whole file in memory, raw frames aside. `result` is as for `from_dataset`."""
+def load(
+    path: str | PathLike[str],
+    content: Content = "run",
+    *,
+    result: bool = True,
+    data: bytes | None = None,
+) -> Run:
+    """The whole file in memory, raw frames aside. `result` is as for `from_dataset`.
+
+    `data` is the file's content, if the caller has read that already.
+    """
     path = Path(path)
     maker = "`coatwave sweep`" if content == "run" else "`coatwave reference`"
-    if not path.is_file():
+    if data is None and not path.is_file():
         raise InputError(f"{path}: no such {content} file. {maker} writes one.")
     try:
-        with xr.open_dataset(path, engine="h5netcdf", phony_dims="sort") as opened:
+        source = path if data is None else io.BytesIO(data)
+        with xr.open_dataset(source, engine="h5netcdf", phony_dims="sort") as opened:
             run = opened.load() if opened.nbytes <= MOST_BYTES else None
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(

@@ -23,6 +23,7 @@ def set_up(
     recipe_path: Path,
     rig_path: Path | None,
     *,
+    up_to: str | None = None,
     arm_laser: bool = False,
     host: str = "127.0.0.1",
     port: int = 0,
@@ -32,11 +33,12 @@ def set_up(
     recipe_file = Text.read(recipe_path, "recipe")
     rigs: Rigs
     if rig_path is None:
-        rigs = bench = SimulatedRig(Recipe.from_text(recipe_file.text, recipe_file.origin))
+        recipe = Recipe.from_text(recipe_file.text, recipe_file.origin)
+        rigs = bench = SimulatedRig(recipe.up_to(up_to))
         rig_file = bench.file
     else:
         rigs, rig_file = RealRig(rig_path, arm_laser), Text.read(rig_path, "rig file")
-    desk, token = Desk(Editing(Draft.of(recipe_file, rig_file))), token_for(host)
+    desk, token = Desk(Editing(Draft.of(recipe_file, rig_file, up_to))), token_for(host)
     workflow, notes = Workflow(desk, rigs, recipe_path), Notes(desk)
     with ExitStack() as exits:
         exits.enter_context(signals_interrupt())

@@ -124,7 +124,7 @@ def limits(draft: Draft, given: Fields) -> Change:
     keys = [key for key in draft.recipe_file.entries if key.table == TOLERANCE]
     if len(keys) > 1:
         raise InputError("The recipe has several tolerances. Say which, with /api/tolerance.")
-    both, fitted = {"min": "", "max": ""} | given, draft.recipe.stack.fitted
+    both, fitted = {"min": "", "max": ""} | given, draft.whole.stack.fitted
     if keys:
         return tolerance(draft, both | {"id": keys[0].id})
     layer = TOTAL if len(fitted) > 1 else fitted[0].name

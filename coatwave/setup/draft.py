@@ -97,26 +97,31 @@ class Text:
 class Draft:
     recipe_file: Text
     rig_file: Text
-    recipe: Recipe
+    recipe: Recipe  # at the stage that is measured
+    whole: Recipe  # with all layers and tolerances, as the page edits it
     rig: RigFile
     lacks_patch: bool  # `rig` then holds a stand-in, with which nothing may be measured
 
     @classmethod
-    def of(cls, recipe_file: Text, rig_file: Text) -> Self:
+    def of(cls, recipe_file: Text, rig_file: Text, up_to: str | None = None) -> Self:
         tables, rig = recipe_file.tables, rig_file.tables
         assert isinstance(tables, RecipeFile) and isinstance(rig, RigFile)
         recipe = Recipe(tables.stack(), recipe_file.text, recipe_file.origin, tables)
-        return cls(recipe_file, rig_file, recipe, rig, _lacks_patch(rig_file.text))
+        lacks_patch = _lacks_patch(rig_file.text)
+        return cls(recipe_file, rig_file, recipe.up_to(up_to), recipe, rig, lacks_patch)
+
+    def _with(self, recipe_file: Text, rig_file: Text) -> Self:
+        return self.of(recipe_file, rig_file, self.recipe.top)
 
     def changed(self, recipe: Sequence[Edit] = (), rig: Sequence[Edit] = ()) -> Self:
         """Raises `InputError` if either file would then be refused."""
-        return self.of(self.recipe_file.changed(recipe), self.rig_file.changed(rig))
+        return self._with(self.recipe_file.changed(recipe), self.rig_file.changed(rig))
 
     def with_entries(self, change: Callable[[Entries], object]) -> Self:
         """`change` alters a copy of the recipe's entries."""
         entries = dict(self.recipe_file.entries)
         change(entries)
-        return self.of(self.recipe_file.holding(entries), self.rig_file)
+        return self._with(self.recipe_file.holding(entries), self.rig_file)
 
     def merged(self, disk: Text, answers: Mapping[str, Side]) -> Self | Conflict:
         """With one of the two files as it is on `disk` now."""
@@ -124,7 +129,7 @@ class Draft:
         file = (self.recipe_file if is_recipe else self.rig_file).merged(disk, answers)
         if isinstance(file, Conflict):
             return file
-        return self.of(file, self.rig_file) if is_recipe else self.of(self.recipe_file, file)
+        return self._with(file, self.rig_file) if is_recipe else self._with(self.recipe_file, file)
 
     @property
     def files(self) -> tuple[Text, Text]:

@@ -194,11 +194,14 @@ def _plain(value: float) -> str:
 
 
 def _plan(draft: Draft, found: Findings) -> dict[str, Any]:
-    """Without its warning of the mains, which the frame rate's proposal gives."""
+    """Without its warning of the mains, which the frame rate's proposal gives.
+
+    It is for the whole stack, because all stages share the recipe's sweep.
+    """
     camera = draft.rig.camera
     read_back = {key: getattr(found.figures, key) for key in CAMERA if getattr(camera, key) is None}
     rig = draft.rig.model_copy(update={"camera": camera.model_copy(update=read_back)})
-    return as_json(make_plan(draft.recipe, rig, may_ripple=False), draft.rig_file.origin)
+    return as_json(make_plan(draft.whole, rig, may_ripple=False), draft.rig_file.origin)
 
 
 def _frequencies(draft: Draft, plan: dict[str, Any]) -> Proposal:

@@ -76,9 +76,10 @@ def state(desk: Desk) -> Json:
             "warnings": proposals.warnings,
             "accepted": proposals.accepted,
         },
-        "limits": _limits(recipe),
+        "up_to": recipe.top,
+        "limits": _limits(draft.whole),
         "tolerances": list(_tolerances(draft)),
-        "layers": _layers(recipe),
+        "layers": _layers(draft.whole),
         "undo": editing.undos[-1].words if editing.undos else None,
         "unreadable": editing.unreadable,
         "conflict": editing.conflict and question(*editing.conflict),
@@ -125,9 +126,9 @@ def _layers(recipe: Recipe) -> list[str]:
 
 
 def _tolerances(draft: Draft) -> Iterator[Json]:
-    entries, layers = draft.recipe_file.entries, _layers(draft.recipe)
+    entries, layers = draft.recipe_file.entries, _layers(draft.whole)
     keys = [key for key in entries if key.table == TOLERANCE]
-    for key, table in zip(keys, draft.recipe.tables.tolerance, strict=True):
+    for key, table in zip(keys, draft.whole.tables.tolerance, strict=True):
         region, spot = entries[key].get(REGION), entries[key].get("spot")
         yield {
             "id": key.id,
@@ -167,6 +168,7 @@ def _part(part: Taken, desk: Desk) -> Json:
 def _next_command(desk: Desk) -> str:
     draft, reference = desk.draft, desk.reference
     words = ["coatwave", "sweep", draft.recipe_file.origin]
+    words += ["--up-to", draft.recipe.top] if draft.recipe.top else []
     if draft.rig_file.saved is None:
         words.append("--dry-run")
     elif reference and reference.path and desk.has_reference:

@@ -25,8 +25,9 @@ _COLUMNS = list(
     dict.fromkeys(
         [
             *(name for name in RESULT_1 if name != "verdict"),
-            *(*READING_1, *RESULT_2, *READING, *RESULT),
-            "before_failed_check",
+            *(*READING_1, *RESULT_2, *READING),
+            *(name for name in RESULT if name != "measured_alone"),
+            *("before_failed_check", "measured_alone"),
         ]
     )
 )

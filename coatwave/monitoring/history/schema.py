@@ -43,9 +43,10 @@ _READING_2 = {
     "spot_pixels": "INTEGER",
 }
 _RESULT_3 = {"batch": "TEXT", "operator": "TEXT", "rig_drifted": "INTEGER"}
+_STATIONS_3 = {"measured_alone": "TEXT"}  # an early file of version 3 lacks it
 _READING_3 = {"flaws": "TEXT"}
 RESULT_2 = RESULT_1 | _RESULT_2
-RESULT, READING = RESULT_2 | _RESULT_3, READING_1 | _READING_2 | _READING_3
+RESULT, READING = RESULT_2 | _RESULT_3 | _STATIONS_3, READING_1 | _READING_2 | _READING_3
 _LISTS = {"frequencies_hz": float, "flags": str}  # stored with spaces between the items
 _TRUTHS = ("simulated", "alarm", "drift", "rig_drifted")
 
@@ -89,7 +90,7 @@ INSERT INTO numbering SELECT coalesce(max(seq), 0) FROM sqlite_sequence;
 PRAGMA user_version = 2;
 """
 _VERSION_3 = f"""
-{_added("results", _RESULT_3)}
+{_added("results", _RESULT_3 | _STATIONS_3)}
 {_added("readings", _READING_3)}
 {_added("parts", _RESULT_3 | {"map_state": "TEXT"})}
 {_added("maps", {"regions": "TEXT", "numbers": "BLOB"})}
@@ -141,6 +142,8 @@ def version_of(file: sqlite3.Connection, path: Path) -> int:
 def migrate(file: sqlite3.Connection, path: Path) -> None:
     """In one transaction, which only adds: a failure leaves the file as it was."""
     if (version := version_of(file, path)) == FORMAT_VERSION:
+        present = [column[1] for column in file.execute("PRAGMA table_info(results)")]
+        file.executescript(_added("results", {k: x for k, x in RESULT.items() if k not in present}))
         return
     with file:
         file.executescript(f"BEGIN; {_VERSION_2 if version == 1 else ''} {_VERSION_3}")
@@ -198,7 +201,7 @@ def cells(source: Record, names: Mapping[str, str]) -> list[Any]:
     def cell(name: str) -> Any:
         if name in _LISTS:
             return " ".join(map(str, source[name]))
-        return json.dumps(source[name]) if name == "budget" else source[name]
+        return json.dumps(source[name]) if name == "budget" else source.get(name)
 
     return [cell(name) for name in names]
 

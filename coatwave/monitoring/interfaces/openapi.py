@@ -38,7 +38,7 @@ _STATES = ["stopped", "starting", "waiting", "measuring", "stopping", "stale", "
 _RESULT = {
     **_of("integer", "sequence"),
     **_of("integer", "first_sequence lost_frames", null=True),
-    **_of("string", "time job part_id batch operator aborted", null=True),
+    **_of("string", "time job part_id batch operator aborted measured_alone", null=True),
     **_of("boolean", "simulated alarm drift rig_drifted"),
     **_of("number", "window_s", null=True),
     "verdict": _VERDICT,
@@ -62,7 +62,7 @@ SCHEMAS = {
         _RESULT,
         _of("boolean", "ready busy valid checking alarm_pending"),
         _of("integer", "expected_sequence heartbeat job_number"),
-        _of("string", "fault history_fault", null=True),
+        _of("string", "fault history_fault runs_fault", null=True),
         _of("number", "age_s", null=True),
         {
             "verdict_code": _said(

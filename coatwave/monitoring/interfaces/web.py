@@ -24,7 +24,7 @@ from coatwave.monitoring.jobs import job_number
 from coatwave.monitoring.records import Record
 from coatwave.monitoring.standard import REPEATS
 from coatwave.monitoring.tasks import Refused
-from coatwave.monitoring.views import Pictures, View
+from coatwave.monitoring.views import Pictures, View, cross_section
 from coatwave.run.results import LEAST_SOUND
 from coatwave.web import server
 from coatwave.web.routes import (
@@ -40,7 +40,7 @@ _QUIET_SECONDS = 2.0
 _PAGE = Path(__file__).parents[1] / "page"
 _STATUS = (
     *("state", "busy", "valid", "source", "fault", "job"),
-    *("expected_sequence", "alarm_pending", "history_fault"),
+    *("expected_sequence", "alarm_pending", "history_fault", "runs_fault"),
 )
 
 Fields = dict[str, str]
@@ -75,6 +75,7 @@ class Site:
             Route("/page/layout", self._layout),
             Route("/page/map", self._map),
             Route("/page/pixel", self._pixel),
+            Route("/page/section", self._section),
             Route("/page/kept", stored.about_map),
             Route("/page/dismiss", self._dismiss, methods=["POST"]),
         ]
@@ -118,6 +119,7 @@ class Site:
             latest["state"] == "stale" and "A device or a result is overdue.",
             latest["source"] == "unknown" and "The source may still be on.",
             latest["history_fault"],
+            latest["runs_fault"],
         ]
         problems = [problem for problem in found if problem]
         health = {"healthy": not problems, "problems": problems}
@@ -185,6 +187,7 @@ class Site:
                 "repeats": REPEATS,
                 "shape": board.shape,
                 "layers": layer_names(job.recipe),
+                "up_to": job.recipe.top,
                 "regions": job.regions,
             }
         )
@@ -195,6 +198,11 @@ class Site:
     def _pixel(self, request: Request) -> Response:
         x, y = (whole_number(request.query_params, name) for name in "xy")
         return JSONResponse({"text": _view(request).pixel(self._board.maps(), x, y)})
+
+    def _section(self, request: Request) -> Response:
+        query = request.query_params
+        row = whole_number(query, "y") if "y" in query else None
+        return JSONResponse(cross_section(self._board.maps(), row))
 
 
 def _status(latest: dict[str, object]) -> list[object]:

@@ -30,6 +30,7 @@ export function openPart(part, layout) {
   write(byId("kept-title"), `${part.part_id ?? "Part"}: ${VERDICTS[part.outcome]}`);
   const about = [`Result ${part.sequence}`, new Date(part.time).toLocaleString(), part.job];
   about.push(part.batch && `batch ${part.batch}`, part.operator && `operator ${part.operator}`, part.aborted);
+  about.push(part.measured_alone && `Measured alone. ${part.measured_alone}`);
   write(byId("kept-about"), about.filter(Boolean).join(" · "));
   tell(byId("kept-doubt"), rigDoubt(part) && `⚠ Measured ${rigDoubt(part)} of the rig.`);
   const remarks = (r) => [r.reason || doubt(r, layout.least_sound), spotsText(r), limitsText(r) && `limits ${limitsText(r)}`];

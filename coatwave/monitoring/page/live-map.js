@@ -1,4 +1,5 @@
 // The map of the current result, and the value under the pointer.
+import { chosenRow, clearLayers, drawLayers, layOutLayers } from "./layers.js";
 import { MapView } from "./map.js";
 import { json, repeat } from "./requests.js";
 import { byId, press } from "./words.js";
@@ -17,7 +18,7 @@ const chosen = {}; // the name of the layer or frequency, for each view
 
 function choices() {
   if (view === "thickness") return layout.layers;
-  return view === "camera" ? [] : (latest?.frequencies_hz ?? []).map((f) => `${+f.toPrecision(5)} Hz`);
+  return view === "camera" || view === "layers" ? [] : (latest?.frequencies_hz ?? []).map((f) => `${+f.toPrecision(5)} Hz`);
 }
 
 function offerChoices() {
@@ -31,12 +32,17 @@ function offerChoices() {
 }
 
 const query = () => `view=${view}&index=${Math.max(byId("choice").selectedIndex, 0)}`;
-const wanted = () => (latest?.valid && !byId("live").hidden ? `${latest.sequence} ${query()}` : null);
+const wanted = () => (latest?.valid && !byId("live").hidden ? `${latest.sequence} ${query()} ${chosenRow()}` : null);
 
 async function draw() {
   const [key, part] = [wanted(), latest?.first_sequence];
   if (key === null || key === drawn) return;
   const samePart = () => wanted() !== null && latest.first_sequence === part;
+  if (view === "layers") {
+    await drawLayers(latest.readings, samePart);
+    if (samePart()) drawn = key;
+    return;
+  }
   const found = await map.load(`/page/map?${query()}`, { unit: UNITS[view], thermal: view === "camera", wanted: samePart });
   if (!samePart()) return;
   drawn = key;
@@ -56,25 +62,33 @@ async function readPointer() {
 export function layOutMap(newLayout) {
   layout = newLayout;
   if (layout.shape) map.layOut(layout.shape, layout.regions);
+  layOutLayers(layout);
+  drawn = null;
+  const [all, thickness] = byId("views").children;
+  all.hidden = layout.layers.length < 2;
+  if (!all.hidden || view === "layers") showView(all.hidden ? thickness : all);
+}
+
+function showView(button) {
+  view = button.dataset.view;
+  press(byId("views"), button);
+  byId("layers").hidden = view !== "layers";
+  byId("live-map").hidden = view === "layers";
+  if (layout) offerChoices();
 }
 
 // `state` is null while the monitor does not answer.
 export function showMap(state) {
   if (!state?.valid || state.first_sequence !== latest?.first_sequence) {
     map.clear("No current map");
+    clearLayers();
     drawn = null;
   }
   latest = state;
   if (layout) offerChoices();
 }
 
-for (const button of byId("views").children) {
-  button.addEventListener("click", () => {
-    view = button.dataset.view;
-    press(byId("views"), button);
-    if (layout) offerChoices();
-  });
-}
+for (const button of byId("views").children) button.addEventListener("click", () => showView(button));
 byId("choice").addEventListener("change", (event) => (chosen[view] = event.target.value));
 byId("pointer").textContent = HINT;
 repeat(draw, 60);

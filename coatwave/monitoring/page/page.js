@@ -30,6 +30,8 @@ function show(state) {
   write(byId("notes"), state?.notes.join(" ") ?? "");
   byId("start").disabled = !state || layout.laser || !["stopped", "fault"].includes(state.state);
   byId("trigger").disabled = !state?.ready;
+  tell(byId("runs-fault"), state?.runs_fault ?? "");
+  tell(byId("alone"), state?.valid && state.measured_alone ? `Measured alone. ${state.measured_alone}` : "");
   showCards(state);
   showMap(state);
   if (!state) return;
@@ -51,6 +53,8 @@ async function poll() {
       if (fresh.id !== state.layout) return;
       [layout, latest] = [fresh, state];
       write(byId("trigger"), layout.triggered ? "Measure part" : "New part");
+      write(byId("up-to"), layout.up_to ?? "");
+      for (const entry of document.querySelectorAll(".up-to")) entry.hidden = !layout.up_to;
       layOutCards(layout, state);
       layOutMap(layout);
       layOutCheck(layout, state);

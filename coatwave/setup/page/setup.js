@@ -135,6 +135,7 @@ function render() {
 
   const { job } = state;
   document.body.toggleAttribute("data-simulated", state.simulated);
+  Object.assign($("up-to"), { hidden: !state.up_to, textContent: `Up to ${state.up_to}` });
   $("simulated").hidden = !state.simulated;
   $("danger").hidden = !state.danger;
   $("reconnect").hidden = over || !(state.offline || state.source === "no generator");

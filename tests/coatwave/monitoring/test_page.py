@@ -1,5 +1,6 @@
 import shutil
 import time
+from dataclasses import replace
 
 import pytest
 
@@ -9,9 +10,11 @@ from tests.coatwave.monitoring.rigs import (
     UNEVEN,
     disk_trouble,
     fed_site,
+    outcome,
     recipe_text,
     wait_for,
 )
+from tests.coatwave.outputs.test_layers import stack_with_a_thin_patch
 
 sync_api = pytest.importorskip("playwright.sync_api")
 expect = sync_api.expect
@@ -275,3 +278,34 @@ def test_stop_keeps_its_place_on_a_tablet(page, site):
             expect(page.locator("#source")).to_contain_text(words)
             places.append(page.locator("#stop").bounding_box())
         assert places[0] == places[1]
+
+
+def test_several_layers_show_each_map_and_verdict_and_a_cross_section(page, tmp_path):
+    layers, found = stack_with_a_thin_patch(), outcome()
+    total = replace(layers[1], name="total", failing=None)
+    readings = [
+        replace(found.readings[0], region="all", layer=layer.name, thickness=thickness)
+        for layer, thickness in zip([*layers, total], [60e-6, 30e-6, 60e-6], strict=True)
+    ]
+    maps = replace(found.maps, layers=[*layers, total])
+    top = recipe_text().partition("[substrate]")[0].replace('"paint"', '"<b>top"')
+    text = recipe_text().replace("min =", 'layer = "primer"\nmin =').replace('"paint"', '"primer"')
+    region = '[[region]]\nname = "all"\nrectangle = [0, 0, 32, 24]'
+    (tmp_path / "two.toml").write_text(top + text + region, "utf-8")
+    with fed_site(tmp_path, jobs=tmp_path) as site:
+        site.board.choose_job("two")
+        site.connect()
+        found = replace(found, readings=readings, maps=maps, alone="It has no id.")
+        site.board.publish(site.board.next_task(0), found)
+        page.goto(site.address)
+        expect(page.locator("#layer-maps h3")).to_have_text(["<b>top✓ PASS", "primer✕ FAIL"])
+        expect(page.locator("#section-title")).to_contain_text("at y 18")
+        expect(page.locator("#alone")).to_have_text("Measured alone. It has no id.")
+        box = page.locator("#layer-1-map").bounding_box()
+        page.mouse.click(box["x"] + 9, box["y"] + box["height"] * 5.5 / 24)
+        expect(page.locator("#section-title")).to_contain_text("at y 5")
+        site.board.stop(0)
+        expect(page.locator("#layer-maps h3")).to_have_text(["<b>top", "primer"])
+        expect(page.locator("#section-title")).to_have_text("No current map")
+        page.get_by_role("button", name="Thickness").click()
+        expect(page.locator("#live-map")).to_be_visible()
