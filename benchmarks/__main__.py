@@ -19,6 +19,8 @@ NAMES = (
     "random_parts",
     "analysis_speed",
     "usb_cameras",
+    "moving_parts",
+    "moving_speed",
 )
 
 

@@ -66,6 +66,8 @@ def main() -> None:
     print("|---|---|---|---|---|---|---|---|---|")
     for name in example_names():
         recipe = ideal_example(name)
+        if recipe.travels:  # it has one burst, and no sweep to plan
+            continue
         rig = rehearsal(recipe).rig.tables
         setup, plan = Setup(recipe, rig_figures(rig)), make_plan(recipe, rig)
         seconds = max((plan.own or plan.proposed).seconds, 15.0)

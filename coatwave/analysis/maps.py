@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from _coatwave_errors import InputError
-from coatwave.analysis import advice, lighting, regions
+from coatwave.analysis import advice, lighting, regions, travel
 from coatwave.analysis.flaws import areas_of, bare_pixels
 from coatwave.analysis.observations import (
     Observed,
@@ -99,7 +99,14 @@ def fit(recipe: Recipe, run: Run, observed: Observed, masks: list[np.ndarray]) -
         zones = zones_of_samples(observed)
         return Fitted(observed, zones, *fit_image(observed, no_cells(observed), zones))
     region = regions.region_index(masks, run.shape)
-    fitted = _fit_image(observed, region)
+    fitted = _fit_image(travel.at_nominal(observed, run) if run.travel else observed, region)
+    if run.travel:  # each point was still warming up, in a way that depends on its thickness
+        observed, left = travel.corrected(
+            observed, run, fitted.zones.zones[0], fitted.known.thickness
+        )
+        fitted = _fit_image(observed, region)
+        maps, known = (lighting.with_doubt(x, observed, left) for x in (fitted.maps, fitted.known))
+        return replace(fitted, maps=maps, known=known)
 
     # Sideways flow at edges of the light is a correction that needs the thickness.
     size = recipe.tables.fit.pixel_size or run.provenance.pixel_size
@@ -125,11 +132,12 @@ def _judged(
 ) -> tuple[list[Reading], dict[str, np.ndarray], np.ndarray]:
     """The readings; by layer, the area that is out of tolerance; and the area that is bare."""
     readings, failing, bare = [], dict[str, np.ndarray](), np.zeros(run.shape, bool)
+    blur = run.travel.blur if run.travel else 0.0
     for name, mask in masks.items():
         region = Region(name, mask, fitted.observed, fitted.zones, fitted.known)
         for row, layer in enumerate(_row_names(recipe.stack)):
             tolerance = regions.tolerance_of(recipe, name, layer)
-            side = regions.spot_side(recipe, tolerance, run.provenance) if run.is_image else 1
+            side = regions.spot_side(recipe, tolerance, run.provenance, blur) if run.is_image else 1
             reading, evidence = region.read(row, layer, side)
             lower, upper = regions.limits(recipe, name, layer)
             reading = replace(reading, lower=lower, upper=upper, spot=evidence.side * run.is_image)

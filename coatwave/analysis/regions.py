@@ -24,7 +24,7 @@ def region_masks(recipe: Recipe, run: Run, observed: Observed) -> dict[str, np.n
     if not masks and observed.distance is not None:
         reach = max(observed.stack.beam_radius or 0.0, observed.distance.min())
         masks = {WHOLE_IMAGE: observed.distance <= reach}
-    masks = masks or {WHOLE_IMAGE: np.ones(shape, bool)}
+    masks = masks or {WHOLE_IMAGE: run.travel.outline if run.travel else np.ones(shape, bool)}
     if run.provenance.patch:
         sample = ~rectangle_mask(run.provenance.patch, shape, "the patch")
         masks = {name: mask & sample for name, mask in masks.items()}
@@ -63,8 +63,20 @@ def limits(recipe: Recipe, region: str, layer: str) -> tuple[float, float]:
     return math.nan if lower is None else lower, math.nan if upper is None else upper
 
 
-def spot_side(recipe: Recipe, tolerance: ToleranceTable | None, provenance: Provenance) -> int:
-    """In pixels."""
+def spot_side(
+    recipe: Recipe, tolerance: ToleranceTable | None, provenance: Provenance, blur: float = 0.0
+) -> int:
+    """In pixels. A motion `blur` of so many pixels has averaged some of the spot already."""
+    side = _stated_side(recipe, tolerance, provenance)
+    if blur > side and tolerance is not None and tolerance.spot is not None:
+        raise InputError(
+            f"{recipe.origin}: the motion blurs the part over {blur:.1f} pixels, and a spot "
+            f"has only {side}. Slow the line down, shorten the exposure, or give a larger spot."
+        )
+    return max(round(math.sqrt(max(side**2 - blur**2, 0))), 1) if blur <= side else side
+
+
+def _stated_side(recipe: Recipe, tolerance: ToleranceTable | None, provenance: Provenance) -> int:
     if tolerance is None or tolerance.spot is None:
         return DEFAULT_SPOT
     if tolerance.spot.pixels:

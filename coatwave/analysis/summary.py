@@ -36,8 +36,8 @@ CAVEATS: dict[PhaseReference | None, str] = {
 
 
 def flag_shares(run: Run) -> dict[Flag, float]:
-    """Of the whole image."""
-    return _shares(run.analysed.flags)
+    """Of the whole image, or of a travelling part within its outline."""
+    return _shares(run.analysed.flags[run.travel.outline] if run.travel else run.analysed.flags)
 
 
 def _shares(flags: np.ndarray) -> dict[Flag, float]:

@@ -113,6 +113,8 @@ def _panel_recipe(text: str, recipe: Recipe, edges: list[int], size: tuple[int, 
     tables = tomlkit.parse(text).unwrap()
     tables.pop("tolerance", None)  # [monitor] stays, since it steers "auto"
     tables["dry_run"].pop("motion", None)  # the panel lies still
+    if "motion" in tables:
+        tables["motion"]["speed"] = "0 m/min"
     # Another seed, or a later dry run would meet the very noise that it was calibrated on.
     tables["dry_run"] |= {
         "part": "steps",

@@ -1,15 +1,19 @@
 """The command that turns recordings into phases."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from _coatwave_errors import InputError
 from coatwave.cli import options
 from coatwave.cli.terminal import tell
+
+if TYPE_CHECKING:
+    from coatwave.measuring.recorded_travel import Stated
 
 
 def _option(metavar: str, meaning: str) -> Any:
@@ -46,6 +50,13 @@ def demodulate(
     reference: Annotated[
         list[Path] | None, _option("PATH", "A recording of a known sample, once for each.")
     ] = None,
+    speed: Annotated[
+        str | None, _option("SPEED", 'Of a part that travels, such as "30 m/min"; or auto.')
+    ] = None,
+    direction: Annotated[
+        str | None, _option("WAY", "Of the travel: right, left, up, down, or an angle.")
+    ] = None,
+    pixel_size: Annotated[str | None, _option("LENGTH", "On the part, such as 1mm.")] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Take the phase of every pixel from recordings."""
@@ -75,6 +86,7 @@ def demodulate(
         variable=variable,
         time_variable=time_variable,
         frame_size=None if frame_size is None else _size(frame_size),
+        travel=_travel(speed, direction, pixel_size),
         tell=tell,
     )
     run = demodulate_files(recordings, chosen, out, overwrite=overwrite)
@@ -83,6 +95,35 @@ def demodulate(
     cautions = (run.provenance.cautions or "").splitlines()
     for note in filter(None, [CAVEATS.get(run.provenance.phase_reference), *cautions]):
         tell(f"Note: {note}")
+
+
+def _travel(speed: str | None, direction: str | None, pixel_size: str | None) -> "Stated | None":
+    from coatwave.config.motion import parse_direction, parse_speed
+    from coatwave.config.quantities import LENGTH
+    from coatwave.measuring.recorded_travel import Stated
+
+    if speed is None and direction is None and pixel_size is None:
+        return None
+
+    def parsed(name: str, parse: Callable[[str], Any], text: str | None) -> Any:
+        try:
+            return None if text is None else parse(text)
+        except InputError as error:
+            raise InputError(f"{name}: {error}.") from None
+
+    stated = Stated(
+        parsed("--speed", parse_speed, speed),
+        parsed("--direction", parse_direction, direction),
+        parsed("--pixel-size", LENGTH.parse, pixel_size),
+    )
+    if stated.speed == 0:
+        return None
+    if speed is None or direction is None or (stated.speed and not stated.pixel_size):
+        raise InputError(
+            "A part that travels needs --speed, --direction and --pixel-size. Only with "
+            "--speed auto may the size be left out."
+        )
+    return stated
 
 
 def _size(text: str) -> tuple[int, int]:

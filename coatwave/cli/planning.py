@@ -73,6 +73,15 @@ def plan(
     gauge = _parsed("--gauge-error", gauge_error, Precision.parse)
     recipe = load_recipe(recipe_path).up_to(up_to)
     rig, rig_name = _rig(recipe, rig_path)
+    if recipe.travels:
+        from coatwave.cli.planning_motion import print_line_plan
+        from coatwave.planning.figures import rig_figures
+        from coatwave.planning.setup import Setup
+
+        if out is not None or seconds is not None:
+            raise InputError("The plan for a part that travels takes no --duration and no --out.")
+        print_line_plan(Setup(recipe, rig_figures(rig)), wanted, as_json)
+        return
     # Any real source may ripple, but of the bench's only the lamp does.
     may_ripple = rig_path is not None or rig.source.kind == "lamp"
     found = plans.make_plan(

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, create_model, field_validator
 
+from coatwave.config.motion import SPEED
 from coatwave.config.quantities import FREQUENCY, LENGTH, SHARE, Frequency, Irradiance, Kind
 from coatwave.config.terms import kind_of
 from coatwave.config.toml import Table
@@ -56,6 +57,8 @@ class BenchMotionTable(Table):
     sway_frequency: Frequency = 0.7
     warmth: Annotated[float, BeforeValidator(_WARMTH.parse)] = 0.0  # above the room
     texture: Annotated[float, BeforeValidator(_TEXTURE.parse)] = 0.0
+    speed: Annotated[float, BeforeValidator(SPEED.parse)] | None = None  # if not as in [motion]
+    speed_change: Annotated[float, BeforeValidator(_CHANGE.parse)] = 0.0  # by which it swings
 
 
 class DryRunTable(Table):

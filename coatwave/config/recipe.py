@@ -13,6 +13,7 @@ from _coatwave_errors import InputError
 from coatwave.config.calibration import CalibrationTable
 from coatwave.config.dry_run import DryRunTable
 from coatwave.config.monitor import MonitorTable
+from coatwave.config.motion import MotionTable, with_sweep_for_motion
 from coatwave.config.quantities import Frequency, Length
 from coatwave.config.regions import TOTAL, RegionTable, ToleranceTable
 from coatwave.config.stack import CoatTables, LayerTables, SubstrateTable, buried_effects
@@ -55,6 +56,7 @@ class RecipeFile(Table):
     substrate: SubstrateTable
     effects: EffectsTable = EffectsTable()
     sweep: SweepTable | None = None  # a recipe for phase tables needs none
+    motion: MotionTable | None = None
     reference: ReferenceTable = ReferenceTable()
     fit: FitTable = FitTable()
     region: Annotated[tuple[RegionTable, ...], Field(max_length=MOST_REGIONS)] = ()
@@ -79,6 +81,8 @@ class RecipeFile(Table):
             uncertainties={name: std for name, std in uncertainties.items() if std},
         )
 
+    _sweep_for_motion = model_validator(mode="before")(with_sweep_for_motion)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         stack = self.stack()
@@ -90,6 +94,12 @@ class RecipeFile(Table):
             raise InputError(
                 f"{len(stack.fitted)} layers have bounds, and a fit takes {MOST_FITTED_LAYERS}. "
                 "Hold the others by removing their bounds"
+            )
+        listed = (self.sweep.frequencies if self.sweep else None) or ()
+        if self.motion and self.motion.speed != 0 and (len(listed) > 1 or self.beam_radius):
+            raise InputError(
+                "a part that travels passes only once, through wide light. With [motion], give "
+                'one frequency or "auto", and no beam_radius'
             )
         regions = [region.name for region in self.region]
         for name in regions:
@@ -149,6 +159,16 @@ class Recipe:
             )
         return self.tables.sweep
 
+    @property
+    def travels(self) -> bool:
+        return self.tables.motion is not None and self.tables.motion.speed != 0
+
+    @property
+    def extent_of_regions(self) -> tuple[int, int]:
+        """(y, x): the smallest image that holds them."""
+        corners = [(0, 0), *(region.far_corner for region in self.tables.region)]
+        return max(y for _, y in corners) + 1, max(x for x, _ in corners) + 1
+
     def up_to(self, layer_name: str | None) -> Self:
         """The recipe at the stage when this layer is on top. None leaves it as it is.
 
@@ -180,6 +200,11 @@ def named_masks(recipe: Recipe, shape: tuple[int, ...]) -> dict[str, np.ndarray]
         return {region.name: region.mask(shape) for region in recipe.tables.region}
     except InputError as error:
         raise InputError(f"{recipe.origin}: {error}") from None
+
+
+def masks_in_view(recipe: Recipe, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """The regions that lie in the camera's image. Those of a travelling part lie on the part."""
+    return {} if recipe.travels else named_masks(recipe, shape)
 
 
 @lru_cache(maxsize=8)  # a monitor asks with every result

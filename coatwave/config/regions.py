@@ -50,6 +50,15 @@ class RegionTable(Table):
             )
         return self
 
+    @property
+    def far_corner(self) -> tuple[int, int]:
+        """The largest x and y in it."""
+        if self.rectangle is not None:
+            x, y, width, height = self.rectangle
+            return x + width - 1, y + height - 1
+        points = [self.circle[:2]] if self.circle else self.polygon or ()
+        return max(x for x, _ in points), max(y for _, y in points)
+
     def mask(self, shape: tuple[int, ...]) -> np.ndarray:
         what = f"region {self.name!r}"
         if self.rectangle is not None:

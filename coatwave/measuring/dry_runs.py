@@ -13,10 +13,10 @@ from coatwave.config.recipe import Recipe
 from coatwave.config.rig import Rig, RigFile
 from coatwave.config.toml import parse
 from coatwave.measuring import referencing
+from coatwave.measuring.dry_travel import DryLine, true_motion
 from coatwave.measuring.dry_truth import (
     misplaced,
     sample,
-    true_motion,
     true_preset,
     true_stack,
     true_world,
@@ -54,16 +54,20 @@ class Rehearsal:
         table, later = self.recipe.tables.dry_run, len(self.finish.layers) - len(self.truth.layers)
         thickness = simulators.part(
             pattern or table.part,
-            self.bench.shape,
+            DryLine(self.recipe).shape if self.recipe.travels else self.bench.shape,
             [layer.thickness for layer in self.finish.fitted],
             [layer.bounds for layer in self.finish.fitted if layer.bounds],
         )[-len(self.truth.fitted) :]
         is_moved = later and table.put_back == "shifted"
         return misplaced(thickness, [table.seed, later]) if is_moved else thickness
 
-    def place_part(self, thickness: np.ndarray) -> Rig:
+    def place_part(self, thickness: np.ndarray, *, warm: bool = False) -> Rig:
         """Returns the rig with this thickness as its truth."""
-        self.bench.place(sample(self.truth, thickness), motion=true_motion(self.recipe))
+        maps, motion = thickness, true_motion(self.recipe)
+        if self.recipe.travels:
+            maps, motion = DryLine(self.recipe).placed(thickness)
+            warm = False  # each is a new part
+        self.bench.place(sample(self.truth, maps), warm=warm, motion=motion)
         return replace(self.rig, true_thickness=thickness)
 
 
@@ -81,6 +85,7 @@ def rehearsal(
     view = FIELD_OF_VIEW if truth.beam_radius is None else BEAM_RADII_IN_VIEW * truth.beam_radius
     side = max(4, height // 6)
     patch = (width - side, 0, side, side) if preset.timing is Timing.PATCH else None
+    line = DryLine(recipe) if recipe.travels else None
     bench = simulators.Bench(
         preset,
         (height, width),
@@ -88,8 +93,9 @@ def rehearsal(
         seed=table.seed,
         paced=paced,
         beam_radius=truth.beam_radius,
-        pixel_size=view / width,
+        pixel_size=line.pixel_size if line else view / width,
         patch=patch,
+        **(line.light if line else {}),
     )
     text, origin = _rig_text(bench), f"the simulated {table.bench} bench"
     rig = Rig(

@@ -85,17 +85,6 @@ def true_preset(recipe: Recipe, world: simulators.World) -> simulators.Preset:
     return replace(preset, irradiance=table.irradiance or preset.irradiance)
 
 
-def true_motion(recipe: Recipe) -> simulators.Motion | None:
-    if (table := recipe.tables.dry_run.motion) is None:
-        return None
-    return simulators.Motion(
-        warmth=table.warmth,
-        texture=table.texture,
-        sway=(table.sway, 0.0),
-        sway_frequency=table.sway_frequency,
-    )
-
-
 def sample(stack: Stack, thickness: Any) -> simulators.Sample:
     """`thickness` has a value or a (y, x) map for each fitted layer."""
     maps = iter(thickness)

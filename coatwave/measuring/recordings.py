@@ -16,6 +16,7 @@ from coatwave.config.regions import rectangle_mask
 from coatwave.config.rig import LOCK_IN_ACCURACY, RigFile
 from coatwave.config.toml import Rectangle, parse
 from coatwave.measuring.findings import with_findings
+from coatwave.measuring.recorded_travel import TILT, Stated, exact_frequency, travelling_rows
 from coatwave.measuring.referencing import Correction, less_reference, part_temperature
 from coatwave.measuring.swaying import in_one_place
 from coatwave.measuring.window import Blocks, Light, Window, fill
@@ -57,6 +58,7 @@ class Options:
     variable: str | None = None
     time_variable: str | None = None
     frame_size: tuple[int, int] | None = None
+    travel: Stated | None = None
     tell: Callable[[str], object] = field(default=lambda line: None, compare=False)
 
     def open(self, path: Path) -> Recording:
@@ -97,6 +99,8 @@ def demodulate_files(
             raise InputError(f"{out} is one of the recordings. Give the run file another name.")
         if any(netcdf.is_ours(path) for path in paths):
             run = _from_raw_frames(paths, options)
+        elif options.travel is not None:
+            run = _travelling(paths, options, options.travel)
         else:
             run = _from_recordings(paths, options)
         netcdf.save(run, out)
@@ -179,8 +183,50 @@ def _single_frequency(path: Path, index: int, options: Options) -> Run:
         patch=options.patch,
         part_temperature=None if zero is None else part_temperature([row], 1.0, zero),
     )
-    unit = "count" if recording.unit.lower() == "counts" else recording.unit or "1"
-    return Run([row], with_findings(known_here, rows), unit=unit, illumination=lighting)
+    return Run([row], with_findings(known_here, rows), unit=_unit(recording), illumination=lighting)
+
+
+def _travelling(paths: Sequence[Path], options: Options, stated: Stated) -> Run:
+    given = (options.frequencies, options.start_times)
+    if len(paths) != 1 or len(options.references) != 1 or max(map(len, given)) > 1:
+        raise InputError(
+            "A part that travels passes only once. With --speed, give one recording, and as its "
+            "--reference one of a thick black sample at rest, which shows the light's profile."
+        )
+    start = options.start_times[0] if options.start_times else None
+    with options.open(paths[0]) as stamped, options.open(options.references[0]) as at_rest:
+        _require_same_size(options.references[0], at_rest.shape, paths[0], stamped.shape)
+        frequency = options.frequencies[0] if options.frequencies else _found(at_rest)
+        if not options.frequencies:
+            frequency = exact_frequency(with_repaired_times(at_rest, frequency), frequency)
+        recording, known = (with_repaired_times(one, frequency) for one in (stamped, at_rest))
+        if options.patch is None and start is None:  # each was triggered by the light
+            known = replace(known, times=known.times - known.times[0] + recording.times[0])
+        first = float(known.times[0])
+        if np.ptp(known.times) * frequency > SETTLING_PERIODS + 4:
+            first = max(first, start or first) + SETTLING_PERIODS / frequency
+        rows = travelling_rows(
+            recording,
+            Light(frequency, options.waveform, (1,), start, 0.0, options.waveform == "square"),
+            lambda light: _demodulated(known, light, first, options.patch, "--patch"),
+            stated,
+            options.patch and rectangle_mask(options.patch, recording.shape, "--patch"),
+        )
+    if not options.frequencies:
+        waves = (
+            replace(r.wave, common_std=math.hypot(r.wave.common_std, r.harmonic * TILT))
+            for r in rows
+        )
+        rows = [replace(row, wave=wave) for row, wave in zip(rows, waves, strict=True)]
+    provenance = Provenance(
+        source=paths[0].name, phase_reference=PhaseReference.RECORDING, pixel_size=stated.pixel_size
+    )
+    lighting = rows[-1].travel.illumination if rows[-1].travel else None
+    return Run(rows, with_findings(provenance, rows), unit=_unit(recording), illumination=lighting)
+
+
+def _unit(recording: Recording) -> str:
+    return "count" if recording.unit.lower() == "counts" else recording.unit or "1"
 
 
 def _found(recording: Recording) -> float:
@@ -207,7 +253,7 @@ def _against_light(
     elif start is not None and (last - start) * frequency > SETTLING_PERIODS + 3:
         first = max(first, start + SETTLING_PERIODS / frequency)
     light = Light(frequency, options.waveform, (1,), start, 0.0, options.waveform == "square")
-    row = _demodulated(recording, light, first, options.patch, "--patch")
+    (row,) = _demodulated(recording, light, first, options.patch, "--patch")
     if row.repairs:
         options.tell(f"{recording.name}: {row.repairs}")
     wave, shared = row.wave, LOCK_IN_ACCURACY * (1 if start is not None else 2.5)
@@ -220,7 +266,7 @@ def _against_light(
 
 def _demodulated(
     recording: Recording, light: Light, first: float, patch: Rectangle | None, patch_name: str
-) -> Measured:
+) -> list[Measured]:
     mask = patch and rectangle_mask(patch, recording.shape, patch_name)
     repeats = Repeats(frame_interval(recording.times))
     blocks = repeats.without(recording.timed_blocks())
@@ -239,8 +285,8 @@ def _demodulated(
     try:
         (window,) = fill(blocks, [(first, float(recording.times[-1]))], new_window)
         repairs = (recording.findings + repeats.findings(first)).line()
-        row = window.measured()[0]
-        return replace(row, repairs=" ".join(filter(None, [repairs, row.repairs])))
+        rows = window.measured()
+        return [replace(row, repairs=f"{repairs} {row.repairs}".strip()) for row in rows]
     except InputError as error:
         problem = str(error).removeprefix(f"{recording.name}: ")
         if repeats.findings().repeated > recording.count / 2:
@@ -264,6 +310,11 @@ def _from_raw_frames(paths: Sequence[Path], options: Options) -> Run:
     old = netcdf.load(paths[0], result=False)
     if not has_raw(paths[0]):
         raise InputError(f"{paths[0]} has no raw frames. A sweep stores them with --keep-frames.")
+    if old.travel is not None:
+        raise InputError(
+            f"{paths[0]} is of a part that travelled, whose raw frames cannot be demodulated "
+            "again. `coatwave invert` fits it with another recipe."
+        )
     timing = parse(RigFile, old.provenance.rig or "", paths[0]).timing
     correction = Correction(options.references[0] if options.references else None)
     wanted = sorted({(row.requested or row.frequency, 1) for row in old.rows})
@@ -274,7 +325,7 @@ def _from_raw_frames(paths: Sequence[Path], options: Options) -> Run:
         light = Light(float(stated["frequency"]), stated["waveform"], start_std=stated["start_std"])
         before = min(old.rows, key=lambda row: abs(row.frequency / row.harmonic - light.frequency))
         first = recording.times[0] + (options.skip or 0.0)
-        row = _demodulated(recording, light, first, timing.patch, "the patch")
+        (row,) = _demodulated(recording, light, first, timing.patch, "the patch")
         row = replace(row, requested=before.requested, counts=before.counts)
         rows.append(correction.corrected(row, timing.repeatability))
     provenance = replace(

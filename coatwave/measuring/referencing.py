@@ -169,6 +169,11 @@ class Correction:
     def admit(self, session: Session) -> Provenance:
         """Refuse a session whose result could not be corrected or fitted; else its provenance."""
         wanted = [(step.frequency, k) for step in session.steps for k in session.harmonics]
+        if session.recipe.travels and self.stored is None:
+            raise InputError(
+                "A part that travels needs a reference, which shows the light's profile. Measure "
+                "one at rest with `coatwave reference`, and pass it with --reference."
+            )
         self.require(conditions(session), wanted)
         provenance = replace(
             session.provenance(), conditions=conditions(session), **self.provenance()
@@ -216,6 +221,8 @@ class Correction:
         wave = replace(
             measured.wave, common_std=math.hypot(measured.wave.common_std, repeatability)
         )
+        if measured.travel is not None:  # its points met the reference all along their way
+            return replace(measured, wave=wave)
         if self.stored is None:
             return replace(measured, wave=wave, flags=measured.flags | np.uint16(Flag.NO_REFERENCE))
         row = self.stored.row_of(measured.requested or measured.frequency, measured.harmonic)
@@ -234,6 +241,8 @@ class Correction:
             top = max(rows, key=lambda row: row.frequency)
             known = self.stored.row_of(top.requested or top.frequency, top.harmonic)
             lighting = known.wave.amplitude if known else None
+            if top.travel is not None:  # the patch is not in a travelling part's map
+                lighting, provenance = top.travel.illumination, replace(provenance, patch=None)
         if self._kelvin and rows:
             provenance = replace(provenance, part_temperature=part_temperature(rows, *self._kelvin))
         earlier = [self.stored.provenance] if self.stored else []

@@ -12,12 +12,15 @@ import inversion
 import processing
 from _coatwave_errors import InputError
 from acquisition import Block, Burst, DeviceError, Station, Step, Timing, TriggersLost
-from coatwave.config.recipe import Recipe, named_masks
+from coatwave.config.recipe import Recipe, masks_in_view
 from coatwave.config.regions import rectangle_mask
 from coatwave.config.rig import NO_PATCH, Rig
+from coatwave.measuring.courses import course_for, pixel_size
 from coatwave.measuring.steps import sweep_steps
+from coatwave.measuring.travelling import Course, Passage
 from coatwave.measuring.window import Blocks, Light, Span, Window, fill
 from coatwave.run import Measured, Provenance, Run
+from processing.motion import transient
 from processing.threads import single_threaded_blas
 from processing.timing import LiveStamps, Repeats
 
@@ -51,6 +54,7 @@ class Session:
     station: Station
     steps: Sequence[Step]
     patch: np.ndarray | None  # (y, x) mask
+    course: Course | None = None  # where the part travels; the reference's sample never does
 
     @property
     def harmonics(self) -> Sequence[int]:
@@ -83,13 +87,15 @@ class Session:
         burst.repair = stamps = LiveStamps(burst.frame_rate, step.frequency, wired=wired)
         return Take(step, burst, stamps, Repeats(1 / burst.frame_rate))
 
-    def window(self, take: Take, span: Span, watched: np.ndarray | None = None) -> Window:
+    def window(self, take: Take, span: Span, watched: np.ndarray | None = None) -> Window | Passage:
         """For the frames of `span`, in seconds since switch-on."""
         modulation, saturation = take.burst.modulation, self.rig.camera.info.saturation
         light = Light(modulation.frequency, modulation.waveform, self.harmonics)
+        if self.course is not None:
+            return Passage(self.course, light, span, saturation, take.repeats.steps)
         return Window(light, span, saturation, self.patch, watched, take.repeats.steps)
 
-    def results(self, take: Take, window: Window) -> list[Measured]:
+    def results(self, take: Take, window: Window | Passage) -> list[Measured]:
         """One for each harmonic."""
         burst = take.burst
         window.light = replace(window.light, start_std=burst.start_std)  # known once it has fired
@@ -143,12 +149,17 @@ def _watched(
 
 @contextmanager
 def connected(
-    recipe: Recipe, rig: Rig, earlier: Run | None = None, station: Station | None = None
+    recipe: Recipe,
+    rig: Rig,
+    earlier: Run | None = None,
+    station: Station | None = None,
+    line_speed: Callable[[], float | None] = lambda: None,
 ) -> Iterator[Session]:
     """Connect, and refuse all that can be known to fail before any light is on.
 
     `earlier` is the reference that the bursts must match, or else a run to be resumed.
     `station` is the rig's own, if the caller has connected it already. It then stays connected.
+    `line_speed` gives a speed in m/s that stands in for the recipe's, or None.
     """
     rig.require_armed()
     if rig.tables.timing.mode is Timing.PATCH and rig.tables.timing.patch is None:
@@ -158,14 +169,21 @@ def connected(
         steps = sweep_steps(recipe, rig.tables, info, earlier)
         _check_frequencies(recipe, steps, info.frame_rate)
         _warn_of_mains(rig, steps)
-        named_masks(recipe, info.shape)  # each must lie within the image
+        masks_in_view(recipe, info.shape)  # each must lie within the image
         patch = rig.tables.timing.patch
         mask = patch and rectangle_mask(patch, info.shape, f"{rig.origin}: the patch")
+        course = None
+        if recipe.travels:
+            pixel_size(recipe, rig)
+            if earlier is not None and earlier.provenance.content == "reference":
+                course = course_for(recipe, rig, steps[0], earlier, mask, line_speed)
         for step in steps:
             station.burst(step)  # set and read back, but not fired
         processing.warm_up()
         inversion.warm_up()
-        yield Session(recipe, rig, station, steps, mask)
+        if course is not None:
+            transient.warm_up()
+        yield Session(recipe, rig, station, steps, mask, course)
 
 
 def _check_frequencies(recipe: Recipe, steps: Sequence[Step], frame_rate: float) -> None:

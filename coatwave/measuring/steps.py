@@ -15,8 +15,10 @@ from coatwave.planning import advice
 from coatwave.planning.choosing import choose, fewest_of, is_for_monitor
 from coatwave.planning.figures import rig_figures
 from coatwave.planning.forecast import Forecast
+from coatwave.planning.motion import travel_step
 from coatwave.planning.setup import Setup
 from coatwave.run import Run
+from processing.motion.lanes import Heading
 
 log = logging.getLogger("coatwave")
 
@@ -36,6 +38,10 @@ def sweep_steps(
     as it was done there, so that neither a calibration nor an upgrade outdates it.
     """
     table, setup = recipe.sweep, Setup(recipe, rig_figures(rig, camera))
+    if (motion := recipe.tables.motion) and recipe.travels:
+        size = recipe.tables.fit.pixel_size or rig.camera.pixel_size or 0.0
+        chosen = next((step.frequency for step in _chosen_for(earlier, setup)), None)
+        return [travel_step(setup, camera.shape[Heading(motion.direction).axis] * size, chosen)]
     if table.frequencies is not None:
         return [_settled_as(earlier, setup, step) for step in setup.listed_steps]
     if steps := _chosen_for(earlier, setup):

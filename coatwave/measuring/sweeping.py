@@ -15,6 +15,7 @@ from coatwave.analysis.stages import check_earlier
 from coatwave.analysis.stored import AnyRun, load_earlier, refit
 from coatwave.config.recipe import Recipe
 from coatwave.config.rig import Rig
+from coatwave.measuring.dry_travel import truth_in_map
 from coatwave.measuring.findings import with_findings
 from coatwave.measuring.referencing import AnyReference, Correction, conditions, differences
 from coatwave.measuring.session import Progress, Session, connected, with_progress
@@ -71,7 +72,9 @@ def sweep(recipe: Recipe, rig: Rig, out: str | PathLike[str], options: Options) 
         with _resumable(path):
             with connection as session:
                 run = _measure(session, correction, spool, path, interrupted, options)
-            run = replace(run, true_thickness=rig.true_thickness).noting(complete=True)
+            run = replace(run, true_thickness=truth_in_map(rig.true_thickness, run)).noting(
+                complete=True
+            )
             run = refit(recipe, run, earlier)
         netcdf.save(run, path, spool.copy_into)
         spool.discard()

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -164,19 +165,28 @@ class Window:
         return replace(row, covered=found.covered, cautions=(MIXED_PATCH,) * found.is_mixed)
 
 
+class _Fed(Protocol):
+    span: Span
+
+    def add(self, frames: np.ndarray, times: np.ndarray) -> None: ...
+
+
+AnyWindow = TypeVar("AnyWindow", bound=_Fed)
+
+
 def fill(
     blocks: Blocks,
     spans: Sequence[Span],
-    new_window: Callable[[Span], Window],
+    new_window: Callable[[Span], AnyWindow],
     lag: Callable[[float], float] = lambda now: 0.0,
-) -> Iterator[Window]:
+) -> Iterator[AnyWindow]:
     """Feed a window for each span, and hand it over as it ends. Spans may overlap.
 
     `lag` tells by how many seconds a live camera is ahead of a frame's time. A slow reader is
     spared a window if the next has been filmed, and still overlaps the last that it got.
     Only if it stays behind even so, spans are left out while another is open.
     """
-    due, opened = deque(spans), deque[Window]()
+    due, opened = deque(spans), deque[AnyWindow]()
     handed, lag_then = -math.inf, math.inf  # the end of the reader's last window
     for frames, times in blocks:
         keeps_up = min(lag(times[-1]), lag_then) < _MOST_LAG

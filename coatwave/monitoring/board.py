@@ -17,6 +17,7 @@ from dataclasses import replace
 from typing import Literal
 
 from _coatwave_errors import InputError
+from coatwave.config.motion import parse_sent_speed
 from coatwave.monitoring import resuming
 from coatwave.monitoring.cycle import Maps, Outcome
 from coatwave.monitoring.history import History
@@ -44,6 +45,7 @@ class Board:
         self.running = True  # as last asked; a fault takes it back
         self.source_may_be_on = False
         self.shape: tuple[int, int] | None = None  # (y, x), once connected
+        self.speed: float | None = None  # m/s, as last sent; else the recipe's holds
         self.results = Results(history, self.job, simulated)
         self._changed = threading.Condition()
         self._activity: Activity = "stopped"
@@ -99,6 +101,8 @@ class Board:
             return Refused(Reason.BUSY, "The check standard is being measured. Wait for its end.")
         if self.triggered and state == "measuring":
             return Refused(Reason.BUSY, "A part is being measured. Wait for its result.")
+        if self.job.recipe.travels and (why := self._pace.against_speed(self.speed)):
+            return Refused(Reason.NOT_READY, why)
         if (trouble := self.results.history.exhausted()) is not None:
             return Refused(Reason.NOT_READY, trouble)
         return None
@@ -232,6 +236,9 @@ class Board:
             self.results.promise(task)
             return self.latest()
 
+    def set_speed(self, sent: str) -> None:
+        self.speed = parse_sent_speed(sent)
+
     def refuse_trigger(self, why: str, label: Label | None = None) -> None:
         """Even a trigger that is refused tells that another part has come."""
         label = (label or Label()).printable()
@@ -354,6 +361,8 @@ class Board:
             if outcome.disturbed and self._part_seen:
                 self._part = None
             self._part_seen |= not outcome.disturbed
+            if self.job.recipe.travels and (image := outcome.maps.image) is not None:
+                self.shape = image.shape[0], image.shape[1]  # each part's map has its own size
             self._busy = False
             self.results.add(outcome, self._part, first, self._pace.news)
             self._current, self._acknowledged = True, False

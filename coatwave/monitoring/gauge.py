@@ -70,7 +70,9 @@ class Gauge:
     def _work_on(self, job: Job, on_ready: Callable[[], None]) -> None:
         """Until the job is changed."""
         rig, correction = self._equip(job)
-        with connected(job.recipe, rig, correction.stored) as session:
+        with connected(
+            job.recipe, rig, correction.stored, None, lambda: self._board.speed
+        ) as session:
             self._source = rig.source.identity
             line = Line(session, correction, self._halted, self._allow, self._analysing)
             self._board.results.history.describe(

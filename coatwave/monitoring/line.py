@@ -7,13 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from _coatwave_errors import InputError
 from acquisition import Step, Timing
-from coatwave.config.recipe import named_masks
+from coatwave.config.recipe import masks_in_view
 from coatwave.measuring.referencing import Correction
 from coatwave.measuring.session import Session
 from coatwave.monitoring.cycle import Cycle, Outcome, Part
 from coatwave.monitoring.tasks import Pace
-from coatwave.monitoring.windows import Schedule, Window, Windows
+from coatwave.monitoring.windows import BURST_SECONDS, Schedule, Window, Windows
+from coatwave.planning.motion import fastest, lasting
 from processing.disturbance import Watch
 
 log = logging.getLogger("coatwave")
@@ -36,7 +38,7 @@ class Line:
         analysing: Callable[[], None],
     ) -> None:
         tables, shape = session.recipe.tables, session.rig.camera.info.shape
-        regions = list(named_masks(session.recipe, shape).values()) or [np.ones(shape, bool)]
+        regions = list(masks_in_view(session.recipe, shape).values()) or [np.ones(shape, bool)]
         if session.patch is not None:
             regions = [*(mask & ~session.patch for mask in regions), session.patch]
         watch = Watch(regions, tables.monitor.disturbance)
@@ -53,7 +55,27 @@ class Line:
         self._for_part = sorted(steps, key=lambda step: step.frequency)
         if len(steps) > 1:
             self._for_part.append(self._for_part[0])
+        self._course, self._motion = session.course, tables.motion
+        if self._course and not self._triggered:
+            raise InputError(
+                f"{session.recipe.origin}: each part that travels needs a trigger. Give "
+                'mode = "triggered" under [monitor].'
+            )
         self.pace = self._pace(SLACK_SECONDS + self._setting_seconds())
+        if self._course:
+            longest = max(self.pace.part, BURST_SECONDS + 2 * self.pace.idle)
+            limit = fastest(steps[0].frequency, self._course.light_length)
+            self.pace = replace(self.pace, part=longest, fastest=limit)
+
+    def _bursts_for_part(self) -> list[Step]:
+        """A line that runs slower than the recipe says needs a longer burst."""
+        stated = self._motion.speed if self._motion else None
+        now = self._course.speed() if self._course else None
+        if not (stated and now and now < stated):
+            return self._for_part
+        (step,) = self._for_part
+        seconds = min(step.duration * stated / now, BURST_SECONDS - step.settling)
+        return [lasting(step, max(seconds, step.duration))]
 
     def _setting_seconds(self) -> float:
         """Some generators take seconds for a setting, and must not pass for hung."""
@@ -84,10 +106,12 @@ class Line:
         self._cycle.clear()
         self._prepared = False
         windows: list[Window] = []
-        for step in self._for_part:
+        for step in self._bursts_for_part():
             self._allow(step.settling + step.duration + self.pace.idle)
             if not self._windows.measure(Schedule.single(step), windows.append):
                 return None
+            if self._course:  # the cycle knows the burst by the recipe's length
+                windows[-1] = replace(windows[-1], step=self._for_part[0])
             if (problem := self._cycle.add(windows[-1])) is not None:
                 return self._cycle.disturbed(windows[-1], problem)
         self._prepared = self._source.found_ready  # the next part begins with this burst too

@@ -58,11 +58,7 @@ class SimulatedLine:
             warm = not new_part and self._shown is not None and shown[0] == self._shown[0]
             with np.errstate(divide="ignore"):  # a bare spot
                 thickness = np.exp(np.round(np.log(self._part * shown[1]) / _GRAIN) * _GRAIN)
-            self.stage.bench.place(
-                dry_runs.sample(truth, thickness),
-                warm=warm,
-                motion=dry_runs.true_motion(self.stage.recipe),
-            )
+            self.stage.place_part(thickness, warm=warm)
             self._shown = shown
 
     def advance(self) -> None:

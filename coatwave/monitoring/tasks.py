@@ -1,9 +1,11 @@
 """What the measuring thread is asked to do, how long it may take, and why a request is refused."""
 
+import math
 import time
 from dataclasses import dataclass, field
 from enum import IntEnum
 
+from coatwave.config.motion import per_minute
 from coatwave.monitoring.records import Label
 from coatwave.monitoring.standard import Standard
 
@@ -45,3 +47,13 @@ class Pace:
     part: float  # from a trigger to its last frame
     update: float  # between two results in continuous mode
     news: float = 1.0  # the share of such a result's frames that the one before did not have
+    fastest: float = math.inf  # m/s, at which a travelling part can still be measured
+
+    def against_speed(self, speed: float | None) -> str | None:
+        """Why no part can be measured at the speed that a PLC has sent."""
+        if speed is None or 0 < speed <= self.fastest:
+            return None
+        return (
+            f"The line runs at {per_minute(speed)}. A part must travel, at up to "
+            f"{per_minute(self.fastest)}."
+        )

@@ -12,9 +12,10 @@ import numpy as np
 
 from _coatwave_errors import InputError
 from acquisition import Block, Burst, CameraInfo, DeviceError, Step
-from coatwave.config.recipe import named_masks
+from coatwave.config.recipe import masks_in_view
 from coatwave.measuring import window as frames
 from coatwave.measuring.session import ATTEMPTS, Session, Take
+from coatwave.measuring.travelling import Passage
 from coatwave.measuring.window import Span
 from coatwave.run import Measured
 from inversion import Flag
@@ -86,7 +87,7 @@ class Windows:
 
     def __init__(self, session: Session, watch: Watch, halted: Callable[[], bool]) -> None:
         self._session, self._watch, self._halted = session, watch, halted
-        masks = named_masks(session.recipe, session.rig.camera.info.shape)
+        masks = masks_in_view(session.recipe, session.rig.camera.info.shape)
         self._regions = np.any(list(masks.values()), axis=0) if masks else None
         self._spoilt = 0.0  # s for which the camera has given no usable window
         self._changed_at = -math.inf  # the start of this burst's last window that changed
@@ -130,7 +131,7 @@ class Windows:
 
         step, self._changed_at = schedule.step, -math.inf
         recent: deque[Block] = deque()  # of the watch's signals
-        newest: frames.Window | None = None
+        newest: frames.Window | Passage | None = None
 
         def watched() -> frames.Blocks:
             for block in take.burst:
@@ -154,7 +155,7 @@ class Windows:
 
         began: dict[Span, float] = {}
 
-        def new_window(span: Span) -> frames.Window:
+        def new_window(span: Span) -> frames.Window | Passage:
             nonlocal newest
             began[span], newest = moment(span[0]), self._session.window(take, span, self._regions)
             return newest
@@ -169,7 +170,7 @@ class Windows:
         self,
         schedule: Schedule,
         take: Take,
-        window: frames.Window,
+        window: frames.Window | Passage,
         recent: deque[Block],
         moments: tuple[float, float],
     ) -> Window:
@@ -195,7 +196,8 @@ class Windows:
                 changed = self._changed_at >= watched[0] - schedule.hop
             light, patch = take.burst.modulation, self._session.patch is not None
             steps = [time for time in take.repeats.steps if times[0] < time < end]
-            if self._watch.changed_within(
+            # A travelling part changes the scene all the time, and has checks of its own.
+            if self._session.course is None and self._watch.changed_within(
                 signals, times, light.frequency, light.waveform, patch=patch, steps=steps
             ):
                 changed, self._changed_at = True, start
@@ -205,7 +207,8 @@ class Windows:
         problem = f"This window is spoilt: {trouble}." if trouble else None
         moved = [row for row in measured if (row.flags & Flag.DISTURBED).all()]
         if problem is None and (changed or moved):
-            problem = " ".join([SCENE_CHANGED, *(row.cautions[-1] for row in moved[:1])])
+            said = [SCENE_CHANGED] * (self._session.course is None)
+            problem = " ".join([*said, *(row.cautions[-1] for row in moved[:1])])
         missing = counts.lost + counts.frozen
         return Window(step, measured, *moments, end - start, missing, problem)
 

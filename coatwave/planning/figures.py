@@ -46,6 +46,11 @@ class Figures:
     def lag(self) -> float:
         return self.source_lag + self.detector_lag
 
+    @property
+    def blur_time(self) -> float:
+        """In s: the exposure that blurs a travelling part as much as this camera does."""
+        return math.hypot(self.exposure, math.sqrt(12) * self.detector_lag)
+
     def settling(self, frequency: float, duration: float, waveform: Waveform) -> float:
         """Seconds from switch-on to a window of `duration`. The lock-in fits what is left."""
         if self.timing is Timing.PATCH:

@@ -16,6 +16,7 @@ from coatwave.config.regions import TOTAL
 from coatwave.run.provenance import Provenance
 from coatwave.run.results import LayerMap, Reading, Result, Share, Verdict
 from coatwave.run.run import Measured, Run, own_noise
+from coatwave.run.travel import travel_arrays, travel_in
 from coatwave.run.variables import COORDINATES, FRAME_COUNTS, VARIABLES, to_array, to_variable
 from inversion import Flag
 from processing.reference import PhaseMap
@@ -88,7 +89,9 @@ def from_dataset(dataset: xr.Dataset, origin: str = "the run", *, result: bool =
     unit = dataset["image" if "image" in arrays else "amplitude"].attrs.get("units", "count")
     run = Run(
         [_row(arrays, index) for index in range(len(arrays["frequency"]))],
-        _provenance(dataset.attrs, arrays["phase"].shape[1:], origin),
+        _provenance(
+            dataset.attrs, None if "outline" in arrays else arrays["phase"].shape[1:], origin
+        ),
         str(unit),
         tuple(arrays["sample"].tolist()) if "sample" in arrays else None,
         arrays.get("illumination"),
@@ -136,6 +139,7 @@ def _measured_arrays(run: Run) -> dict[str, Any]:
     arrays |= {n: each([getattr(row, f) for row in run.rows]) for n, f in _OF_ROW.items()}
     if arrays["requested_frequency"] is not None:
         arrays["harmonic"] = each([row.harmonic for row in run.rows])
+    arrays |= travel_arrays([row.travel for row in run.rows])
     for name in FRAME_COUNTS:
         arrays[f"{name}_frames"] = each([getattr(row.counts, name, None) for row in run.rows])
     return arrays
@@ -156,6 +160,7 @@ def _row(arrays: Arrays, index: int) -> Measured:
         arrays.get("image"),
         harmonic=int(arrays["harmonic"][index]) if "harmonic" in arrays else 1,
         counts=FrameCounts(**counts) if counts else None,
+        travel=travel_in(arrays, index),
         **{field: arrays[name][index] for name, field in _OF_ROW.items() if name in arrays},
     )
 
@@ -251,7 +256,10 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def _provenance(attributes: Mapping[Any, Any], shape: tuple[int, ...], origin: str) -> Provenance:
+def _provenance(
+    attributes: Mapping[Any, Any], shape: tuple[int, ...] | None, origin: str
+) -> Provenance:
+    """`shape` is None for a travelling part, whose map is not the camera's image."""
     stated = {name: _plain(attributes[name]) for name in _PROVENANCE if name in attributes}
     stated["other"] = {name: x for name, x in attributes.items() if name not in _OUR_ATTRIBUTES}
     try:
@@ -263,6 +271,8 @@ def _provenance(attributes: Mapping[Any, Any], shape: tuple[int, ...], origin: s
         raise InputError(
             f"{origin}: the attribute {name} is damaged. Use the original file."
         ) from None
+    if shape is None:
+        return provenance
     size = f"{shape[1]} × {shape[0]}"
     conditions = provenance.conditions or {}
     if conditions.get("image size", size) == size:

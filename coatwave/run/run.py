@@ -11,6 +11,7 @@ from acquisition import FrameCounts
 from coatwave.config.recipe import Recipe
 from coatwave.run.provenance import Provenance
 from coatwave.run.results import Result
+from coatwave.run.travel import Travel
 from processing.pooling import bin_sums, unbin
 from processing.reference import PhaseMap
 
@@ -29,6 +30,7 @@ class Measured:
     reference_phase: np.ndarray | None = None  # that the reference sample is taken to have
     repeats: np.ndarray | None = None  # rows of a phase table that were averaged
     repeat_scatter: np.ndarray | None = None  # rad, their standard deviation
+    travel: Travel | None = None  # of a part that went through the light
     # These come from the frames, and the provenance keeps them for the file:
     covered: tuple[int, int, int, int] | None = None  # by the patch and its blurred edge
     sway: float = 0.0  # pixels, that were undone
@@ -54,6 +56,10 @@ class Run:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.rows[0].flags.shape
+
+    @property
+    def travel(self) -> Travel | None:
+        return self.rows[0].travel
 
     @property
     def amplitude_unit(self) -> str:

@@ -40,6 +40,17 @@ VARIABLES = {
     "reference_sample_phase": Variable(_CUBE, "rad", "phase taken for the reference sample"),
     "repeats": Variable(_CUBE, "1", "rows that were averaged"),
     "repeat_scatter": Variable(_CUBE, "rad", "their standard deviation"),
+    "outline": Variable(_IMAGE, "1", "on the part that travelled"),
+    "speed": Variable((), "m/s", "mean speed of the part"),
+    "direction": Variable((), "rad", "of the travel, anticlockwise from the right"),
+    "motion_blur": Variable((), "1", "pixels of travel during one frame"),
+    "travel_rate": Variable(("rate",), "1/s", "of a first-order lag"),
+    "travel_light": Variable(
+        ("profile", "lane"), "1", "each lane's share of a profile of the light"
+    ),
+    "travel_response": Variable(
+        (*_EACH, "profile", "rate", "point", "complex"), "1", "what the lock-in reads of each lag"
+    ),
     "sample": Variable(("x",), TEXT, "sample"),
     "true_thickness": Variable(_LAYERS, "m", "simulated thickness"),
     "layer": Variable(("layer",), TEXT, "fitted layer"),

@@ -9,6 +9,8 @@ from inversion import Flag
 # Addresses as on the wire, from 0. The PLC writes those below STATUS, and reads any.
 COMMANDS, JOB = 0, 1
 PART_ID, BATCH, OPERATOR = range(2, 102), range(102, 142), range(142, 182)
+SPEED, SPEED_STEPS = 182, 100  # in hundredths of m/min
+RECIPE_SPEED = 0xFFFF  # in that register, it gives the recipe's speed back
 STATUS, RESULT_PART_ID, READINGS = 200, 300, 400
 READING_REGISTERS = 20
 MOST_READINGS = 1000

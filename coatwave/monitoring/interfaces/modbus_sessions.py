@@ -23,6 +23,9 @@ from coatwave.monitoring.interfaces.modbus_registers import (
     JOB,
     OPERATOR,
     PART_ID,
+    RECIPE_SPEED,
+    SPEED,
+    SPEED_STEPS,
     STATUS,
     Command,
     status_registers,
@@ -144,6 +147,10 @@ class Session:
         registers[address : address + len(values)] = values
         if address < PART_ID.stop and address + len(values) > PART_ID.start:
             self._id_written = monotonic()
+        # A PLC that knows nothing of speed may write 0 there, along with all other registers.
+        if address <= SPEED < address + len(values) and (registers[SPEED] or address == SPEED):
+            steps = registers[SPEED]
+            self._board.set_speed("" if steps == RECIPE_SPEED else f"{steps / SPEED_STEPS:.2f}")
         if address == COMMANDS:
             held = Command(registers[COMMANDS] & sum(Command))
             self._answers = {c: answer for c, answer in self._answers.items() if c in held}

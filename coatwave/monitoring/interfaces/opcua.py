@@ -86,7 +86,8 @@ class _Method:
 
     def call(self, arguments: tuple[ua.Variant, ...]) -> list[ua.Variant]:
         given = [argument.Value for argument in arguments]
-        if len(given) > len(self.inputs) or not all(isinstance(v, str | int | None) for v in given):
+        kinds = (str, int, type(None), *[float] * (_Type.Double in self.inputs.values()))
+        if len(given) > len(self.inputs) or not all(isinstance(v, kinds) for v in given):
             why = f"The inputs are: {', '.join(self.inputs) or 'none'}."
             self.on_bad_inputs(why)
             raise InputError(why)
@@ -118,6 +119,7 @@ def _methods(board: Board) -> dict[str, _Method]:
         ),
         "Acknowledge": _Method(acknowledge, {"Sequence": _Type.UInt32}),
         "AcknowledgeAlarm": _Method(board.acknowledge_alarm),
+        "SetSpeed": _Method(board.set_speed, {"MetresPerMinute": _Type.Double}),
         "Start": _Method(board.start),
         "Stop": _Method(board.stop),
     }

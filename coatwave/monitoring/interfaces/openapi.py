@@ -190,6 +190,10 @@ COMMANDS = {
         {"sequence": _said("integer", "Refused unless it is the last result's", examples=[412])},
     ),
     "job": Operation("Choose the job", {"job": _JOB}, required=["job"]),
+    "speed": Operation(
+        "Send the line's speed, in m/min or with a unit. Without one, the recipe's holds again",
+        {"speed": {"type": ["number", "string"], "examples": [30.5, "0.5 m/s"]}},
+    ),
     "start": Operation("Start after a stop or a fault; never for a laser"),
     "stop": Operation("Stop, and wait up to 5 s for the source to be off"),
     "acknowledge-alarm": Operation("End alarm_pending"),

@@ -139,6 +139,7 @@ class Site:
                 whole_number(sent, "sequence") if sent else None
             ),
             "job": lambda sent: board.choose_job(sent.get("job", "")),
+            "speed": lambda sent: board.set_speed(sent.get("speed", "")),
             "start": lambda sent: board.start(),
             "stop": lambda sent: board.stop(),
             "acknowledge-alarm": lambda sent: board.acknowledge_alarm(),
