@@ -1,5 +1,6 @@
 """Averages over pixels. Waves are averaged as complex numbers, since angles wrap."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
@@ -103,7 +104,8 @@ def bin_sums(values: np.ndarray, size: int) -> np.ndarray:
 
 def label_sums(values: np.ndarray, label: np.ndarray, count: int) -> np.ndarray:
     """Sums over the last axis, one for each label from 0 to `count` − 1."""
-    rows = [np.bincount(label, row, count) for row in values.reshape(-1, values.shape[-1])]
+    by_row = values.reshape(math.prod(values.shape[:-1]), len(label))  # there may be no points
+    rows = [np.bincount(label, row, count) for row in by_row]
     return np.reshape(rows, (*values.shape[:-1], count))
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from processing.pooling import shared_variance
+from processing.pooling import label_sums, shared_variance
 
 
 def test_rows_and_columns_add_what_a_regions_mean_scatters_beyond_independent_pixels():
@@ -18,3 +18,7 @@ def test_rows_and_columns_add_what_a_regions_mean_scatters_beyond_independent_pi
 @pytest.mark.parametrize("mask", [np.eye(4, dtype=bool), np.zeros((4, 4), bool)])
 def test_pixels_that_share_no_row_or_column_gain_nothing(mask):
     assert shared_variance(mask, [0.1, 0.2], [0.3, 0.4]).tolist() == [0, 0]
+
+
+def test_no_points_sum_to_zero():
+    assert label_sums(np.empty((2, 0)), np.empty(0, int), 3).tolist() == [[0, 0, 0]] * 2

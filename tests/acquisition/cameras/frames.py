@@ -22,6 +22,6 @@ def numbers(camera, device, fates):
 
 
 def settings_of(device):
-    """Every value that the camera keeps; a command's register keeps none."""
-    commands = ("AcquisitionStart", "AcquisitionStop", "NUCAction", "Calibrate")
+    """Every value that the camera keeps; a command or a status keeps none."""
+    commands = ("AcquisitionStart", "AcquisitionStop", "NUCAction", "Calibrate", "WaitingFor")
     return {name: value for name, value in device.nodes.items() if not name.startswith(commands)}
