@@ -223,7 +223,7 @@ def _print_sweep(title: str, forecast: "Forecast") -> None:
     )
     layers, of_all = (f"{100 * share:.0f} %" for share in forecast.sound)
     of_total = f", and {of_all} for the total" if len(rows) > 1 else ""
-    print(f"Sound pixels over the bounds: {layers}{of_total}.")
+    print(f"Valid pixels over the bounds: {layers}{of_total}.")
 
 
 def _print_layers(found: "LayerPlan") -> None:

@@ -40,7 +40,7 @@ def compare(own: Forecast, proposed: Forecast, *, live: bool) -> Comparison:
                 note(is_better, f"{what}{whose} (from {percent(old[row])} to {percent(new[row])})")
     before, after = own.sound[0], proposed.sound[0]
     if abs(after - before) > _ALIKE_SHARE:
-        note(after > before, f"sound pixels (from {percent(before)} to {percent(after)})")
+        note(after > before, f"valid pixels (from {percent(before)} to {percent(after)})")
     if own.has_spare_frequency != proposed.has_spare_frequency:
         note(proposed.has_spare_frequency, "its test of the model by a spare frequency")
     if live and len(own.steps) != len(proposed.steps):
