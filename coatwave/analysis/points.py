@@ -89,9 +89,8 @@ class Points:
         observed, fits = self.observed, self.found.fits
         each, residual = fits.thickness[: len(observed.stack.fitted)], fits.residual
         scatter = fits.std[-1] * observed.own_share()[0] / (self.total + 1e-12)
-        is_resolved = np.mean(fits.flags[:, chosen] & _IN_A_VALLEY == 0, axis=1).min() > _MOSTLY
-        if observed.rows > 1 and observed.distance is None and not is_resolved:
-            each, residual, scatter = self._in_proportion(chosen)
+        if self._layers_blur(chosen):
+            each, residual, scatter = self._in_proportion(np.median(each[:, chosen], axis=1))
         most = max(most // len(observed.stages), min(most, 2))
         bins = self._bins(
             chosen, np.log(each[:, chosen].sum(axis=0) + 1e-12), scatter[chosen], most
@@ -134,13 +133,29 @@ class Points:
             top=np.repeat(list(stages), count),
         )
 
-    def _in_proportion(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _layers_blur(self, chosen: np.ndarray) -> bool:
+        if self.observed.rows == 1 or self.observed.distance is not None:
+            return False
+        resolved = self.found.fits.flags[:, chosen] & _IN_A_VALLEY == 0
+        return bool(resolved.mean(axis=1).min() <= _MOSTLY)
+
+    def total_beyond(self, layers: np.ndarray, chosen: np.ndarray) -> float:
+        """The share by which the points' mean total exceeds that with layers in these proportions.
+
+        Where layers blur, the posterior leans on their usual proportions, and a point's fit does
+        not. Their totals can then differ.
+        """
+        if not chosen.any() or not self._layers_blur(chosen):
+            return 0.0
+        weight, scaled = self._weight()[chosen], self._in_proportion(layers)[0].sum(axis=0)
+        return float(self.total[chosen] @ weight / (scaled[chosen] @ weight) - 1)
+
+    def _in_proportion(self, typical: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Thickness, residual and relative scatter, if all layers of each point scale alike.
 
         The fits of several layers may lie in different valleys, and then have no useful mean.
         """
         observed = self.observed
-        typical = np.median(self.found.fits.thickness[:-1, chosen], axis=1)
         tried = np.outer(np.maximum(typical, nominal_of(observed.stack) / 10), _SCALES)
         waves = observed.waves(tried).T
         phase, noise = observed.phase[:, 0], observed.noise[:, 0]

@@ -17,7 +17,7 @@ from coatwave.analysis.pooling import Cells
 from coatwave.analysis.tiles import Tiling
 from inversion import Flag
 from inversion.posterior import Estimate, Groups, estimate
-from inversion.sources import MISFIT, TEMPERATURE, UNEVENNESS
+from inversion.sources import MISFIT, TEMPERATURE, THICKNESS_PRIOR, UNEVENNESS
 
 _MOST_PASSES = 3
 _JUMP, _STRAYS = 0.4, 0.02  # in ln(thickness); the share of points that may jump between passes
@@ -136,11 +136,21 @@ def _drafted(tiling: Tiling, tiles: np.ndarray) -> _Draft:
         points = Points.fitted(replace(observed, stack=zone.estimate.stack), points.y, points.x)
         if not (points.usable & inside).any():
             break
+    if observed.top is None and not zone.estimate.mismatch:
+        zone = replace(zone, estimate=_about_the_points(zone.estimate, refitted, inside))
     if np.mean(refitted.found.outcome[inside & points.usable] == Outcome.UNEXPLAINED) > 0.5:
         # Among so many phases that nothing explains, the rest fit by chance.
         zone = replace(zone, estimate=replace(zone.estimate, mismatch=True))
     zone = replace(zone, usual_brightness=usual_brightness(refitted.observed, refitted.found.fits))
     return _Draft(tiles, zone, refitted, tiling.misfits(refitted, zone.estimate.misfit))
+
+
+def _about_the_points(found: Estimate, points: Points, inside: np.ndarray) -> Estimate:
+    """The budget is a mean square error, and the total that is reported is that of the points."""
+    shift = points.total_beyond(found.thickness.mean(axis=0), inside & points.usable)
+    share = found.budget[THICKNESS_PRIOR].copy()
+    share[:, -1] = np.hypot(share[:, -1], shift)
+    return replace(found, budget=found.budget | {THICKNESS_PRIOR: share})
 
 
 def _is_settled(first: Points, second: Points, chosen: np.ndarray) -> bool:

@@ -14,6 +14,7 @@ from benchmarks import random_parts
 from coatwave import Flag
 from coatwave.analysis import summary
 from coatwave.analysis.maps import analyse
+from coatwave.config.edits import edited, put
 from coatwave.config.recipe import Recipe
 from coatwave.run import netcdf
 from tests.coatwave.analysis.parts import (
@@ -192,3 +193,17 @@ def test_fifty_random_worlds_are_covered_and_no_good_part_fails():
     assert max(scores) < 4
     assert "fail" not in verdicts
     assert verdicts.count("pass") > 25
+
+
+def test_the_total_of_layers_that_blur_is_covered_where_the_points_stray(tmp_path):
+    """Primer on e-coat, 50 µm together, at four frequencies. The points' fits give 59 µm."""
+    text = (Path(coatwave.__file__).parent / "examples/car.toml").read_text(encoding="utf-8")
+    hertz = ["2.3 Hz", "4.7 Hz", "9.1 Hz", "31 Hz"]
+    edits = [put("sweep", "frequencies", hertz), put("dry_run", "size", [48, 40])]
+    recipe, reference, out = (tmp_path / name for name in ("car.toml", "reference.nc", "run.nc"))
+    recipe.write_text(edited(text, [*edits, put("dry_run", "seed", 6)]), encoding="utf-8")
+    cli("reference", recipe, "--dry-run", "-o", reference)
+    cli("sweep", recipe, "--dry-run", "--up-to", "primer", "--reference", reference, "-o", out)
+    total = netcdf.load(out).analysed.readings[-1]
+    assert not total.flags
+    assert abs(total.thickness - 50e-6) < 2 * total.std
