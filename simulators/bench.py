@@ -4,7 +4,7 @@ import threading
 import time
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from math import inf
+from math import inf, tau
 
 import numpy as np
 
@@ -265,11 +265,12 @@ class Bench:
             views = [placed.conveyor.view(time, detector.radiance) for time in times]
             radiance = np.sum(views * detector.row_shares(), axis=0)
         else:
-            table = detector.temperatures(scene.weights, placed.draught.cool(times[0], own))
+            heat = placed.draught.cool(times[0], own)
             if placed.motion is None:
+                table = detector.temperatures(scene.weights, heat)
                 radiance = detector.radiance(paint(table, scene.row, scene.blend, placed.gain))
             else:
-                radiance = self._swaying(placed, table, float(times.mean()))
+                radiance = self._swaying(placed, heat, float(times.mean()))
         radiance = blurred(radiance, self.world.blur)
         if self.patch:  # it stays in view, and so stays warm; its frame keeps the blur out
             x, y, width, height = self.patch
@@ -281,11 +282,24 @@ class Bench:
             radiance[glass] = detector.radiance(rise)
         return radiance
 
-    def _swaying(self, placed: _Placement, table: np.ndarray, time: float) -> np.ndarray:
-        """A sway is so short a way that each point's heat is taken to follow its light at once."""
+    def _swaying(self, placed: _Placement, heat: np.ndarray, time: float) -> np.ndarray:
+        """Fast modes follow the light that a point has now, and slow ones its mean light."""
         assert placed.motion is not None and placed.surface is not None
         sway, scene = placed.motion.sway_at(time), placed.scene
-        rise = paint(table, scene.row, scene.blend, shifted(placed.gain, *-sway))
+        follows = 1 / (1 + (tau * placed.motion.sway_frequency / RATES) ** 2)
+        fast, slow = (
+            paint(
+                self._detector.temperatures(scene.weights, heat * share),
+                scene.row,
+                scene.blend,
+                light,
+            )
+            for share, light in (
+                (follows, shifted(placed.gain, *-sway)),
+                (1 - follows, placed.gain),
+            )
+        )
+        rise = fast + slow
         return shifted(self._detector.radiance(rise + placed.motion.warmth) * placed.surface, *sway)
 
 

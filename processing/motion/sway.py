@@ -137,7 +137,11 @@ class SwayWatch:
         # What stands still, such as an edge of the light, moves now that the part does not.
         was_still = after > _STANDS_OUT * (before.power + np.median(after))
         seen = im.inside(was_still.shape, found / scale + _REACH)  # never out of view
-        was_still &= seen
+        # A point that passes a dead pixel is only noisier, and the lock-in sees that.
+        dead = im.blurred(
+            im.halved(np.float32(1) * flagged, self._halvings), found / scale / 2 + 0.5
+        )
+        was_still &= seen & (dead == 0)
         weight = _excess(before.power) * (seen & ~was_still)
         is_steady = np.sum(weight * _excess(after)) < _MOST_LEFT * np.sum(weight**2)
         if is_steady and found >= _WORTH_UNDOING:

@@ -17,6 +17,7 @@ from processing.motion.noticing import SMALLEST_SIDE
 _ROUNDS, _LAST_ROUNDS = 6, 3  # with one image as the model, and with the whole model
 _ALIKE, _PER_PIXEL = 0.5, 0.005  # correlation of two images of one part, and what a pixel must gain
 _FEWER = 3  # every third frame is enough for the camera's pattern
+_OUTERMOST = 0.15  # share of the frames at each end of a sway
 _DIMMEST = 0.1  # share of the frames
 _COARSE_PIXELS = 80 * 64  # larger images are only used in the end
 _SETTLED = 0.02  # pixels RMS, of a round's step
@@ -38,7 +39,7 @@ def find_path(
     pyramid, moving = [images], moving * inside(moving.shape, _BORDER * min(moving.shape))
     while min(pyramid[-1].shape[1:]) >= 2 * SMALLEST_SIDE:
         pyramid.append(np.array([halved(image) for image in pyramid[-1]]))
-    levels = [np.array([blurred(x, 0.7) - blurred(x, _SMOOTH) for x in one]) for one in pyramid]
+    levels = [_detail(one) for one in pyramid]
     weights = [
         blurred(enlarged(blurred(moving, len(moving) / len(one[0])), one[0].shape), 1.0)
         for one in levels
@@ -58,6 +59,15 @@ def find_path(
     _, share, path = min(fits)
     fixed = share * levels[0][dimmest].mean(axis=0)
     return _refined(levels[0], path, fixed, weights[0], functions, interval)[0]
+
+
+def _detail(images: np.ndarray) -> np.ndarray:
+    """Without the light's slope and curvature, which a filter alone would leave at the borders."""
+    y, x = np.indices(images.shape[1:]).reshape(2, -1) / max(images.shape[1:]) - 0.5
+    smooth = np.linalg.qr(np.array([x**0, x, y, x * x, x * y, y * y]).T)[0].astype(np.float32)
+    flat = images.reshape(len(images), -1)
+    images = (flat - flat @ smooth @ smooth.T).reshape(images.shape)
+    return np.array([blurred(one, 0.7) - blurred(one, _SMOOTH) for one in images])
 
 
 def fixed_pattern(images: np.ndarray, path: np.ndarray, functions: np.ndarray) -> np.ndarray:
@@ -85,16 +95,23 @@ def _refined(
         model = steady.mean(axis=0)[None] if functions is None else fitted(steady, functions)
         if functions is None:
             gain = _inner(steady, model * weight) / (_inner(model, model * weight) + 1e-30)
-            model = gain.astype(np.float32)[:, None, None] * model
+            model = np.maximum(gain, 0).astype(np.float32)[:, None, None] * model
         left = steady - model
         slopes = np.gradient(model, axis=(2, 1))
         weighted = [slope * weight for slope in slopes]
         normal = np.array([[_inner(a, b) for a in weighted] for b in slopes]).T
-        step = _step(normal, -np.array([_inner(a, left) for a in weighted]).T, path, stiffness)
+        pull = -np.array([_inner(a, left) for a in weighted]).T
+        if functions is None:  # the path returns to 0 in a direction in which nothing shows it
+            pull -= _DAMPING / 2 * np.trace(normal.mean(axis=0)) * path
+        step = _step(normal, pull, path, stiffness)
         for slope, distance in zip(slopes, step.T.astype(np.float32), strict=True):
             left += slope * distance[:, None, None]
         fixed = fixed + moved_back(left[::_FEWER], -path[::_FEWER]).mean(axis=0)
-        path = path + step - np.mean(path + step, axis=0)
+        path = path + step
+        if functions is None:  # frames that show little must not wander off to a false match
+            low, high = np.quantile(path, [_OUTERMOST, 1 - _OUTERMOST], axis=0)
+            path = np.clip(path, low - (high - low) / 4, high + (high - low) / 4)
+        path -= path.mean(axis=0)
         if np.std(step, axis=0).max() < _SETTLED:
             break
     return path, float(_inner(left, left * weight).sum())
