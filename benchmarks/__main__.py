@@ -18,6 +18,7 @@ NAMES = (
     "calibrated_parts",
     "random_parts",
     "analysis_speed",
+    "coat_by_coat",
     "usb_cameras",
     "moving_parts",
     "moving_speed",
