@@ -16,6 +16,7 @@ from coatwave.calibration.recipe_text import with_terms, with_truth
 from coatwave.calibration.workflow import beside, plot_path
 from coatwave.config.recipe import Recipe
 from coatwave.measuring.dry_runs import dry_run, rehearsal
+from coatwave.measuring.referencing import reference
 from coatwave.measuring.session import Progress
 from coatwave.measuring.sweeping import Options
 from coatwave.writing import require_free, write_whole
@@ -71,8 +72,13 @@ def sweep_panel(
     if recipe.sweep.frequencies is None:  # "auto" must choose as it does for the user's recipe
         unlike = {}
     panel = _panel_recipe(with_terms(text, truth, unlike), recipe, edges.tolist(), size)
+    options = Options(overwrite=overwrite, progress=progress)
+    if lower:  # one reference serves all stages
+        bench = rehearsal(panel)
+        bench.place_reference()
+        options = replace(options, reference=reference(panel, bench.rig, progress=progress))
     for top, path in paths.items():
-        run = dry_run(panel.up_to(top), path, Options(overwrite=overwrite, progress=progress))
+        run = dry_run(panel.up_to(top), path, options)
     assert run.true_thickness is not None
     known = run.true_thickness[:, -1, edges[:-1]].T
     write_whole(samples, _samples_text(panel, paths, known).encode("utf-8-sig"))
