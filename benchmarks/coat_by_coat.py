@@ -38,6 +38,11 @@ TYPED_OFF, PARTS_DIFFER, GAUGE = 0.2, 0.01, 0.5e-6
 PANELS, PANEL_RANGE, PART_RANGE = 8, 0.25, 0.2  # the ranges are shares of the nominal thickness
 PARTS_FOR_EACH_REFERENCE = 10
 MOST_RMS, MOST_STD, LEAST_COVERED, MOST_TIME = 0.7e-6, 0.8e-6, 0.9, 2.0
+# Five seconds of light, as on a line. The example's own sweep takes 44 s.
+SHORT_SWEEP = {
+    "frequencies": ["2.1 Hz", "5.3 Hz", "12.7 Hz", "31.3 Hz", "73 Hz"],
+    "periods": [4, 5, 9, 22, 54],
+}
 
 # On the part, in shares of the image's width from its middle: x + iy and the radius.
 PATCH, PATCH_RADIUS, PATCH_THICKNESS = 0.12 - 0.06j, 0.06, 0.6
@@ -203,10 +208,11 @@ def main() -> None:
     parser.add_argument("--parts", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--no-speed", action="store_true", help="leave out the large images")
+    parser.add_argument("--short", action="store_true", help="sweep for 5 s in place of 44 s")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     with TemporaryDirectory() as folder:
-        shop = Shop(Path(folder), options.seed)
+        shop = Shop(Path(folder), options.seed, SHORT_SWEEP if options.short else None)
         shop.calibrate()
         print(*_lines_on_parts(new_parts(shop, options.parts)), sep="\n", flush=True)
 
