@@ -9,8 +9,11 @@ The typed properties are 20 % off. Eight panels, gauged to 0.5 µm, calibrate th
 
 import argparse
 import logging
+import time
+import timeit
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,16 +21,16 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import tomlkit
 
-from benchmarks.analysis_speed import best_time
 from coatwave.analysis.maps import analyse
 from coatwave.calibration.recipe_text import with_truth
 from coatwave.calibration.workflow import calibrate_files
 from coatwave.config.recipe import Recipe, load_recipe
+from coatwave.config.rig import Rig
 from coatwave.examples import example_text
 from coatwave.measuring.dry_runs import Rehearsal, rehearsal
-from coatwave.measuring.referencing import reference
-from coatwave.measuring.sweeping import Options, sweep
-from coatwave.run import Result, Run
+from coatwave.measuring.referencing import Correction, reference
+from coatwave.measuring.session import connected, with_progress
+from coatwave.run import Result, Run, netcdf
 from inversion.properties import SHEET, nominal_of, properties_of
 
 CAR = Recipe.from_text(example_text("car"))
@@ -70,7 +73,7 @@ class Shop:
         self.size = size
         stage = self._bench(self.truth, None)
         stage.place_reference()
-        self._options = Options(reference(self.recipe, stage.rig), overwrite=True)
+        self._reference = reference(self.recipe, stage.rig)
 
     def _bench(self, truth: dict[str, float], top: str | None) -> Rehearsal:
         bench = _changed(CAR, dry_run={"size": self.size, "seed": self._seed})
@@ -79,20 +82,29 @@ class Shop:
             stage.bench.change_noise()
         return stage
 
-    def stages(
-        self, name: str, thickness: Callable[[int], np.ndarray], differs: float = 0.0
-    ) -> list[Run]:
-        """A part after each coat. `thickness` gives its maps as it lies with that layer on top."""
+    def stages(self, thickness: Callable[[int], np.ndarray], differs: float = 0.0) -> list[Run]:
+        """A part's runs, top first. `thickness` gives its maps as it lies with that coat on top."""
         factors = {key: 1 + differs * self.rng.standard_normal() for key in PROPERTIES}
         truth = {key: value * factors.get(key, 1) for key, value in self.truth.items()}
-        runs: list[Run] = []
-        for index, top in reversed(list(enumerate(LAYERS))):
-            rig = self._bench(truth, top).place_part(thickness(index)[index:])
-            is_last = not index and self.recipe.tables.calibration is not None
-            options = replace(self._options, earlier=list(runs) if is_last else [])
-            out = self.folder / f"{name}-{index}.nc"
-            runs.append(sweep(self.recipe.up_to(top), rig, out, options))
-        return runs
+        return [
+            self._swept(top, self._bench(truth, top).place_part(thickness(index)[index:]))
+            for index, top in enumerate(LAYERS)
+        ]
+
+    def _swept(self, top: str, rig: Rig) -> Run:
+        """As `coatwave.sweep`, without the fit and the files, which would take most of the time."""
+        recipe, correction = self.recipe.up_to(top), Correction(self._reference)
+        with connected(recipe, rig, correction.stored, None) as session:
+            provenance = replace(correction.admit(session), up_to=recipe.top)
+            rows = [
+                correction.corrected(measured, rig.tables.timing.repeatability)
+                for step, advance in with_progress(session.steps, "Sweep", None)
+                for measured in session.measure(step, advance, None)
+            ]
+        return correction.run(rows, provenance)
+
+    def result(self, runs: list[Run]) -> Result:
+        return analyse(self.recipe, runs[0], runs[1:]).analysed
 
     def even(self, thickness: np.ndarray) -> Callable[[int], np.ndarray]:
         return lambda top: thickness[:, None, None] * np.ones(self.size[::-1])
@@ -102,10 +114,10 @@ class Shop:
         true = NOMINAL * np.transpose([self.rng.permutation(steps) for _ in LAYERS])
         rows = [",".join(["sample,file", *(f"{layer} [m]" for layer in LAYERS)])]
         for number, own in enumerate(true):
-            self.stages(f"panel{number}", self.even(own))
             cells = [f"{x:.4e} ± {GAUGE}" for x in self.rng.normal(own, GAUGE)]
-            for top in range(len(LAYERS)):
+            for top, run in enumerate(self.stages(self.even(own))):
                 labels = [f"panel{number}", f"panel{number}-{top}.nc"]
+                netcdf.save(run, self.folder / labels[1])
                 rows.append(",".join([*labels, *["absent"] * top, *cells[top:]]))
         table, out = self.folder / "panels.csv", self.folder / "calibrated.toml"
         table.write_text("\n".join(rows), encoding="utf-8")
@@ -143,7 +155,7 @@ def new_parts(shop: Shop, parts: int) -> Parts:
         if number % PARTS_FOR_EACH_REFERENCE == 0:
             shop.set_up(shop.size)
         true = NOMINAL * shop.rng.uniform(1 - PART_RANGE, 1 + PART_RANGE, len(LAYERS))
-        readings = shop.stages("part", shop.even(true), PARTS_DIFFER)[-1].analysed.readings
+        readings = shop.result(shop.stages(shop.even(true), PARTS_DIFFER)).readings
         pairs = zip(readings, true, strict=False)  # without the total
         found.append([(r.thickness - x, r.std, bool(r.flags)) for r, x in pairs])
     return Parts(*np.moveaxis(np.array(found), -1, 0))
@@ -174,7 +186,7 @@ def patched_part(shop: Shop, size: tuple[int, int]) -> list[Run]:
     region = [{"name": "door", "rectangle": inside}]
     shop.recipe = _changed(shop.recipe, region=region, tolerance=limits)
     shop.set_up(size)
-    return shop.stages("patched", thickness, PARTS_DIFFER)
+    return shop.stages(thickness, PARTS_DIFFER)
 
 
 def failing_place(result: Result) -> tuple[float, float]:
@@ -192,15 +204,20 @@ def failing_place(result: Result) -> tuple[float, float]:
 def _lines_on_parts(parts: Parts) -> Iterator[str]:
     yield f"{'':12} RMS error  median 1σ  most 1σ  flagged  within 2σ"
     for index, name in enumerate(LAYERS):
-        std = 1e6 * parts.std[:, index]
+        std, flagged = 1e6 * parts.std[:, index], parts.flagged[:, index].mean()
         yield (
             f"{name:12} {1e6 * parts.rms[index]:6.2f} µm {np.median(std):7.2f} µm "
-            f"{std.max():5.2f} µm {parts.flagged[:, index].mean():8.0%} {parts.covered[index]:10.0%}"
+            f"{std.max():5.2f} µm {flagged:8.0%} {parts.covered[index]:10.0%}"
         )
     yield (
         f"{'target':12} {1e6 * MOST_RMS:6.2f} µm {'':10} {1e6 * MOST_STD:5.2f} µm {0:8.0%} "
         f"{LEAST_COVERED:10.0%}"
     )
+
+
+def _cpu_time(work: Callable[[], object]) -> float:
+    """The first call also builds the model's tables."""
+    return min(timeit.repeat(work, timer=time.process_time, repeat=2, number=1))
 
 
 def main() -> None:
@@ -216,7 +233,7 @@ def main() -> None:
         shop.calibrate()
         print(*_lines_on_parts(new_parts(shop, options.parts)), sep="\n", flush=True)
 
-        result = patched_part(shop, (96, 72))[-1].analysed
+        result = shop.result(patched_part(shop, (96, 72)))
         verdicts = ", ".join(f"{r.layer}: {r.verdict}" for r in result.readings if r.verdict)
         distance, share = failing_place(result)
         print(f"With a thin patch in the primer, the verdicts are {verdicts}.")
@@ -224,12 +241,9 @@ def main() -> None:
         if options.no_speed:
             return
 
-        *earlier, last = patched_part(shop, (640, 512))
-    joint = best_time(lambda: analyse(shop.recipe, last, earlier))
-    alone = best_time(lambda: analyse(shop.recipe, last))
-    print(
-        f"The last stage at 640 × 512 takes {joint:.1f} s, and without its earlier runs {alone:.1f} s."
-    )
+        runs = patched_part(shop, (640, 512))
+    joint, alone = (_cpu_time(partial(shop.result, some)) for some in (runs, runs[:1]))
+    print(f"The last stage at 640 × 512 takes {joint:.1f} s of CPU time, and alone {alone:.1f} s.")
     print(f"That is {joint / alone:.1f} times as long. The target is at most {MOST_TIME:g}.")
 
 
