@@ -91,7 +91,7 @@ class _Difference:
     effusivity: float
 
 
-_SAME_BATCH = _Difference(0.94, 0.08, 0.04, 0.04, 0.005, 0.005)
+_SAME_BATCH = _Difference(0.94, 0.08, 0.04, 0.04, 0.01, 0.01)
 _NEXT_BATCH = _Difference(0.04, 0.25, 0.12, 0.08, 0.04, 0.02)
 _ANOTHER_COATING = _Difference(0.02, 1.0, 0.5, 0.1, 0.08, 0.15)  # by colour, filler or pores
 _NEW_COLOUR = _Difference(1.0, 0.7, 0.04, 0.04, 0.08, 0.15)  # where the user says that it is one
@@ -333,8 +333,11 @@ def _differing(stack: Stack, effects: dict[str, float], by: _Difference) -> Scen
     known = stack.calibrated
     assert known is not None
     widths: dict[str, float] = dict.fromkeys(known.properties, 0.0)
+    has_effects = any(map(is_effect, known.properties))  # or else its properties stand for them
     for name, size in effects.items():
         widths[name] = size * (by.reference if REFERENCE in name else by.effects)
+        if has_effects and key_of(name) in OF_THE_SURFACE and name not in known.properties:
+            widths[name] = size  # no sample was seen with this coat on top
     if stack.substrate.thickness is not None and SHEET in known.properties:
         widths[SHEET] = by.sheet
     if stack.beam_radius is not None:

@@ -129,7 +129,9 @@ class Region:
             )
         else:
             scatter, systematic = budget[NOISE], _systematic(budget)
-            of_others = np.sum(pixels.systematic[others], dtype=float) / count
+            # A flagged pixel is no less known than one without a thickness.
+            each = np.minimum(pixels.systematic[others], farthest / COVERAGE)
+            of_others = np.sum(each, dtype=float) / count
             budget[FLAGGED] = math.hypot(of_unknown, least, of_others)
         is_known = np.count_nonzero(measured) >= LEAST_SOUND * self._area
         values = (thickness + least, thickness + most, scatter, math.hypot(systematic, of_unknown))
