@@ -6,11 +6,12 @@ import pytest
 
 from benchmarks.calibrated_parts import CASES, computed, random_truth
 from benchmarks.random_parts import COATS, COLOURS, SUBSTRATES, Part, waves
-from inversion import Flag, Layer, Stack, Substrate, invert, response_and_slope
+from inversion import Calibrated, Flag, Layer, Stack, Substrate, invert, response_and_slope
 from inversion.calibration.inputs import samples_from_arrays
 from inversion.calibration.study import Task, calibrate, study
 from inversion.posterior import Groups, estimate
 from inversion.properties import properties_of, with_properties
+from inversion.stages import up_to
 
 NOISE = np.radians(0.05)
 STEEL, AIR = Substrate("steel", 13000), Substrate("air", 5.5)
@@ -378,3 +379,22 @@ def test_one_panel_of_a_new_colour_beats_the_old_calibration_and_that_panel_alon
             stds.append([np.linalg.norm([x[0, -1] for x in one.budget.values()]) for one in found])
     assert rms(errors, 0).argmin() == np.median(stds, axis=0).argmin() == 2
     assert (np.abs(errors) < 2.5 * np.array(stds))[:, 2].all()
+
+
+def test_a_coat_that_no_sample_had_on_top_may_have_any_usual_optics():
+    """The primer is rough and lets the camera see into it. The phases come from finite volumes."""
+    hertz, noise = np.array([1.1, 2.3, 4.7, 9.1]), np.radians(0.03)
+    part = Part((COATS[0],), (60e-6,), SUBSTRATES["steel"], 1.0, COLOURS["grey"], roughness=9e-6)
+    conductivity, capacity = COATS[0]
+    primer = replace(
+        PAINT.layers[0],
+        diffusivity=conductivity / capacity,
+        effusivity=(conductivity * capacity) ** 0.5,
+    )
+    known = Calibrated(("surface_loss", "roughness"), np.eye(2) / 100, ((30e-6, 90e-6),) * 2)
+    stack = replace(PAINT, layers=(replace(primer, name="top"), primer), calibrated=known)
+    phase = np.angle(waves(part, hertz))[None]
+    found = estimate(up_to(stack, 1), Groups(hertz, phase, noise / 10, noise, np.array([[60e-6]])))
+    std = np.linalg.norm([share[0, -1] for share in found.budget.values()])
+    assert abs(found.thickness.item() / 60e-6 - 1) < 2 * std
+    assert not found.unlike_samples
