@@ -257,10 +257,10 @@ def test_a_fit_that_outlasts_the_slack_for_devices_is_not_stale(tmp_path, monkey
         time.monotonic,
     )
 
-    def slow(cycle):
+    def slow(*arguments):
         monkeypatch.setattr(time, "monotonic", lambda: real() + 15)
         states.append(client.get("/api/latest").json()["state"])
-        return fit(cycle)
+        return fit(*arguments)
 
     monkeypatch.setattr(Cycle, "outcome", slow)
     with stage.running() as client:

@@ -220,7 +220,8 @@ def test_the_limit_counts_samples_and_readings_apart(tmp_path):
 
 
 def test_the_tables_in_the_manual(tmp_path):
-    layers, *panels = blocks(ROOT / "docs/reference/sample-tables.md", "csv")
+    layers, *others = blocks(ROOT / "docs/reference/sample-tables.md", "csv")
+    panels = [table for table in others if "panel-a.nc" in table]  # the rest are of stages
     assert read(saved(tmp_path, layers), "top coat", "primer")["thin"] == [25.1, 61, 0.5, 1.22]
     assert len(panels) == 3
     for table in panels:
