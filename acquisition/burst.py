@@ -98,15 +98,20 @@ class Burst:
         """Uncertainty in seconds of the times' common origin."""
         return self._timeline.origin_std
 
-    def counts(self, span: tuple[float, float] | None = None) -> FrameCounts:
-        """What became of the frames of a span that has ended, by default the whole window."""
+    @property
+    def counts(self) -> FrameCounts:
+        """What became of the frames of the whole window."""
+        return self.counts_in(self.span)
+
+    def counts_in(self, span: tuple[float, float]) -> FrameCounts:
+        """What became of the frames of a span that has ended."""
         camera = self._camera
         return count_frames(
             self._fresh,
             self._repeated,
-            span or self.span,
+            span,
             self.frame_rate,
-            camera.incomplete_frames if span in (None, self.span) else 0,
+            camera.incomplete_frames if span == self.span else 0,
             camera.usual_loss,
         )
 

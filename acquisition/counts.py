@@ -19,7 +19,11 @@ class FrameCounts:
     lost: int = 0
     incomplete: int = 0
     frozen: int = 0  # repeats of the image before
-    problem: str | None = None  # why the window cannot be trusted, with the remedy
+    trouble: str | None = None
+
+    def problem(self) -> str | None:
+        """Why the window cannot be trusted, with the remedy."""
+        return self.trouble
 
 
 def count_frames(
@@ -49,12 +53,12 @@ def count_frames(
     scattered = missing - max(stalled * frame_rate - repeats_in_stalls, 0)
     due = counts.kept + counts.frozen + missing
     if stalled > MOST_STALLED * (end - start) and counts.frozen > missing:
-        counts.problem = (
+        counts.trouble = (
             f"the image froze for {stalled:.1f} s of {end - start:.1f} s. Turn off the camera's "
             "automatic shutter correction, and check that the image is not saturated"
         )
     elif stalled > MOST_STALLED * (end - start) or scattered > (MOST_MISSING + usual_loss) * due:
-        counts.problem = (
+        counts.trouble = (
             f"of {due} frames, {counts.lost} were lost, {counts.incomplete} incomplete and "
             f"{counts.frozen} frozen. Lower the frame rate or shrink the window, and give the "
             "camera a network or USB port of its own"

@@ -132,10 +132,10 @@ def _check_camera(camera: Camera, tables: RigFile, say: Say, faults: _Faults) ->
             elif tables.timing.mode is Timing.PATCH:
                 log.warning("%s", NO_PATCH)
         trial = film(camera, FILM_SECONDS)
-        if trial.counts.problem:  # a shutter may have closed, which a longer film outlasts
+        if trial.counts.problem():  # a shutter may have closed, which a longer film outlasts
             trial = film(camera, _LONGER_FILM_SECONDS)
         _describe(camera, trial, say)
-    if problem := trial.counts.problem:
+    if problem := trial.counts.problem():
         faults.append(DeviceError(f"{camera.identity}: {problem}."))
     if abs(trial.frame_rate / info.frame_rate - 1) > RATE_TOLERANCE:
         faults.append(

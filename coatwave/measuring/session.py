@@ -104,7 +104,7 @@ class Session:
         except InputError as error:
             raise DeviceError(f"at {window.light.frequency:g} Hz {error}") from None
         repairs = (take.stamps.findings + take.repeats.findings(*window.span)).line()
-        requested, counts = take.step.frequency, burst.counts(window.span)
+        requested, counts = take.step.frequency, burst.counts_in(window.span)
         repairs = " ".join(filter(None, [repairs, found[0].repairs]))
         return [replace(one, requested=requested, counts=counts, repairs=repairs) for one in found]
 
@@ -119,7 +119,7 @@ class Session:
                 with recorder(burst) if recorder else nullcontext() as record, burst:
                     blocks = take.repeats.without(_watched(burst, record, advance))
                     (window,) = fill(blocks, [burst.span], partial(self.window, take))
-                problem = burst.counts().problem
+                problem = burst.counts.problem()
             except TriggersLost as error:
                 problem = str(error).rstrip(".")
             try:

@@ -179,10 +179,10 @@ class Windows:
         watched = (max(start - _look_back(step), step.settling), end)
         times = np.concatenate([block.times for block in recent] or [np.empty(0)])
         chosen = slice(*np.searchsorted(times, watched))
-        counts = take.burst.counts(window.span)
+        counts = take.burst.counts_in(window.span)
         measured: list[Measured] = []
         changed = False
-        if (trouble := counts.problem) is None:
+        if (trouble := counts.problem()) is None:
             try:
                 measured = self._session.results(take, window)
             except (InputError, DeviceError) as error:  # too few frames, or a covered patch

@@ -85,4 +85,4 @@ def test_a_live_image_in_the_dark_and_then_a_burst(timing):
         with station.live() as frames:
             assert next(frames).number < next(frames).number
         assert bench.highest_voltage == 0.0
-        assert capture(station)[0].counts().kept == pytest.approx(200, abs=1)
+        assert capture(station)[0].counts.kept == pytest.approx(200, abs=1)

@@ -47,8 +47,8 @@ def test_times_are_mid_exposure_since_switch_on(timing):
         burst, times = capture(station)
         assert not bench.lit
     assert times == pytest.approx(0.5005 + np.arange(200) / 100, abs=1e-7)
-    counts = burst.counts()
-    assert (counts.kept, counts.lost, counts.problem) == (200, 0, None)
+    counts = burst.counts
+    assert (counts.kept, counts.lost, counts.problem()) == (200, 0, None)
 
 
 def test_power_is_a_share_of_the_rigs_span():
@@ -151,7 +151,7 @@ def test_a_hot_sample_stops_the_burst():
 def test_stuck_pixels_are_no_hot_spot():
     bench = Bench(replace(PRESETS["cooled"], dead_pixels=0.02), (32, 32))
     with station_on(bench, max_temperature=333.15) as station:
-        assert capture(station)[0].counts().kept > 190
+        assert capture(station)[0].counts.kept > 190
 
 
 def test_a_temperature_limit_beyond_the_cameras_range_is_refused():
@@ -171,7 +171,7 @@ def test_a_temperature_limit_beyond_the_cameras_range_is_refused():
 )
 def test_a_spoilt_window_says_why(flaws, words):
     with station_on(bench_with(**flaws)) as station:
-        assert words in capture(station)[0].counts().problem
+        assert words in capture(station)[0].counts.problem()
 
 
 def frame(number, stamp):

@@ -119,7 +119,7 @@ def test_known_cameras_are_waited_for(lab, mode, camera, caplog):
         with station.burst(STEP) as running:
             assert next(iter(running)).times[0] == pytest.approx(0.2, abs=0.021)
             list(running)
-        assert (running.counts().lost, lab.wired.generator.commands.count("OUTP1 ON")) == (0, 1)
+        assert (running.counts.lost, lab.wired.generator.commands.count("OUTP1 ON")) == (0, 1)
     assert not [record for record in caplog.records if record.levelname != "INFO"]
 
 

@@ -102,8 +102,8 @@ def test_a_lepton_that_sends_each_image_three_times_and_loses_one_in_six(plugged
             times = np.concatenate([block.times for block in burst])
     places = np.diff(times) * 8.77
     assert np.abs(places - places.round()).max() < 0.02 and places.round().min() == 1
-    counts = burst.counts()
-    assert counts.problem is None and counts.lost == pytest.approx(175 / 6, abs=14)
+    counts = burst.counts
+    assert counts.problem() is None and counts.lost == pytest.approx(175 / 6, abs=14)
 
 
 def test_unplugging_is_a_fault_that_turns_the_source_off(plugged):
